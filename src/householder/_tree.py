@@ -1,0 +1,62 @@
+"""The reduction of a matrix with few, long rows, in pieces that fit the cache.
+
+Each piece of columns is reduced to its own small triangle. The triangles, side by side,
+have the same L as the whole matrix, and are reduced in turn.
+"""
+
+import numpy as np
+
+from ._build import kernels
+from ._reduction import Reduction, load, padded
+from ._types import Array, DType
+
+_PIECE_BYTES = 1 << 19
+
+
+def join_triangles(triangles: list[Array], scales: list[Array]) -> tuple[Array, Array]:
+    """Triangles side by side under one scale for each row, and that scale."""
+    own = np.where([triangle.any(1) for triangle in triangles], scales, np.inf)
+    scale = own.min(0)
+    scale[scale == np.inf] = 1
+    pieces = [t * (scale / s)[:, None] for t, s in zip(triangles, own, strict=True)]
+    return np.concatenate(pieces, 1), scale
+
+
+class Tree:
+    """(row_scale * m) = L Q, for m no taller than wide. `root` holds L."""
+
+    def __init__(self, m: Array, conjugated: bool, dtype: DType, scale: Array | None = None):
+        rows, self.columns = m.shape
+        length = max(_PIECE_BYTES // (rows * dtype.itemsize), 16 * rows) // 16 * 16
+        count = self.columns // length
+        edges = [*range(0, count * length, length), self.columns] if count > 1 else [0, m.shape[1]]
+        self._starts, self._pieces, scales = edges[:-1], [], []
+        self.is_finite = True
+        for start, stop in zip(edges, edges[1:], strict=False):
+            loaded = load(m[:, start:stop], dtype, conjugated=conjugated, row_scale=scale)
+            self.is_finite &= loaded.is_finite
+            kernels.reduce(loaded.reduction, False)
+            self._pieces.append(loaded.reduction)
+            scales.append(loaded.row_scale)
+        self.root: Reduction = self._pieces[0]
+        self.row_scale: Array = scales[0]
+        if count > 1:
+            joined, self.row_scale = join_triangles([p.lower() for p in self._pieces], scales)
+            self._top = Tree(joined, False, dtype, np.ones(rows))
+            self._heads = np.add.outer(self._starts, np.arange(rows)).ravel()
+            self.root = self._top.root
+
+    def reflect(self, rows: Array, backward: bool) -> None:
+        """Multiply padded rows by Q^H, or by Q if `backward`, in place."""
+        if backward:
+            self._reflect_heads(rows, backward)
+        for start, piece in zip(self._starts, self._pieces, strict=True):
+            kernels.reflect(rows[:, start:], piece.columns, [piece], backward, False)
+        if not backward:
+            self._reflect_heads(rows, backward)
+
+    def _reflect_heads(self, rows: Array, backward: bool) -> None:
+        if len(self._pieces) > 1:
+            heads = padded(rows[:, self._heads])
+            self._top.reflect(heads, backward)
+            rows[:, self._heads] = heads[:, : len(self._heads)]

@@ -1,0 +1,93 @@
+# A *panel* is a run of reflectors gathered for the tile kernel. With their rows in V,
+#
+#     H0 H1 ... = I - V^H T V,    T^-1 = diag(1 / weights) + upper(V V^H),
+#
+# and the same reflectors in reverse order have T^H in place of the *coupling* T.
+
+from matrix cimport Matrix, Reduction, row_of
+from scalar cimport parts_of, pieces, round_up, width_of
+from tile cimport SET, SUBTRACT, multiply, pack, pack_adjoint
+from tuning cimport BLOCK_ROWS, MAX_PANEL, PADDING
+from vec cimport Vec, load, mul_sub, number, splat, store
+
+ctypedef struct Panel:
+    char* memory
+    Py_ssize_t count
+    # The panel touches the last `length` columns of a row that is padded to vectors.
+    Py_ssize_t length
+
+
+cdef inline Py_ssize_t panel_bytes(
+    Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t itemsize, Py_ssize_t parts,
+) noexcept nogil:
+    """Room for T, V^H and V, all packed, for a panel from a matrix of this shape."""
+    cdef Py_ssize_t count = min(round_up(rows, PADDING), <Py_ssize_t>MAX_PANEL)
+    return count * (count + 2 * round_up(columns, PADDING)) * itemsize * parts
+
+
+cdef inline Py_ssize_t panel_scratch_bytes(Py_ssize_t itemsize) noexcept nogil:
+    """What one thread needs to gather or apply a panel."""
+    return 2 * max(<Py_ssize_t>BLOCK_ROWS, <Py_ssize_t>MAX_PANEL) * MAX_PANEL * itemsize
+
+
+cdef inline number* _packed(Panel* panel, int which, number* _) noexcept nogil:
+    """0 for T, 1 for V^H, 2 for V."""
+    cdef Py_ssize_t count = round_up(panel.count, width_of(_))
+    cdef Py_ssize_t before = count + (which - 1) * panel.length if which else 0
+    return <number*>panel.memory + count * before * parts_of(_)
+
+
+cdef inline void gather_panel(
+    Panel* panel, Reduction* f, Py_ssize_t first, Py_ssize_t last, bint backward,
+    number* scratch,
+) noexcept nogil:
+    """Pack reflectors first..last of f into panel.memory."""
+    cdef Py_ssize_t width = width_of(scratch), stride = f.factors.stride
+    cdef Py_ssize_t start = (first + f.offset) & -width, count = last - first
+    cdef Py_ssize_t length = round_up(f.factors.columns, width) - start
+    cdef Py_ssize_t diagonal = first + f.offset - start, size = round_up(count, width)
+    cdef number* v = row_of(&f.factors, first, scratch) + start
+    cdef number* gram = scratch
+    cdef number* t = scratch + count * size
+    cdef Py_ssize_t i, j, vector
+    cdef Vec[number] piece
+    panel.count, panel.length = count, length
+    pack_adjoint(_packed(panel, 1, v), v, stride, count, length, diagonal)
+    pack(_packed(panel, 2, v), v, stride, count, length, diagonal)
+    # Above the diagonal of V V^H, the zeros of the packed operand hide the L in v.
+    multiply(gram, size, SET, v, stride, _packed(panel, 1, v), count, length, count)
+    for i in range(count):
+        for vector in range(size // width):
+            store(t + i * size + vector * width, Vec[number](0.0))
+        t[i * size + i] = 1
+    for j in range(count - 1, -1, -1):
+        for vector in range(j // width, size // width):
+            piece = load(t + j * size + vector * width) * Vec[number](f.weights[first + j])
+            store(t + j * size + vector * width, piece)
+            for i in range(j - 1, -1, -1):
+                store(t + i * size + vector * width, mul_sub(
+                    splat(gram[i * size + j]), piece, load(t + i * size + vector * width)))
+    if backward:
+        pack_adjoint(_packed(panel, 0, v), t, size, count, count, 0)
+    else:
+        pack(_packed(panel, 0, v), t, size, count, count, 0)
+
+
+cdef inline void apply_panel(
+    Panel* panel, Matrix* c, Py_ssize_t first, Py_ssize_t last, number* scratch,
+) noexcept nogil:
+    """C -= ((C V^H) T) V for rows first..last of C."""
+    cdef Py_ssize_t count = panel.count, length = panel.length, block, rows
+    cdef Py_ssize_t size = round_up(count, width_of(scratch))
+    cdef Py_ssize_t start = round_up(c.columns, width_of(scratch)) - length
+    cdef number* dots = scratch
+    cdef number* amounts = scratch + BLOCK_ROWS * size
+    cdef number* top
+    for block in range(pieces(last - first, BLOCK_ROWS)):
+        top = row_of(c, first + block * BLOCK_ROWS, scratch) + start
+        rows = min(last - first - block * BLOCK_ROWS, <Py_ssize_t>BLOCK_ROWS)
+        multiply(dots, size, SET, top, c.stride, _packed(panel, 1, top), rows, length, count)
+        multiply(amounts, size, SET, dots, size, _packed(panel, 0, top), rows, count, count)
+        multiply(
+            top, c.stride, SUBTRACT, amounts, size, _packed(panel, 2, top), rows, count,
+            length)

@@ -1,0 +1,118 @@
+// What the kernels need from the operating system, the processor and OpenMP.
+#pragma once
+
+#include <Python.h>
+#include <sys/mman.h>
+#include <time.h>
+#include <unistd.h>
+
+#include <cstdint>
+#include <cstdlib>
+#if defined(__x86_64__)
+#include <xmmintrin.h>
+#endif
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
+namespace hh {
+
+// The floating-point mode of the calling thread.
+#if defined(__x86_64__)
+static inline uint64_t get_mode() { return _mm_getcsr(); }
+static inline void set_mode(uint64_t mode) { _mm_setcsr(mode); }
+constexpr uint64_t STANDARD_MODE = 0x1f80, FLUSHING_MODE = 0x9fc0;
+#elif defined(__aarch64__)
+static inline uint64_t get_mode() {
+    uint64_t mode;
+    asm volatile("mrs %0, fpcr" : "=r"(mode));
+    return mode;
+}
+static inline void set_mode(uint64_t mode) { asm volatile("msr fpcr, %0" ::"r"(mode) : "memory"); }
+constexpr uint64_t STANDARD_MODE = 0, FLUSHING_MODE = 1 << 24;
+#else
+static inline uint64_t get_mode() { return 0; }
+static inline void set_mode(uint64_t) {}
+constexpr uint64_t STANDARD_MODE = 0, FLUSHING_MODE = 0;
+#endif
+
+static inline uint64_t swap_mode(uint64_t mode) {
+    uint64_t before = get_mode();
+    set_mode(mode);
+    return before;
+}
+
+// One call from Python: whose it is, and whether a signal handler has raised.
+struct Call {
+    unsigned long thread;
+    uint64_t mode;
+    double next_poll;
+    bool interrupted;
+};
+
+static inline void begin_call(Call* call) {
+    *call = {PyThread_get_thread_ident(), swap_mode(STANDARD_MODE), 0, false};
+}
+static inline void end_call(Call* call) { set_mode(call->mode); }
+
+// Any thread may ask. The caller's own runs Python's signal handlers 20 times a
+// second; an exception from one stays set for the entry point to raise.
+static inline bool interrupted(Call* call) {
+    if (__atomic_load_n(&call->interrupted, __ATOMIC_RELAXED)) return true;
+    if (PyThread_get_thread_ident() != call->thread) return false;
+    timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    double now = time.tv_sec + 1e-9 * time.tv_nsec;
+    if (now < call->next_poll) return false;
+    bool raised = false;
+    if (call->next_poll > 0) {
+        uint64_t mode = swap_mode(call->mode);
+        PyGILState_STATE gil = PyGILState_Ensure();
+        raised = PyErr_CheckSignals() < 0;
+        PyGILState_Release(gil);
+        set_mode(mode);
+    }
+    call->next_poll = now + 0.05;
+    __atomic_store_n(&call->interrupted, raised, __ATOMIC_RELAXED);
+    return raised;
+}
+
+static inline void lock(bool* flag) { while (__atomic_test_and_set(flag, __ATOMIC_ACQUIRE)) {} }
+static inline void unlock(bool* flag) { __atomic_clear(flag, __ATOMIC_RELEASE); }
+static inline void prefetch(const void* p) { __builtin_prefetch(p); }
+
+// malloc, on huge pages where the size warrants: they fault 512 times less often.
+static inline void* allocate(size_t bytes) {
+    // A system that overcommits would grant this, then kill the process for using it.
+    if (bytes >> 30 && bytes / sysconf(_SC_PAGESIZE) > (size_t)sysconf(_SC_PHYS_PAGES)) return nullptr;
+    void* block = std::malloc(bytes);
+#ifdef MADV_HUGEPAGE
+    if (block && bytes >= (4u << 20))
+        madvise((void*)(((uintptr_t)block + 4095) & ~uintptr_t(4095)), bytes - 4096, MADV_HUGEPAGE);
+#endif
+    return block;
+}
+
+#ifdef _OPENMP
+enum { HAS_OPENMP = 1 };
+static inline int requested_threads() {
+    int wanted = omp_get_max_threads(), limit = omp_get_thread_limit();
+    return wanted < limit ? wanted : limit;
+}
+static inline int usable_processors() { return omp_get_num_procs(); }
+#else
+enum { HAS_OPENMP = 0 };
+static inline int requested_threads() { return 1; }
+static inline int usable_processors() { return 1; }
+#endif
+
+// libgomp's idle threads do not survive a fork, and a child would wait for them for
+// ever. Dismisses the calling thread's; false if this libgomp is too old to.
+#if defined(_OPENMP) && !defined(__clang__)
+extern "C" int hh_pause(int) __asm__("omp_pause_resource_all") __attribute__((weak));
+static inline bool dismiss_threads() { return hh_pause && hh_pause(1) == 0; }
+#else
+static inline bool dismiss_threads() { return true; }
+#endif
+
+}  // namespace hh

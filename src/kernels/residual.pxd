@@ -1,0 +1,202 @@
+# Residuals of the scaled system, from the caller's own matrix.
+#
+# For each side, held as rows like all right sides: r = b - y A^H. Beside it go the
+# *bounds* |y| |A|^T + |b|; the componentwise backward error is the largest
+# |r[i]| / bounds[i]. Complex magnitudes are max(|re|, |im|), which can only raise it.
+
+from libc.string cimport memcpy
+
+from doubled cimport add_exactly, add_product
+from matrix cimport Matrix, row_of, stride_for
+from operand cimport Operand, fetch_rows
+from scalar cimport parts_of, pieces, round_up, width_of
+from team cimport Team, interrupted, private_memory, run_tasks
+from tile cimport ADD, SUBTRACT, Action, multiply, pack_adjoint
+from tuning cimport BLOCK_ROWS, FETCH_ROWS, MAX_PANEL, PADDING
+from vec cimport (
+    Vec, add_parts, conjugate, first, first_part, fma, larger, largest, load, load_first,
+    magnitude, mul_add, root, scaled, splat, store, total, wide,
+)
+
+# The matrices have one row for each side.
+ctypedef struct Residual:
+    Operand a
+    double* row_scale
+    double* column_scale
+    Team* team
+    Matrix b, y, r, bounds
+    # Which sides get doubled precision. For those, y is y + y_low, and b is b + b_low
+    # unless that has no data.
+    char* doubled
+    Matrix y_low, b_low
+    # If it has data, the other sides go through the tile kernel, and this holds |y|.
+    Matrix y_sizes
+
+
+cdef inline Py_ssize_t residual_scratch_bytes(
+    Py_ssize_t columns, bint many, wide* _,
+) noexcept nogil:
+    cdef Py_ssize_t rows = MAX_PANEL * (1 + parts_of(_)) if many else FETCH_ROWS
+    return rows * stride_for(columns) * sizeof(wide)
+
+
+cdef inline void _finish(
+    Residual* job, Py_ssize_t side, Py_ssize_t row, Vec[wide] r, Vec[wide] bound,
+) noexcept nogil:
+    cdef wide* nothing = NULL
+    row_of(&job.r, side, nothing)[row] = first(r)
+    row_of(&job.bounds, side, nothing)[row] = first(
+        total(bound) + magnitude(splat(row_of(&job.b, side, nothing)[row])))
+
+
+cdef inline void _plain_rows(
+    Residual* job, Py_ssize_t side, Py_ssize_t row, Py_ssize_t count, wide* a,
+    Py_ssize_t stride,
+) noexcept nogil:
+    """Up to four entries of one residual."""
+    cdef Py_ssize_t columns = job.a.columns, i, j = 0
+    cdef wide* y = row_of(&job.y, side, a)
+    cdef wide* rows[4]
+    cdef Vec[wide] sums[4]
+    cdef Vec[wide] bounds[4]
+    cdef Vec[wide] scales[4]
+    cdef Vec[wide] entry, unknown, size
+    for i in range(4):
+        rows[i] = a + min(i, count - 1) * stride
+        scales[i] = Vec[wide](job.row_scale[row + min(i, count - 1)])
+        sums[i] = bounds[i] = Vec[wide](0.0)
+    while j < columns:
+        unknown = conjugate(load(y + j))
+        size = magnitude(unknown)
+        for i in range(4):
+            entry = load_first(rows[i] + j, columns - j) * scales[i]
+            entry = scaled(entry, job.column_scale + j)
+            sums[i] = mul_add(entry, unknown, sums[i])
+            bounds[i] = fma(magnitude(entry), size, bounds[i])
+        j += width_of(a)
+    for i in range(4):
+        if i < count:
+            entry = splat(row_of(&job.b, side, a)[row + i]) - conjugate(total(sums[i]))
+            _finish[wide](job, side, row + i, entry, bounds[i])
+
+
+cdef inline void _doubled_row(
+    Residual* job, Py_ssize_t side, Py_ssize_t row, wide* a,
+) noexcept nogil:
+    cdef Py_ssize_t columns = job.a.columns, j = 0
+    cdef wide* y = row_of(&job.y, side, a)
+    cdef wide* y_low = row_of(&job.y_low, side, a)
+    cdef Vec[wide] high = Vec[wide](0.0), low = high, rest = high, bound = high, entry
+    cdef Vec[wide] scale = Vec[wide](-job.row_scale[row])
+    cdef wide lanes[8]
+    while j < columns:
+        entry = scaled(load_first(a + j, columns - j) * scale, job.column_scale + j)
+        entry = conjugate(entry)
+        add_product[wide](&high, &low, load(y + j), entry)
+        rest = mul_add(load(y_low + j), entry, rest)
+        bound = fma(magnitude(entry), magnitude(load(y + j)), bound)
+        j += width_of(a)
+    store(&lanes[0], high)
+    high, low = splat(row_of(&job.b, side, a)[row]), total(low + rest)
+    if job.b_low.data:
+        add_exactly[wide](&high, &low, splat(row_of(&job.b_low, side, a)[row]))
+    for j in range(width_of(a)):
+        add_exactly[wide](&high, &low, splat(lanes[j]))
+    _finish[wide](job, side, row, high + low, bound)
+
+
+cdef inline void _rows_task(void* data, Py_ssize_t index, int thread, wide* _) noexcept nogil:
+    cdef Residual* job = <Residual*>data
+    cdef Py_ssize_t top = index * FETCH_ROWS, stride = stride_for(job.a.columns), side, i
+    cdef Py_ssize_t count = min(job.a.rows - top, <Py_ssize_t>FETCH_ROWS)
+    cdef wide* a = fetch_rows(
+        &job.a, top, count, <wide*>private_memory(job.team, thread), &stride)
+    for side in range(job.y.rows):
+        if side % 64 == 63 and interrupted(job.team.call):
+            return
+        if job.doubled[side]:
+            for i in range(count):
+                _doubled_row(job, side, top + i, a + i * stride)
+        elif not job.y_sizes.data:
+            for i in range(0, count, 4):
+                _plain_rows(job, side, top + i, min(count - i, 4), a + i * stride, stride)
+
+
+cdef inline void _sizes_task(void* data, Py_ssize_t side, int _thread, wide* _) noexcept nogil:
+    """Start a side for the tile kernel: r = b, bounds = |b|, y_sizes = |y|."""
+    cdef Residual* job = <Residual*>data
+    cdef wide* b = row_of(&job.b, side, _)
+    memcpy(row_of(&job.r, side, _), b, round_up(job.a.rows, PADDING) * sizeof(wide))
+    _magnitudes(row_of(&job.bounds, side, _), b, round_up(job.a.rows, PADDING), 1)
+    _magnitudes(row_of(&job.y_sizes, side, _), row_of(&job.y, side, _), job.a.columns, 1)
+
+
+cdef inline void _magnitudes(
+    wide* out, wide* values, Py_ssize_t count, double factor,
+) noexcept nogil:
+    cdef Py_ssize_t width = width_of(out), j
+    for j in range(pieces(count, width)):
+        store(out + j * width, magnitude(load(values + j * width)) * Vec[wide](factor))
+
+
+cdef inline void _multiply_sides(
+    Residual* job, Matrix* out, Action action, Matrix* y, wide* packed, Py_ssize_t top,
+    Py_ssize_t count,
+) noexcept nogil:
+    cdef Py_ssize_t side = 0
+    while side < job.y.rows:
+        multiply(
+            row_of(out, side, packed) + top, out.stride, action, row_of(y, side, packed),
+            y.stride, packed, min(job.y.rows - side, <Py_ssize_t>BLOCK_ROWS), job.a.columns,
+            count)
+        side += BLOCK_ROWS
+
+
+cdef inline void _tiles_task(void* data, Py_ssize_t index, int thread, wide* _) noexcept nogil:
+    cdef Residual* job = <Residual*>data
+    cdef Py_ssize_t columns = job.a.columns, width = width_of(_), top = index * MAX_PANEL
+    cdef Py_ssize_t count = min(job.a.rows - top, <Py_ssize_t>MAX_PANEL), i, j
+    cdef Py_ssize_t step = stride_for(columns), stride = step
+    cdef wide* rows = <wide*>private_memory(job.team, thread)
+    cdef wide* packed = rows + MAX_PANEL * step
+    cdef wide* a = fetch_rows(&job.a, top, count, rows, &stride)
+    cdef Vec[wide] entry
+    for i in range(count):
+        for j in range(pieces(columns, width)):
+            entry = load_first(a + i * stride + j * width, columns - j * width)
+            store(rows + i * step + j * width, scaled(
+                entry * Vec[wide](job.row_scale[top + i]), job.column_scale + j * width))
+    pack_adjoint(packed, rows, step, count, columns, -MAX_PANEL)
+    _multiply_sides(job, &job.r, SUBTRACT, &job.y, packed, top, count)
+    # A complex magnitude stands in both parts of both operands, and so is added twice.
+    _magnitudes(
+        packed, packed, round_up(count, width) * columns * parts_of(_), 1.0 / parts_of(_))
+    _multiply_sides(job, &job.bounds, ADD, &job.y_sizes, packed, top, count)
+
+
+cdef inline void compute_residuals(Residual* job, wide* _) noexcept nogil:
+    """Fill r and bounds, as far as a.rows; their padding is left alone or zeroed."""
+    cdef Py_ssize_t sides = job.y.rows, doubled = 0, side
+    cdef double work = <double>job.a.rows * job.a.columns * sizeof(wide)
+    for side in range(sides):
+        doubled += job.doubled[side]
+    if job.y_sizes.data and doubled < sides:
+        run_tasks(job.team, sides, 30.0 * sides * job.a.rows, _sizes_task[wide], job, _)
+        run_tasks(
+            job.team, pieces(job.a.rows, MAX_PANEL), work * sides, _tiles_task[wide], job, _)
+    if doubled or not job.y_sizes.data:
+        run_tasks(
+            job.team, pieces(job.a.rows, FETCH_ROWS), 3 * work * (sides + 2 * doubled),
+            _rows_task[wide], job, _)
+
+
+cdef inline double backward_error(wide* r, wide* bounds, Py_ssize_t n) noexcept nogil:
+    """The largest |r[i]| / bounds[i], with 0 / 0 as 0; NaN if r is not finite."""
+    cdef Py_ssize_t width = width_of(r), j
+    cdef Vec[wide] worst = Vec[wide](0.0), poison = worst, ratio
+    for j in range(pieces(n, width)):
+        ratio = load_first(r + j * width, n - j * width)
+        poison = fma(ratio, Vec[wide](0.0), poison)
+        ratio = ratio / load(bounds + j * width)
+        worst = larger(add_parts(ratio * ratio), worst)
+    return first_part(root(largest(worst)) + add_parts(total(poison)))

@@ -1,0 +1,55 @@
+# Block sizes and crossovers, all chosen by measurement. None depends on the thread
+# count unless the bits of the result do not depend on it.
+
+from vec cimport REGISTERS
+
+cdef enum:
+    # Rows end in zeros up to a multiple of this many elements: whole vectors of any
+    # type on any instruction set.
+    PADDING = 16
+    CACHE_LINE = 64
+
+    TILE_ROWS = 6
+    # Real terms of a product that are summed in registers before they go to memory.
+    DEPTH_STEP = 256
+    # Column tiles that one strip of rows passes over before the next strip starts.
+    TILE_RUN = 8
+    # Rows that go through both halves of a block update while they are in cache.
+    BLOCK_ROWS = 48
+    MAX_PANEL = 64
+    UNBLOCKED_ROWS = 24
+    # Rows of the caller's matrix that are converted or transposed at a time.
+    FETCH_ROWS = 16
+
+    # From this many right sides on, packing for the tile kernel pays.
+    MANY_SIDES = 20
+    # Right sides are solved in chunks of about this many bytes.
+    CHUNK_BYTES = 1 << 22
+    MIN_CHUNK = 512
+    # From this size on, a reduction in single precision and refinement is faster.
+    MIXED_SIZE = 72
+
+    # The largest systems for lanes: alone, with many right sides, and in a stack.
+    LANES_ALONE = 8
+    LANES_SIDES = 16
+    LANES_STACK = 48
+
+    # Multiply-adds, or the time of that many, that repay one more thread.
+    WORK_PER_THREAD = 1000000
+
+
+cdef inline Py_ssize_t tile_vectors() noexcept nogil:
+    """Vectors across a register tile."""
+    return 4 if REGISTERS == 32 else 2
+
+
+cdef inline Py_ssize_t leaf_rows(Py_ssize_t itemsize) noexcept nogil:
+    """Rows that are reduced by rank-1 updates alone."""
+    return 16 if itemsize == 4 else 8
+
+
+cdef inline Py_ssize_t panel_rows(Py_ssize_t size, Py_ssize_t itemsize) noexcept nogil:
+    """Reflectors in a panel, when `size` rows remain to take its update."""
+    if size < 96:
+        return leaf_rows(itemsize)
+    return 32 if size < 400 or itemsize == 16 else MAX_PANEL

@@ -1,0 +1,97 @@
+# The element types, and the vector type of vec.h, which documents each operation.
+
+ctypedef float complex cfloat
+ctypedef double complex cdouble
+
+ctypedef fused number:
+    float
+    double
+    float complex
+    double complex
+
+ctypedef fused real:
+    float
+    double
+
+# Scaling, residuals and lanes always work in one of these.
+ctypedef fused wide:
+    double
+    double complex
+
+# An element type as a run-time value.
+cdef enum Kind:
+    FLOAT32 = 0
+    FLOAT64 = 1
+    COMPLEX64 = 2
+    COMPLEX128 = 3
+
+cdef extern from "vec.h" namespace "hh" nogil:
+    enum:
+        VECTOR_BYTES
+        REGISTERS
+        HAS_FMA
+
+    cdef cppclass Vec[T]:
+        Vec()
+        Vec(double part)
+        Vec[T] operator+(Vec[T])
+        Vec[T] operator-(Vec[T])
+        Vec[T] operator*(Vec[T])
+        Vec[T] operator/(Vec[T])
+        Vec[T] operator-()
+        Vec[T] operator|(Vec[T])
+        Vec[T] operator~()
+
+    # A fused argument of one of these types makes sizeof() a loop bound that the
+    # compiler can unroll.
+    ctypedef struct One "hh::Count<1>":
+        pass
+    ctypedef struct Two "hh::Count<2>":
+        pass
+    ctypedef struct Three "hh::Count<3>":
+        pass
+    ctypedef struct Four "hh::Count<4>":
+        pass
+    ctypedef struct Six "hh::Count<6>":
+        pass
+
+    Vec[T] swap_parts[T](Vec[T] a)
+    Vec[T] real_parts[T](Vec[T] a)
+    Vec[T] imag_parts[T](Vec[T] a)
+    Vec[T] from_parts[T](Vec[T] re, Vec[T] im)
+    void transpose[T](Vec[T]* tile)
+
+    Vec[T] at_most[T](Vec[T] a, Vec[T] b)
+    Vec[T] both[T](Vec[T] a, Vec[T] b)
+    Vec[T] choose[T](Vec[T] mask, Vec[T] yes, Vec[T] no)
+    Vec[T] keep_before[T](Vec[T] a, Py_ssize_t count)
+    Vec[T] keep_from[T](Vec[T] a, Py_ssize_t first)
+    unsigned part_flags[T](Vec[T] mask)
+
+    Vec[T] load[T](T* p)
+    Vec[T] load_first[T](T* p, Py_ssize_t count)
+    void load_narrow[T](Vec[T] a, void* p)
+    void store[T](T* p, Vec[T] a)
+    void store_narrow[T](void* p, Vec[T] a)
+    Vec[T] scaled[T](Vec[T] a, double* p)
+    Vec[T] splat[T](T value)
+    T first[T](Vec[T] a)
+    double first_part[T](Vec[T] a)
+
+    Vec[T] fma "hh::fused"[T](Vec[T] a, Vec[T] b, Vec[T] c)
+    Vec[T] root[T](Vec[T] a)
+    Vec[T] larger[T](Vec[T] a, Vec[T] b)
+    Vec[T] smaller[T](Vec[T] a, Vec[T] b)
+    Vec[T] absolute[T](Vec[T] a)
+    Vec[T] upper_half[T](Vec[T] a)
+    Vec[T] inverse_binade[T](Vec[T] a)
+
+    Vec[T] conjugate[T](Vec[T] a)
+    Vec[T] times_i[T](Vec[T] a)
+    Vec[T] times[T](Vec[T] a, Vec[T] b)
+    Vec[T] mul_add[T](Vec[T] a, Vec[T] b, Vec[T] c)
+    Vec[T] mul_sub[T](Vec[T] a, Vec[T] b, Vec[T] c)
+    Vec[T] add_parts[T](Vec[T] a)
+    Vec[T] magnitude[T](Vec[T] a)
+    Vec[T] total[T](Vec[T] a)
+    Vec[T] largest[T](Vec[T] a)
