@@ -1,5 +1,8 @@
 """Dense linear systems by Householder reflections: a right answer or a clear error."""
 
+from importlib import import_module as _import_module
+from types import ModuleType as _ModuleType
+
 from ._build import config
 from ._errors import IllConditionedError
 from ._factorization import Factorization, factor
@@ -30,3 +33,9 @@ __all__ = [
 # Pickles and tracebacks name the classes by their public path, which never changes.
 for _class in (Factorization, IllConditionedError, LstsqResult, Report, StreamingSolver):
     _class.__module__ = __name__
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name == "dask":
+        return _import_module(".dask", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

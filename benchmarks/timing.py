@@ -1,0 +1,62 @@
+"""Fair timing on a machine whose speed drifts.
+
+Contestants take turns in short slices. A ratio is the median over rounds of the ratio
+within a round, so a slow spell falls on both sides of it.
+"""
+
+import statistics
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+SLICE_SECONDS = 0.02
+# Idle thread pools spin for a while, at the cost of whoever runs next.
+PAUSE_SECONDS = 0.12
+MIN_ROUNDS, MAX_ROUNDS = 3, 41
+
+
+@dataclass
+class Case:
+    """Calls that do the same job. The first is ours, and `error` checks each answer."""
+
+    label: str
+    calls: dict[str, Callable[[], Any]]
+    error: Callable[[Any], float]
+    flops: float = 0
+
+
+def _slice(call: Callable[[], Any], repeats: int, pause: bool) -> float:
+    if pause:
+        time.sleep(PAUSE_SECONDS)
+    if repeats > 1:
+        call()
+    start = time.perf_counter()
+    for _ in range(repeats):
+        call()
+    return (time.perf_counter() - start) / repeats
+
+
+def race(case: Case, seconds: float, threaded: bool) -> dict[str, dict[str, float]]:
+    """For each contestant: seconds a call, our time over theirs, and the answer's error."""
+    errors, repeats = {}, {}
+    for name, call in case.calls.items():
+        errors[name] = case.error(call())
+        once = _slice(call, 1, False)
+        if once < SLICE_SECONDS / 10:
+            once = _slice(call, 5, False)
+        repeats[name] = max(1, round(SLICE_SECONDS / once))
+    rounds: list[dict[str, float]] = []
+    deadline = time.perf_counter() + seconds
+    while len(rounds) < MIN_ROUNDS or (len(rounds) < MAX_ROUNDS and time.perf_counter() < deadline):
+        names = list(case.calls)[:: -1 if len(rounds) % 2 else 1]
+        rounds.append({name: _slice(case.calls[name], repeats[name], threaded) for name in names})
+    ours = next(iter(case.calls))
+    return {
+        name: {
+            "seconds": statistics.median(times[name] for times in rounds),
+            "ratio": statistics.median(times[ours] / times[name] for times in rounds),
+            "error": errors[name],
+        }
+        for name in case.calls
+    }

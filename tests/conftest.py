@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20261221)
+
+
+@pytest.fixture(params=["float32", "float64", "complex64", "complex128"])
+def dtype(request):
+    return np.dtype(request.param)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("HOUSEHOLDER_TEST_DATA")
+    if not folder:
+        pytest.skip("HOUSEHOLDER_TEST_DATA does not name the folder of public test data")
+    return Path(folder)

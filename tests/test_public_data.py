@@ -1,0 +1,72 @@
+"""Harwell-Boeing and SuiteSparse matrices, and NIST's regression sets."""
+
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matrices import application, application_system
+from oracles import backward_error, eps, relative_error
+from scipy.linalg.lapack import get_lapack_funcs
+
+import householder as hh
+
+SOLVED = sorted(
+    path.stem for path in Path(os.environ.get("HOUSEHOLDER_TEST_DATA", "")).glob("solutions/*.npz")
+) or ["absent"]
+# Digits in the worst coefficient of the exact solution of the data as rounded to float64.
+ATTAINABLE = {
+    "Norris": 14.1, "Pontius": 13.5, "NoInt1": 14.7, "NoInt2": 15, "Filip": 7.6, "Longley": 14.6,
+    "Wampler1": 15, "Wampler2": 13.2, "Wampler3": 15, "Wampler4": 15, "Wampler5": 15,
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", SOLVED)
+def test_application_matrix(data, name):
+    a, b, exact = application_system(data, name)
+    report = hh.solve_report(a, b)
+    assert backward_error(a, b, report.x) <= 4
+    lapack_bound = get_lapack_funcs("gesvx", [a])(a, b[:, None])[9][0]
+    assert relative_error(report.x, exact) <= report.error_bound <= 10 * lapack_bound
+    extra = hh.solve_report(a, b, refine="extra")
+    assert relative_error(extra.x, exact) <= min(2 * eps(float), extra.error_bound)
+
+
+@pytest.mark.parametrize("name", ["gent113", "Ragusa16"])
+def test_singular_matrix_is_refused(data, name):
+    a = application(data, name)
+    with pytest.raises(hh.IllConditionedError):
+        hh.solve(a, np.ones(len(a)))
+
+
+@pytest.mark.parametrize("transpose", [False, True])
+@pytest.mark.parametrize(
+    "name", ["gent113", "Ragusa16", "ash219", "illc1033", "well1033", "lp_afiro", "lp_e226"]
+)
+def test_rank_and_minimum_norm(data, name, transpose, rng):
+    a = application(data, name).T if transpose else application(data, name)
+    b = rng.standard_normal(len(a))
+    x, _, rank, _ = np.linalg.lstsq(a, b)
+    fit = hh.lstsq(a, b)
+    assert fit.rank == rank
+    assert relative_error(fit.x, x) < 1e-10
+
+
+def regression(data, name):
+    lines = (data / "nist" / f"{name}.dat").read_text().splitlines()
+    found = (re.match(r"\s+B(\d+)\s+([-\d]\S+)", line) for line in lines[:60])
+    certified = {int(match[1]): float(match[2]) for match in found if match}
+    table = np.loadtxt(lines[60:])
+    if table.shape[1] > 2:
+        a = np.column_stack([np.ones(len(table)), table[:, 1:]])
+    else:
+        a = table[:, 1:] ** np.array(list(certified))
+    return a, table[:, 0], np.array(list(certified.values()))
+
+
+@pytest.mark.parametrize("name", ATTAINABLE)
+def test_nist_regression(data, name):
+    a, y, certified = regression(data, name)
+    for refine, digits in ("extra", ATTAINABLE[name] - 0.5), ("auto", 5):
+        assert abs(hh.lstsq(a, y, refine=refine).x / certified - 1).max() <= 10.0**-digits
