@@ -77,8 +77,12 @@ def test_report_describes_the_answer_of_solve(n, dtype, rng):
     for index in np.ndindex(2, 3):
         measured = backward_error(a[index], b, report.x[index]) * eps(dtype)
         assert 0.98 * measured <= report.backward_error[index] <= 2.1 * measured
-        unit_rows = a[index] / np.linalg.norm(a[index], axis=1, keepdims=True)
-        assert 1 / 4 < report.rcond[index] / np.linalg.svd(unit_rows)[1][-1] < 4
+        scaled = a[index]
+        for axis in 1, 0:
+            sizes = np.maximum(abs(scaled.real), abs(scaled.imag)).max(axis, keepdims=True)
+            scaled = scaled / 2 ** np.floor(np.log2(sizes))
+        scaled /= np.linalg.norm(scaled, axis=1, keepdims=True)
+        assert 0.99 < report.rcond[index] / np.linalg.svd(scaled)[1][-1] < 3
     assert report.refinements.shape == report.error_bound.shape == (2, 3)
     assert len(repr(report)) < 140
 

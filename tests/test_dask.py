@@ -34,7 +34,7 @@ def uneven(array):
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as local, Client(local, set_as_default=False) as client:
         yield client
 
@@ -171,7 +171,7 @@ def test_worker_that_ends_in_mid_solve(cluster, tmp_path, rng):
     cluster.wait_for_workers(2)
 
 
-@pytest.mark.parametrize("chunks", [(7, 5), (100, 20), (2000, 3)])
+@pytest.mark.parametrize("chunks", [(7, 20), (100, 6), (2000, 3)])
 def test_least_squares(chunks, dtype, compute, rng):
     a, b = random(rng, (2000, 20), dtype), random(rng, (2000, 2), dtype)
     scale = (2.0 ** rng.integers(-30, 30, 20)).astype(dtype)

@@ -88,7 +88,7 @@ def test_rank_of_singular_integer_matrices(n, rng):
 
 
 def test_rank_that_pivots_do_not_reveal(rng):
-    a = (np.eye(90) - 0.4 * np.tri(90, k=-1).T) * (0.84**0.5 + 1e-9) ** np.arange(90)[:, None]
+    a = (np.eye(90) - 0.6 * np.tri(90, k=-1).T) * 0.97 ** np.arange(90)[:, None]
     a, b = np.vstack([a, np.zeros(90)]), random(rng, 91)
     fit = hh.lstsq(a, b)
     assert fit.rank == 89

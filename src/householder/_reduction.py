@@ -101,6 +101,9 @@ class Reduction(NamedTuple):
         factors = blank_rows(rows, columns, dtype)
         return cls(factors, columns, offset, np.zeros(count, dtype), np.zeros(count), np.zeros(rows))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _arrived, tuple(self)
+
     def lower(self) -> Array:
         """L, for rows that start at the top of their matrix."""
         count = len(self.pivots)
@@ -118,6 +121,17 @@ class Reduction(NamedTuple):
         """rcond, and how much each row takes part in the nearest dependence."""
         vector = blank_rows(1, len(self.pivots), self.factors.dtype)[0]
         return kernels.estimate_rcond(self, vector), abs(vector[: len(self.pivots)])
+
+
+def _arrived(factors: Array, columns: int, offset: int, *vectors: Array) -> Reduction:
+    """Unpickle a reduction, whose arrays may lie anywhere in a network buffer."""
+    if factors.size and factors.ctypes.data % _ALIGNMENT:
+        factors = padded(factors[:, :columns])
+    return Reduction(factors, columns, offset, *map(_aligned, vectors))
+
+
+def _aligned(array: Any) -> Any:
+    return array.copy() if isinstance(array, np.ndarray) and not array.flags.aligned else array
 
 
 class Loaded(NamedTuple):
@@ -152,7 +166,7 @@ def load(
     if row_scale is None:
         row_scale, guide = np.ones(rows), ones
     loaded = Loaded(reduction, row_scale.copy(), new_result((columns,), np.dtype(np.float64)))
-    scale = ones if column_scale is None else column_scale
+    scale, guide = ones if column_scale is None else _aligned(column_scale), _aligned(guide)
     kernels.copy_rows(
         a, conjugated, reduction, loaded.row_scale, scale, guide, loaded.column_sizes, serial
     )
@@ -183,5 +197,5 @@ class Scaled(NamedTuple):
         """The padded rows b - y A^H, and |y| |A|^T + |b|."""
         r, bounds = (blank_rows(len(b), len(self.a), b.dtype) for _ in range(2))
         y_low = np.zeros_like(y) if y_low is None else y_low
-        kernels.residuals(*self, b, b_low, y, y_low, r, bounds, doubled, serial)
+        kernels.residuals(*map(_aligned, (*self, b, b_low, y, y_low, r, bounds, doubled, serial)))
         return r, bounds

@@ -8,7 +8,6 @@ square of their k-th unknowns estimates the norm of row k of the inverse of L.
 """
 
 import numbers
-import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +73,6 @@ class StreamingSolver:
         self._n = int(n)
         self._dtype: DType = kernel_dtype(np.dtype(dtype), "dtype")
         self._tol = tolerance(tol, self._dtype)
-        self._lock = threading.RLock()
         self._state = _State(0, 1.0, (), blank_rows(_PROBES, self._n, self._dtype), None)
 
     def __repr__(self) -> str:
@@ -101,12 +99,11 @@ class StreamingSolver:
             If an equation depends on those before it. Its `row` counts from the first
             equation ever added.
         """
-        with self._lock:
-            block, sides, state = self._checked(as_array(rows, "rows"), as_array(b, "b"))
-            for start in range(0, len(block), _PIECE):
-                piece = slice(start, start + _PIECE)
-                state = self._absorb(state, block[piece], sides[piece])
-            self._state = state
+        block, sides, state = self._checked(as_array(rows, "rows"), as_array(b, "b"))
+        for start in range(0, len(block), _PIECE):
+            piece = slice(start, start + _PIECE)
+            state = self._absorb(state, block[piece], sides[piece])
+        self._state = state
 
     def _checked(self, rows: Array, b: Array) -> tuple[Array, Array, _State]:
         """Both as blocks, and a state whose y has their right sides and may be written."""

@@ -222,6 +222,7 @@ cdef inline bint prepare(Workspace* w, char* matrix, wide* _) noexcept nogil:
     if w.prepared and w.a.data == matrix:
         return True
     w.a.data = matrix
+    w.prepared = False
     if p.given:
         adopt(w, p.given)
         w.prepared = True
