@@ -21,6 +21,7 @@
 # up to a whole number of vectors.
 
 from scalar cimport modulus, quotient, tiny_of, unit_scale, width_of
+from team cimport prefetch
 from vec cimport (
     Four, One, Vec, absolute, add_parts, at_most, choose, conjugate, first, first_part,
     from_parts, keep_before, keep_from, load, magnitude, mul_add, mul_sub, number,
@@ -136,9 +137,12 @@ cdef inline void make_reflector(
 
 cdef inline void reflect_rows(
     number[:, ::1] c, Py_ssize_t row, number[:, ::1] v, Py_ssize_t k,
-    Py_ssize_t column, double weight, group* _,
+    Py_ssize_t column, double weight, Py_ssize_t ahead, group* _,
 ) noexcept nogil:
-    """The rank-1 update C - w (C v^H) v of a group of rows, for v = v[k, column:]."""
+    """The rank-1 update C - w (C v^H) v of a group of rows, for v = v[k, column:].
+
+    Meanwhile, the reflector that lies `ahead` elements on is brought into the cache.
+    """
     cdef Py_ssize_t rows = sizeof(group), width = width_of(<number*>NULL), i
     cdef Py_ssize_t j = column & -width
     cdef Vec[number] amounts[4]
@@ -153,6 +157,8 @@ cdef inline void reflect_rows(
         if j >= v.shape[1]:
             break
         piece = load(&v[k, j])
+        if group is One:
+            prefetch(&v[k, j] + ahead)
 
 
 cdef inline void reduce_rows(
@@ -167,10 +173,10 @@ cdef inline void reduce_rows(
             continue
         row = k + 1
         while (end - row) & 3:
-            reflect_rows[number, One](c, row, c, k, k + offset, weights[k], NULL)
+            reflect_rows[number, One](c, row, c, k, k + offset, weights[k], 0, NULL)
             row += 1
         while row < end:
-            reflect_rows[number, Four](c, row, c, k, k + offset, weights[k], NULL)
+            reflect_rows[number, Four](c, row, c, k, k + offset, weights[k], 0, NULL)
             row += 4
 
 
@@ -251,8 +257,9 @@ cdef inline void back_substitute(
 ) noexcept nogil:
     """Reflect each row of y by every reflector: last to first, this turns y^H into x^H."""
     cdef Py_ssize_t count = weights.shape[0], step, k, side
+    cdef Py_ssize_t ahead = (-1 if backward else 1) * (c.strides[0] // <Py_ssize_t>sizeof(number))
     for step in range(count):
         k = count - 1 - step if backward else step
         if weights[k] != 0:
             for side in range(y.shape[0]):
-                reflect_rows[number, One](y, side, c, k, k + offset, weights[k], NULL)
+                reflect_rows[number, One](y, side, c, k, k + offset, weights[k], ahead, NULL)

@@ -102,18 +102,18 @@ def as_array(value: Any, name: str) -> Array:
     # Broadcast axes stay broadcast.
     compact = array[(*(slice(None if step else 1) for step in array.strides), ...)]
     compact = _from_objects(compact, name) if array.dtype.kind == "O" else compact.astype(dtype)
-    _refuse_unaddressable(array.shape, compact.dtype)
+    require_addressable(array.size * compact.itemsize)
     return np.broadcast_to(compact, array.shape)
 
 
-def _refuse_unaddressable(shape: Shape, dtype: DType) -> None:
-    size = math.prod(shape) * dtype.itemsize
-    if size > sys.maxsize:
+def require_addressable(size: int) -> None:
+    """NumPy's own error for such a size is a ValueError."""
+    if size > sys.maxsize // 2:
         raise out_of_memory(size)
 
 
 def new_result(shape: Shape, dtype: DType) -> Array:
-    _refuse_unaddressable(shape, dtype)
+    require_addressable(math.prod(shape) * dtype.itemsize)
     return np.empty(shape, dtype)
 
 

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ._build import kernels
-from ._inputs import new_result
+from ._inputs import require_addressable
 from ._types import Array, DType
 
 EPS = float(np.finfo(np.float64).eps)
-_ALIGNMENT = 64
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -30,9 +29,9 @@ def blank_rows(count: int, columns: int, dtype: DType) -> Array:
     """Aligned rows of zeros, with the padding that the kernels need."""
     length = kernels.padded_length(columns)
     size = count * length * dtype.itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % _ALIGNMENT
-    return memory[start : start + size].view(dtype).reshape(count, length)
+    require_addressable(size)
+    memory = np.zeros(size + 64, np.uint8)
+    return np.ndarray((count, length), dtype, memory, kernels.misalignment(memory))
 
 
 def padded(values: Array, dtype: DType | None = None) -> Array:
@@ -125,7 +124,7 @@ class Reduction(NamedTuple):
 
 def _arrived(factors: Array, columns: int, offset: int, *vectors: Array) -> Reduction:
     """Unpickle a reduction, whose arrays may lie anywhere in a network buffer."""
-    if factors.size and factors.ctypes.data % _ALIGNMENT:
+    if factors.size and kernels.misalignment(factors):
         factors = padded(factors[:, :columns])
     return Reduction(factors, columns, offset, *map(_aligned, vectors))
 
@@ -162,15 +161,13 @@ def load(
     """
     rows, columns = a.shape
     reduction = Reduction.blank(rows, columns, dtype, offset)
-    ones = padded_scales(columns)
-    if row_scale is None:
-        row_scale, guide = np.ones(rows), ones
-    loaded = Loaded(reduction, row_scale.copy(), new_result((columns,), np.dtype(np.float64)))
-    scale, guide = ones if column_scale is None else _aligned(column_scale), _aligned(guide)
+    choose = row_scale is None or guide is not None
+    row_scale, sizes = np.ones(rows) if row_scale is None else row_scale.copy(), np.empty(columns)
+    scale = padded_scales(columns, column_scale)
     kernels.copy_rows(
-        a, conjugated, reduction, loaded.row_scale, scale, guide, loaded.column_sizes, serial
+        a, conjugated, reduction, row_scale, scale, choose, _aligned(guide), sizes, serial
     )
-    return loaded
+    return Loaded(reduction, row_scale, sizes)
 
 
 class Scaled(NamedTuple):

@@ -5,6 +5,11 @@ def padded_length(Py_ssize_t columns):
     return stride_for(columns)
 
 
+def misalignment(np.ndarray array):
+    """The bytes from the start of the array to the next cache line, or 0 if on one."""
+    return -<size_t>array.data % CACHE_LINE
+
+
 cdef int _kind_or_minus(np.ndarray array) noexcept:
     """The array's Kind, or -1 if the kernels cannot read it in place."""
     cdef int code = np.PyArray_TYPE(array)

@@ -53,7 +53,7 @@ def probes(Py_ssize_t first, double[::1] out):
 
 def copy_rows(
     np.ndarray a, bint conjugated, reduction, np.ndarray row_scale, np.ndarray column_scale,
-    np.ndarray guide, np.ndarray column_sizes, bint serial,
+    bint choose, np.ndarray guide, np.ndarray column_sizes, bint serial,
 ):
     """Scale `a` into the reduction's rows, as scaling.pxd describes."""
     cdef Operand source = _operand(a, conjugated)
@@ -63,7 +63,7 @@ def copy_rows(
     cdef _Crew crew = _Crew(f.kind, 0, source.columns, 5.0 * a.size, serial)
     cdef Scaling job = Scaling(
         &source, &f, &crew.team, _reals(row_scale, source.rows), _reals(column_scale, padded),
-        NULL)
+        choose, NULL)
     if guide is not None:
         job.guide = _reals(guide, padded)
     if source.rows != f.factors.rows or source.columns != f.factors.columns:

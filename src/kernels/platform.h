@@ -81,6 +81,13 @@ static inline void lock(bool* flag) { while (__atomic_test_and_set(flag, __ATOMI
 static inline void unlock(bool* flag) { __atomic_clear(flag, __ATOMIC_RELEASE); }
 static inline void prefetch(const void* p) { __builtin_prefetch(p); }
 
+// Hides where a pointer came from, so that the compiler works out addresses from it afresh
+// instead of keeping earlier ones on the stack.
+template <class T> static inline T* opaque(T* p) {
+    asm("" : "+r"(p));
+    return p;
+}
+
 // malloc, on huge pages where the size warrants: they fault 512 times less often.
 static inline void* allocate(size_t bytes) {
     // A system that overcommits would grant this, then kill the process for using it.

@@ -10,7 +10,7 @@ from doubled cimport add_exactly, add_product
 from matrix cimport Matrix, row_of, stride_for
 from operand cimport Operand, fetch_rows
 from scalar cimport parts_of, pieces, round_up, width_of
-from team cimport Team, interrupted, private_memory, run_tasks
+from team cimport Team, interrupted, prefetch, private_memory, run_tasks
 from tile cimport ADD, SUBTRACT, Action, multiply, pack_adjoint
 from tuning cimport BLOCK_ROWS, FETCH_ROWS, MAX_PANEL, PADDING
 from vec cimport (
@@ -60,17 +60,25 @@ cdef inline void _plain_rows(
     cdef Vec[wide] sums[4]
     cdef Vec[wide] bounds[4]
     cdef Vec[wide] scales[4]
-    cdef Vec[wide] entry, unknown, size
+    cdef Vec[wide] entries[4]
+    cdef Vec[wide] entry, unknown, size, scale
+    cdef double* column_scale = job.column_scale
     for i in range(4):
         rows[i] = a + min(i, count - 1) * stride
         scales[i] = Vec[wide](job.row_scale[row + min(i, count - 1)])
         sums[i] = bounds[i] = Vec[wide](0.0)
     while j < columns:
         unknown = conjugate(load(y + j))
-        size = magnitude(unknown)
+        size, scale = magnitude(unknown), scaled(Vec[wide](1.0), column_scale + j)
+        if j + width_of(a) <= columns:
+            for i in range(4):
+                entries[i] = load(rows[i] + j)
+                prefetch(rows[i] + j + 4 * stride)
+        else:
+            for i in range(4):
+                entries[i] = load_first(rows[i] + j, columns - j)
         for i in range(4):
-            entry = load_first(rows[i] + j, columns - j) * scales[i]
-            entry = scaled(entry, job.column_scale + j)
+            entry = entries[i] * scales[i] * scale
             sums[i] = mul_add(entry, unknown, sums[i])
             bounds[i] = fma(magnitude(entry), size, bounds[i])
         j += width_of(a)

@@ -24,6 +24,7 @@ cdef extern from "platform.h" namespace "hh" nogil:
     bint interrupted(Call* call)
     void lock(bool* flag)
     void unlock(bool* flag)
+    T* opaque[T](T* address)
     void prefetch(const void* address)
     void* allocate(size_t size)
     int requested_threads()

@@ -7,7 +7,7 @@
 # order whatever tile it falls in, so the split into tasks never changes a bit.
 
 from scalar cimport parts_of, pieces, width_of
-from team cimport prefetch
+from team cimport opaque, prefetch
 from tuning cimport DEPTH_STEP, TILE_ROWS, TILE_RUN, tile_vectors
 from vec cimport (
     Four, One, Six, Three, Two, Vec, cfloat, conjugate, fma, keep_before, keep_from,
@@ -39,30 +39,32 @@ ctypedef struct Product:
 cdef inline void tile(
     real* c, real* a, real* b, Product* p, height* _rows, breadth* _vectors,
 ) noexcept nogil:
-    """One tile of C, `height` rows by `breadth` vectors, summed in registers."""
+    """One tile of C, `height` rows by `breadth` vectors, summed in registers. depth > 0."""
     cdef Py_ssize_t rows = sizeof(height), vectors = sizeof(breadth), width = width_of(c)
-    cdef Py_ssize_t c_stride = p.c_stride, a_stride = p.a_stride, i, j, k
+    cdef Py_ssize_t c_stride = p.c_stride, a_stride = p.a_stride, i, j
     cdef Vec[real] sums[24]
     cdef Vec[real] entry, sign = Vec[real](<double>p.action)
+    cdef bint adding = p.action != SET
+    cdef real* end = a + p.depth
     for i in range(rows):
         for j in range(vectors):
             sums[i * vectors + j] = Vec[real](0.0)
             prefetch(c + i * c_stride + j * width)
-    for k in range(p.depth):
+    while True:
         for i in range(rows):
-            entry = splat(a[i * a_stride + k])
+            entry = splat(a[i * a_stride])
             for j in range(vectors):
-                sums[i * vectors + j] = fma(
-                    entry, load(b + j * width), sums[i * vectors + j])
+                sums[i * vectors + j] = fma(entry, load(b + j * width), sums[i * vectors + j])
+        a += 1
         b += vectors * width
-    if p.action != SET:
-        for i in range(rows):
-            for j in range(vectors):
-                sums[i * vectors + j] = fma(
-                    sums[i * vectors + j], sign, load(c + i * c_stride + j * width))
+        if a == end:
+            break
+    c = opaque(c)
     for i in range(rows):
         for j in range(vectors):
-            store(c + i * c_stride + j * width, sums[i * vectors + j])
+            entry = sums[i * vectors + j]
+            store(c + j * width, fma(entry, sign, load(c + j * width)) if adding else entry)
+        c += c_stride
 
 
 cdef inline void strip(

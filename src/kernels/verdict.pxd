@@ -9,14 +9,12 @@ from dispatch cimport (
 )
 from matrix cimport Matrix, row_of
 from operand cimport load_run
-from problem cimport (
-    BACKWARD, DETERMINANT, FORWARD, UNREFINED, Factored, Failure, Problem, failure_of,
-)
+from problem cimport DETERMINANT, UNREFINED, Factored, Failure, Problem, failure_of
 from scalar cimport eps_of, is_single, modulus, round_up, unit_scale, width_of
 from scaling cimport Scaling, copy_scaled
-from tuning cimport MIXED_SIZE, PADDING
+from tuning cimport PADDING
 from vec cimport Vec, first_part, larger, largest, load, magnitude, store, store_narrow, wide
-from workspace cimport Workspace, use_own_factors
+from workspace cimport Workspace, tries_single, use_own_factors
 
 cdef enum:
     # Column scales that differ by this factor are *uneven*: a sign that scaling by
@@ -69,9 +67,9 @@ cdef inline void _fill(double* values, Py_ssize_t n, double value) noexcept nogi
         values[j] = value
 
 
-cdef inline void _copy(Workspace* w, double* guide, wide* _) noexcept nogil:
+cdef inline void _copy(Workspace* w, bint choose, double* guide, wide* _) noexcept nogil:
     cdef Scaling job = Scaling(
-        &w.a, &w.own.f, &w.team, w.own.row_scale, w.own.column_scale, guide)
+        &w.a, &w.own.f, &w.team, w.own.row_scale, w.own.column_scale, choose, guide)
     copy_scaled(&job, w.column_sizes, _)
 
 
@@ -80,7 +78,7 @@ cdef inline void _guide_by_columns(Workspace* w, wide* _) noexcept nogil:
     cdef Py_ssize_t j
     _fill(w.own.row_scale, w.p.n, 1)
     _fill(w.own.column_scale, w.p.n, 1)
-    _copy(w, NULL, _)
+    _copy(w, False, NULL, _)
     _fill(w.guide, w.p.n, 0)
     for j in range(w.p.n):
         w.guide[j] = unit_scale(w.column_sizes[j])
@@ -109,7 +107,7 @@ cdef inline bint _equilibrate(Workspace* w, bint guided, wide* _) noexcept nogil
     _fill(w.own.column_scale, n, 1)
     if not guided:
         _fill(w.own.row_scale, n, 1)
-    _copy(w, w.guide if guided else w.own.column_scale, _)
+    _copy(w, True, w.guide if guided else NULL, _)
     if not guided:
         for j in range(n):
             if not w.own.f.first_norms[j] < INFINITY:
@@ -119,12 +117,12 @@ cdef inline bint _equilibrate(Workspace* w, bint guided, wide* _) noexcept nogil
         # Scaling the rows first has pushed a column to the edge of underflow.
         if smallest < 1e-270:
             _guide_by_columns(w, _)
-            _copy(w, w.guide, _)
+            _copy(w, True, w.guide, _)
     for j in range(n):
         w.own.column_scale[j] = unit_scale(w.column_sizes[j])
         changed |= w.own.column_scale[j] != 1
     if changed:
-        _copy(w, NULL, _)
+        _copy(w, False, NULL, _)
     return True
 
 
@@ -227,9 +225,7 @@ cdef inline bint prepare(Workspace* w, char* matrix, wide* _) noexcept nogil:
         adopt(w, p.given)
         w.prepared = True
         return True
-    if (p.goal == BACKWARD or p.goal == FORWARD) and (
-        p.n >= MIXED_SIZE and p.sides.size <= 1 + p.n // 64
-    ):
+    if tries_single(p):
         if not factorize(w, True, False, floor, floor, _):
             return False
         w.prepared = w.own.rcond >= floor

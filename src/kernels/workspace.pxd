@@ -6,13 +6,13 @@ from matrix cimport Matrix, stride_for
 from operand cimport Operand
 from panel cimport panel_bytes, panel_scratch_bytes
 from problem cimport (
-    INVERSE, UNREFINED, Factored, Failure, Problem, out_of_memory,
+    BACKWARD, FORWARD, UNREFINED, Factored, Failure, Problem, out_of_memory,
 )
 from residual cimport Residual, residual_scratch_bytes
-from scalar cimport parts_of, pieces, round_up, size_of, with_precision
+from scalar cimport is_single, parts_of, pieces, round_up, size_of, with_precision
 from scaling cimport scaling_scratch_bytes
 from team cimport Arena, Call, Team, fill_arena, take
-from tuning cimport CACHE_LINE, CHUNK_BYTES, MANY_SIDES, MIN_CHUNK, PADDING
+from tuning cimport CACHE_LINE, CHUNK_BYTES, MANY_SIDES, MIN_CHUNK, MIXED_SIZE, PADDING
 from vec cimport wide
 
 # One right side on its way through refinement. The scaled system has b 2^-shift.
@@ -99,6 +99,12 @@ cdef inline void _lay_out(Workspace* w, Arena* arena, wide* _) noexcept nogil:
     lay_out_team(&w.team, arena, n, n, w.many, _)
 
 
+cdef inline bint tries_single(Problem* p) noexcept nogil:
+    """Whether reducing in single precision would save more than refining costs."""
+    return (p.goal == BACKWARD or p.goal == FORWARD) and (
+        p.n >= MIXED_SIZE and p.sides.size <= 1 + p.n // 64)
+
+
 cdef inline bint open_workspace(
     Workspace* w, Problem* p, int threads, Call* call, bint owns_factors, wide* _,
 ) noexcept nogil:
@@ -115,16 +121,17 @@ cdef inline bint open_workspace(
     w.many = p.sides.size >= MANY_SIDES
     w.chunk = max(<Py_ssize_t>MIN_CHUNK, <Py_ssize_t>(CHUNK_BYTES // (stride * sizeof(wide))))
     w.chunk = pieces(p.sides.size, pieces(p.sides.size, min(w.chunk, 2048)))
-    if p.goal >= INVERSE or (p.goal != UNREFINED and p.n * stride < CHUNK_BYTES):
-        size = sizeof(wide)
-    w.own_bytes = p.n * stride * size if owns_factors else 0
+    # Large factors get a block of their own, to be exchanged if the precision rises.
+    cdef bint apart = p.n * stride * sizeof(wide) > CHUNK_BYTES
+    w.own_bytes = p.n * stride * sizeof(wide) if owns_factors and not apart else 0
     _lay_out(w, &arena, _)
     if fill_arena(&arena):
         _lay_out(w, &arena, _)
     else:
         w.failure = out_of_memory(arena.used)
     w.block = arena.block
-    return w.block != NULL
+    return w.block != NULL and (not owns_factors or use_own_factors(
+        w, tries_single(p) or (p.goal == UNREFINED and is_single(p.kind))))
 
 
 cdef inline bint use_own_factors(Workspace* w, bint single) noexcept nogil:
