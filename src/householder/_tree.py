@@ -4,13 +4,28 @@ Each piece of columns is reduced to its own small triangle. The triangles, side 
 have the same L as the whole matrix, and are reduced in turn.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ._build import kernels
-from ._reduction import Reduction, load, padded
+from ._reduction import Loaded, Reduction, load, padded
 from ._types import Array, DType
 
 _PIECE_BYTES = 1 << 19
+_FEW_ROWS = 128
+
+
+def _map(
+    function: Callable[[int, int], Loaded], starts: list[int], stops: list[int], threads: int
+) -> list[Loaded]:
+    if threads < 2:
+        return list(map(function, starts, stops))
+    # Imported here because it would double the time that importing householder takes.
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, starts, stops))
 
 
 def join_triangles(triangles: list[Array], scales: list[Array]) -> tuple[Array, Array]:
@@ -30,14 +45,19 @@ class Tree:
         length = max(_PIECE_BYTES // (rows * dtype.itemsize), 16 * rows) // 16 * 16
         count = self.columns // length
         edges = [*range(0, count * length, length), self.columns] if count > 1 else [0, m.shape[1]]
-        self._starts, self._pieces, scales = edges[:-1], [], []
-        self.is_finite = True
-        for start, stop in zip(edges, edges[1:], strict=False):
-            loaded = load(m[:, start:stop], dtype, conjugated=conjugated, row_scale=scale)
-            self.is_finite &= loaded.is_finite
-            kernels.reduce(loaded.reduction, False)
-            self._pieces.append(loaded.reduction)
-            scales.append(loaded.row_scale)
+        # Pieces with few rows cannot occupy several threads, so each gets one.
+        threads = min(kernels.thread_count(), count // 4) if rows <= _FEW_ROWS else 1
+
+        def reduced(start: int, stop: int) -> Loaded:
+            part, serial = m[:, start:stop], threads > 1
+            loaded = load(part, dtype, conjugated=conjugated, row_scale=scale, serial=serial)
+            kernels.reduce(loaded.reduction, serial)
+            return loaded
+
+        pieces = _map(reduced, edges[:-1], edges[1:], threads)
+        self._starts, self._pieces = edges[:-1], [piece.reduction for piece in pieces]
+        scales = [piece.row_scale for piece in pieces]
+        self.is_finite = all(piece.is_finite for piece in pieces)
         self.root: Reduction = self._pieces[0]
         self.row_scale: Array = scales[0]
         if count > 1:

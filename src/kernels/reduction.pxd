@@ -34,7 +34,7 @@ cdef inline void _reduce_leaf(
 
 
 cdef inline void _reduce_panel(Step* step, number* scratch) noexcept nogil:
-    cdef Py_ssize_t first = step.first, last, leaf = leaf_rows(sizeof(number))
+    cdef Py_ssize_t first = step.first, last, leaf = leaf_rows(scratch)
     cdef Reduction* f = step.f
     while step.last - first > (UNBLOCKED_ROWS if step.last == f.factors.rows else leaf):
         last = first + leaf
@@ -77,6 +77,7 @@ cdef inline bint reduce(Reduction* f, Team* team, double floor, number* _) noexc
     `floor` of its norm.
     """
     cdef Py_ssize_t count = reflector_count(f), rows = f.factors.rows, tasks
+    cdef double work
     cdef bint going = True
     cdef Step step
     # Fill-in decays into subnormal numbers, which are slow and far below rounding.
@@ -86,14 +87,12 @@ cdef inline bint reduce(Reduction* f, Team* team, double floor, number* _) noexc
     step.next = Panel(team.shared, 0, 0)
     while going and step.last < rows:
         step.first = step.last
-        step.last = min(count, step.first + panel_rows(rows - step.first, sizeof(number)))
+        step.last = min(count, step.first + panel_rows(rows - step.first, _))
         if rows - step.first <= UNBLOCKED_ROWS:
             step.last = count
         tasks = 1 + (pieces(rows - step.last, BLOCK_ROWS) if step.first else 0)
-        run_tasks(
-            team, tasks,
-            2.0 * (rows - step.first) * step.ready.count * step.ready.length * sizeof(number) / 4,
-            _step_task[number], &step, _)
+        work = 0.5 * (rows - step.first) * step.ready.count * step.ready.length * sizeof(number)
+        run_tasks(team, tasks, work, _step_task[number], &step, _)
         going = not team.call.interrupted and (
             floor == 0 or dependent_row(f, step.first, step.last, floor, _) < 0)
         if step.first == count:

@@ -39,7 +39,9 @@ cdef inline bint _fits_lanes(Problem* p, Py_ssize_t width) noexcept nogil:
         return True
     if p.n <= LANES_SIDES:
         return p.matrices.size * p.sides.size >= 4
-    return p.n <= LANES_STACK * width // 8 and p.matrices.size >= 4 and p.sides.size <= p.n
+    return (
+        p.n <= min(<Py_ssize_t>LANES_STACK, LANES_SIDES + 8 * width) and p.matrices.size >= 4
+        and p.sides.size <= p.n)
 
 
 cdef inline void _task(void* data, Py_ssize_t index, int thread, wide* _) noexcept nogil:

@@ -111,7 +111,7 @@ cdef inline void _sweep(
     void (*task)(void*, Py_ssize_t, int, number*) noexcept nogil, number* _,
 ) noexcept nogil:
     """Run `task` over the panels of each reduction in turn."""
-    cdef Py_ssize_t size = round_up(panel_rows(2 * rows.rows, sizeof(number)), PADDING)
+    cdef Py_ssize_t size = round_up(panel_rows(2 * rows.rows, _), PADDING)
     cdef Py_ssize_t turn, step, panels
     cdef Sweep s
     s.rows, s.team, s.backward, s.first = rows, team, backward, 0

@@ -1,7 +1,8 @@
 # Block sizes and crossovers, all chosen by measurement. None depends on the thread
 # count unless the bits of the result do not depend on it.
 
-from vec cimport REGISTERS
+from scalar cimport parts_of
+from vec cimport REGISTERS, number
 
 cdef enum:
     # Rows end in zeros up to a multiple of this many elements: whole vectors of any
@@ -11,7 +12,7 @@ cdef enum:
 
     TILE_ROWS = 6
     # Real terms of a product that are summed in registers before they go to memory.
-    DEPTH_STEP = 256
+    DEPTH_STEP = 512
     # Column tiles that one strip of rows passes over before the next strip starts.
     TILE_RUN = 8
     # Rows that go through both halves of a block update while they are in cache.
@@ -32,10 +33,10 @@ cdef enum:
     # The largest systems for lanes: alone, with many right sides, and in a stack.
     LANES_ALONE = 8
     LANES_SIDES = 16
-    LANES_STACK = 48
+    LANES_STACK = 64
 
     # Multiply-adds, or the time of that many, that repay one more thread.
-    WORK_PER_THREAD = 1000000
+    WORK_PER_THREAD = 500000
 
 
 cdef inline Py_ssize_t tile_vectors() noexcept nogil:
@@ -43,13 +44,13 @@ cdef inline Py_ssize_t tile_vectors() noexcept nogil:
     return 4 if REGISTERS == 32 else 2
 
 
-cdef inline Py_ssize_t leaf_rows(Py_ssize_t itemsize) noexcept nogil:
+cdef inline Py_ssize_t leaf_rows(number* _) noexcept nogil:
     """Rows that are reduced by rank-1 updates alone."""
-    return 16 if itemsize == 4 else 8
+    return 16 if sizeof(number) == 4 else 8
 
 
-cdef inline Py_ssize_t panel_rows(Py_ssize_t size, Py_ssize_t itemsize) noexcept nogil:
+cdef inline Py_ssize_t panel_rows(Py_ssize_t size, number* _) noexcept nogil:
     """Reflectors in a panel, when `size` rows remain to take its update."""
     if size < 96:
-        return leaf_rows(itemsize)
-    return 32 if size < 400 or itemsize == 16 else MAX_PANEL
+        return leaf_rows(_)
+    return 32 if size < 400 or parts_of(_) == 2 else MAX_PANEL
