@@ -112,6 +112,18 @@ def test_verdict_and_accuracy_match_memory(digits, dtype, rng):
         assert backward_error(a, b, lazy.compute()) <= 4
 
 
+@pytest.mark.parametrize("smallest", [1, 1e-4, 1e-6, 1e-11, 0])
+def test_sizes_that_try_single_precision_first(smallest, rng):
+    a = conditioned(rng, 1024, None, spectrum=np.append(np.ones(1023), smallest))
+    b = random(rng, 1024)
+    if smallest:
+        assert backward_error(a, b, hd.solve(uneven(a), b).compute()) <= 4
+    else:
+        with pytest.raises(hh.IllConditionedError) as caught:
+            hd.solve(uneven(a), b).compute()
+        assert caught.value.rcond < 1e-15
+
+
 def test_errors_reach_the_caller_with_global_positions(compute, rng):
     a = rng.integers(-9, 9, (120, 120)).astype(float)
     a[100] = a[3] + a[70]

@@ -24,7 +24,7 @@ from ._tree import Tree
 from ._types import Array, DType
 
 # Under this rcond, refine="auto" finds it worth refining.
-_REFINE_BELOW = 1e-3
+REFINE_BELOW = 1e-3
 _MAX_STEPS = 40
 
 
@@ -77,7 +77,7 @@ class Basis:
         return f, g
 
     def _refined(self, f: Array, g: Array, refine: str, want_t: bool) -> Array:
-        if refine == "none" or (refine == "auto" and self.rcond >= _REFINE_BELOW):
+        if refine == "none" or (refine == "auto" and self.rcond >= REFINE_BELOW):
             return self._substitute(f, g, not want_t)[want_t]
         s, t = pair = self._substitute(f.copy(), g.copy(), True)
         answer = pair[want_t]

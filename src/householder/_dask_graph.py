@@ -20,7 +20,9 @@ Key = tuple[str, int]
 
 # A graph is fixed before any number is known. It holds this many substitutions for each
 # of two reductions, and the tasks that turn out not to be needed return at once.
-_SWEEPS = {"none": 2, "auto": 4, "extra": 12}
+_SWEEPS = {"none": (2, 2), "auto": (4, 3), "extra": (12, 12)}
+# Smaller systems take no time to reduce. Larger ones seldom refine in so few steps.
+_MIXED_SIZES = range(1024, 30_000)
 _FAN_IN = 8
 
 
@@ -77,12 +79,12 @@ def _reduce(graph: _Graph, scales: Key, blocks: list[Any]) -> list[Key]:
     return panels
 
 
-def _attempt(graph: _Graph, plan: Key, blocks: list[Any], b: Any, refine: Refine) -> Key:
+def _attempt(graph: _Graph, plan: Key, blocks: list[Any], b: Any, sweeps: int, refine: Refine) -> Key:
     measures = [graph.add(tasks.measure, plan, block, index=i) for i, block in enumerate(blocks)]
     scales = graph.add(tasks.choose_scales, plan, measures)
     panels = _reduce(graph, scales, blocks)
     state = graph.add(tasks.begin, scales, b, [graph.add(tasks.summarize, p) for p in panels])
-    for _ in range(_SWEEPS[refine]):
+    for _ in range(sweeps):
         sweep = state
         for panel in panels:
             sweep = graph.add(tasks.forward, sweep, panel)
@@ -102,9 +104,12 @@ def solve(a: Any, b: Any, dtype: DType, tol: float, refine: Refine) -> da.Array:
     height = _block_height(a, min(n // 32, 256) // 16 * 16)
     a, b = _in_blocks(a, height), _in_blocks(b, n)
     graph, blocks, (sides,) = _Graph(a, b, "solve", tol, refine), _keys(a), _keys(b)
-    plan = graph.add(tasks.first_plan, n=n, height=height, dtype=dtype, tol=tol, refine=refine)
-    first = _attempt(graph, plan, blocks, sides, refine)
-    second = _attempt(graph, graph.add(tasks.second_plan, first), blocks, sides, refine)
+    narrow = refine == "auto" and n in _MIXED_SIZES and b.size // n <= n // 64
+    start = tasks.Plan(n, height, dtype, tol, refine, dtype, try_single=narrow)
+    plan = graph.add(tasks.first_plan, plan=start)
+    first = _attempt(graph, plan, blocks, sides, _SWEEPS[refine][0], refine)
+    plan = graph.add(tasks.second_plan, first)
+    second = _attempt(graph, plan, blocks, sides, _SWEEPS[refine][1], refine)
     return graph.result(graph.add(tasks.finish, first, second, shape=b.shape), b.shape, dtype)
 
 

@@ -1,8 +1,8 @@
 """The pure tasks of a distributed solve. None changes its inputs, and each uses one thread.
 
 An *attempt* scales the matrix, reduces it and refines. The second attempt runs only if the
-first leaves doubt, with the scaling that the in-memory solver would try next. A task that
-is given None for an attempt that does not run passes None on.
+first leaves doubt, with the precision or scaling that the in-memory solver would try next.
+A task that is given None, for an attempt that does not run, passes None on.
 """
 
 import copy
@@ -57,6 +57,8 @@ class Plan:
     dtype: DType
     row_scale: Array | None = None
     guide: Array | None = None
+    # Whether to reduce in single precision instead, if the column scales turn out even.
+    try_single: bool = False
 
     def rows(self, index: int) -> slice:
         return slice(index * self.height, min((index + 1) * self.height, self.n))
@@ -65,9 +67,16 @@ class Plan:
     def default_tol(self) -> float:
         return kernels.DEFAULT_TOL_EPS * float(np.finfo(self.result).eps)
 
+    @property
+    def floor(self) -> float:
+        """The rcond under which this reduction cannot answer for the matrix."""
+        if self.dtype.itemsize < self.result.itemsize:
+            return max(kernels.SINGLE_MARGIN_EPS * float(np.finfo(self.dtype).eps), 2 * self.tol)
+        return max(self.tol, self.default_tol)
 
-def first_plan(n: int, height: int, dtype: DType, tol: float, refine: Refine) -> Plan:
-    return Plan(n, height, dtype, tol, refine, dtype)
+
+def first_plan(plan: Plan) -> Plan:
+    return plan
 
 
 class Measure(NamedTuple):
@@ -96,6 +105,12 @@ class Scales:
     # The largest entry of each column of a, if one has vanished.
     unscaled_sizes: Array | None
 
+    @property
+    def uneven(self) -> bool:
+        columns = self.columns[: self.plan.n]
+        spread = columns.max() >= kernels.UNEVEN_SCALES * columns.min()
+        return bool(spread) or self.unscaled_sizes is not None
+
 
 @_task
 def choose_scales(plan: Plan, measures: list[Any]) -> Scales:
@@ -104,12 +119,16 @@ def choose_scales(plan: Plan, measures: list[Any]) -> Scales:
             raise copy.copy(each)
     rows, sizes, unscaled = zip(*measures, strict=True)
     size = np.max(sizes, 0)
-    return Scales(
+    scales = Scales(
         plan,
         np.concatenate(rows),
         padded_scales(plan.n, unit_scale(size)),
         np.max(unscaled, 0).astype(float) if size.min() < _VANISHING else None,
     )
+    if plan.try_single and not scales.uneven:
+        single = np.dtype(np.complex64 if plan.dtype.kind == "c" else np.float32)
+        return replace(scales, plan=replace(plan, dtype=single))
+    return scales
 
 
 @_task
@@ -253,7 +272,7 @@ def _estimated(state: State) -> State:
         state,
         rcond=rcond,
         probe=(probe * rcond * state.first_norms).astype(plan.dtype),
-        estimating=0 < rcond < min(0.95 * state.rcond, 100 * max(plan.tol, plan.default_tol)),
+        estimating=0 < rcond < min(0.95 * state.rcond, 100 * plan.floor),
     )
 
 
@@ -312,17 +331,21 @@ def review(state: State, parts: list[tuple[Array, Array]]) -> State:
 
 
 def _is_doubtful(state: State) -> bool:
-    columns = state.scales.columns[: state.plan.n]
-    uneven = columns.max() >= kernels.UNEVEN_SCALES * columns.min()
-    return state.rcond < state.plan.default_tol and (
-        uneven or state.scales.unscaled_sizes is not None
-    )
+    return state.rcond < state.plan.default_tol and state.scales.uneven
+
+
+def _is_superseded(state: State) -> bool:
+    """Whether a single-precision attempt has left the verdict and the answer open."""
+    plan = state.plan
+    return plan.dtype != plan.result and (state.rcond < plan.floor or not np.all(state.settled))
 
 
 @_task
 def second_plan(state: State) -> Plan | None:
     scales, n = state.scales, state.plan.n
-    plan = replace(state.plan, dtype=widened(state.plan.dtype))
+    plan = replace(state.plan, dtype=widened(state.plan.dtype), try_single=False)
+    if _is_superseded(state):
+        return plan
     if _is_doubtful(state):
         if scales.unscaled_sizes is not None:
             guide = padded_scales(n, unit_scale(scales.unscaled_sizes))
@@ -330,7 +353,7 @@ def second_plan(state: State) -> Plan | None:
         y = state.probe_solution
     elif state.refused or np.all(state.finished):
         return None
-    elif plan.dtype != state.plan.dtype:
+    elif plan.dtype != state.plan.dtype and not np.all(state.settled):
         return plan
     else:
         y = state.y[np.argmin(state.settled * 1 + state.finished)]
@@ -348,7 +371,9 @@ def _unscaled(state: State) -> Array:
 @_task
 def finish(first: State, second: State | None, shape: Shape) -> Array:
     plan = first.plan
-    if second and _is_doubtful(first):
+    if second and _is_superseded(first):
+        first, second = second, None
+    elif second and _is_doubtful(first):
         better = second.rcond >= max(kernels.UNEVEN_SCALES * first.rcond, 8 * plan.default_tol)
         first, second = second if better else first, None
     if first.refused:

@@ -12,13 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._basis import Basis, Stalled, stable
+from ._basis import REFINE_BELOW, Basis, Stalled, stable
+from ._build import kernels
 from ._errors import IllConditionedError, overflow, own_index, require_finite, stalled
 from ._factorization import factor
 from ._inputs import as_array, as_matrix, check_choice, like, new_result, stack_shape, tolerance
 from ._rank import independent_rows, is_independent
 from ._reduction import EPS, Scaled, magnitude, padded, padded_scales, quietly, widened
 from ._types import Array, DType, Refine
+
+# Up to this many entries, Python would take longer than the arithmetic.
+_SMALL = 1 << 16
 
 
 class LstsqResult(NamedTuple):
@@ -112,6 +116,26 @@ def _squared_residuals(a: Array, b: Array, x: Array, dtype: DType, refine: Refin
     return np.where(np.isnan(squares), np.inf, squares)
 
 
+def _fit_the_rest(a: Array, b: Array, result: LstsqResult, tol: float, refine: Refine) -> None:
+    """Fill in the problems whose rcond is still zero."""
+    dtype, reduced = result.x.dtype, None
+    for index in map(tuple, np.argwhere(result.rcond == 0).tolist()):
+        place = own_index(index, a)
+        try:
+            if place != reduced:
+                solver, reduced = _solver(a[place], dtype, tol, refine), place
+            rows = target = b[own_index(index, b)].conj().T
+            if not np.isfinite(rows).all():
+                raise _NotFinite
+            for step in solver.steps:
+                rows = step(rows)
+        except Stalled as stall:
+            raise stalled(stall.args[0], tol, index or None) from None
+        result.x[index] = rows.conj().T + 0
+        result.residuals[index] = _squared_residuals(a[place], target, rows, dtype, refine)
+        result.rank[index], result.rcond[index] = solver.rank, solver.rcond
+
+
 @quietly
 def lstsq(
     a: ArrayLike, b: ArrayLike, *, tol: float | None = None, refine: Refine = "auto"
@@ -144,32 +168,30 @@ def lstsq(
     matrices, given = as_matrix(a, square=False), as_array(b, "b")
     stack, (m, n) = stack_shape(matrices.shape, given.shape), matrices.shape[-2:]
     dtype = np.promote_types(matrices.dtype, given.dtype)
-    threshold, working = tolerance(tol, dtype, max(m, n)), widened(dtype)
-    sides = given[:, None] if given.ndim == 1 else given
-    x = new_result((*stack, n, sides.shape[-1]), dtype)
-    residuals = new_result((*stack, sides.shape[-1]), np.finfo(dtype).dtype)
-    rank, rcond = np.zeros(stack, np.intp), np.zeros(stack)
-    reduced = None
-    for index in np.ndindex(stack):
-        place = own_index(index, matrices)
-        try:
-            if place != reduced:
-                solver, reduced = _solver(matrices[place], working, threshold, refine), place
-            rows = target = sides[own_index(index, sides)].conj().T
-            if not np.isfinite(rows).all():
-                raise _NotFinite
-            for step in solver.steps:
-                rows = step(rows)
-        except _NotFinite:
-            require_finite("a", matrices)
-            require_finite("b", given)
-            raise
-        except Stalled as stall:
-            raise stalled(stall.args[0], threshold, index or None) from None
-        x[index] = rows.conj().T + 0
-        if not np.isfinite(x[index]).all():
-            raise overflow(dtype, index or None)
-        residuals[index] = _squared_residuals(matrices[place], target, rows, working, refine)
-        rank[index], rcond[index] = solver.rank, solver.rcond
-    x = like(b, x[..., 0] if given.ndim == 1 else x)
-    return LstsqResult(x, residuals, *((rank, rcond) if stack else (int(rank), float(rcond))))
+    threshold, sides = tolerance(tol, dtype, max(m, n)), given[:, None] if given.ndim == 1 else given
+    result = LstsqResult(
+        new_result((*stack, n, sides.shape[-1]), widened(dtype)),
+        new_result((*stack, sides.shape[-1]), np.dtype(np.float64)),
+        np.full(stack, min(m, n)),
+        np.zeros(stack),
+    )
+    if result.x.size and 0 < m * n <= _SMALL and refine != "extra":
+        floor = max(REFINE_BELOW, 2 * threshold)
+        kernels.fit_stack(matrices, sides, *result[:2], result.rcond, floor)
+    try:
+        if not result.rcond.all():
+            _fit_the_rest(matrices, sides, result, threshold, refine)
+    except _NotFinite:
+        require_finite("a", matrices)
+        require_finite("b", given)
+        raise
+    x = result.x.astype(dtype, copy=False)
+    if not np.isfinite(x).all():
+        index = np.argwhere(~np.isfinite(x))[0, :-2]
+        raise overflow(dtype, tuple(index.tolist()) or None)
+    return LstsqResult(
+        like(b, x[..., 0] if given.ndim == 1 else x),
+        result.residuals.astype(np.finfo(dtype).dtype, copy=False),
+        result.rank if stack else int(result.rank),
+        result.rcond if stack else float(result.rcond),
+    )

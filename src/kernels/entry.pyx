@@ -11,11 +11,12 @@ from dispatch cimport (
     DIVIDE, ESTIMATE_RCOND, REDUCE, REDUCE_PIVOTED, REFLECT, Arguments, Operation, against,
     on_rows, run,
 )
+from fit cimport Fit, FitSpace, fit_plainly, lay_out_fit
 from matrix cimport Matrix, Reduction, reflector_count, stride_for
 from operand cimport Operand
 from problem cimport (
-    BACKWARD, DETERMINANT, FORWARD, INVERSE, LOG_DETERMINANT, UNREFINED, Factored, Failure,
-    Goal, Offsets, Problem, Report, add_axis,
+    BACKWARD, DETERMINANT, FORWARD, INVERSE, LOG_DETERMINANT, UNREFINED, Axes, Factored,
+    Failure, Goal, Offsets, Problem, Report, add_axis, locate,
 )
 from residual cimport Residual, compute_residuals
 from scalar cimport eps_of, is_complex, is_single, round_up, size_of
@@ -27,7 +28,7 @@ from team cimport (
 )
 from tuning cimport CACHE_LINE, MANY_SIDES, PADDING
 from vec cimport COMPLEX64, COMPLEX128, FLOAT32, FLOAT64, Kind, cdouble, wide
-from verdict cimport UNEVEN, judge
+from verdict cimport SINGLE_MARGIN, UNEVEN, judge
 from workspace cimport Workspace, close_workspace, lay_out_team, open_workspace
 
 np.import_array()
@@ -36,3 +37,4 @@ include "entry_arrays.pxi"
 include "entry_threads.pxi"
 include "entry_systems.pxi"
 include "entry_rows.pxi"
+include "entry_fit.pxi"

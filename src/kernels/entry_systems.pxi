@@ -2,6 +2,7 @@
 # fails (reason, flat index, rcond, row, bytes).
 
 DEFAULT_TOL_EPS = DEFAULT_TOL
+SINGLE_MARGIN_EPS = SINGLE_MARGIN
 UNEVEN_SCALES = UNEVEN
 
 cdef dict _GOALS = {

@@ -1,0 +1,308 @@
+"""Living inside other people's programs: threads, forks, signals and limits."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import textwrap
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from matrices import DEPENDENT, conditioned, random
+from numpy.testing import assert_array_equal
+from threadpoolctl import threadpool_limits
+
+import householder as hh
+from householder._threads import NO_QUOTA, cpu_quota
+
+linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
+threaded = pytest.mark.skipif(not hh.config()["openmp"], reason="built without OpenMP")
+SANITIZED = "asan" in os.environ.get("LD_PRELOAD", "")
+
+PREAMBLE = """
+import os, resource, signal, sys, threading, time
+import numpy as np
+import householder as hh
+rng = np.random.default_rng(0)
+"""
+
+
+def run(script, **environment):
+    """What a fresh interpreter prints. It must end cleanly and say nothing else."""
+    inherited = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
+    result = subprocess.run(
+        [sys.executable, "-c", PREAMBLE + textwrap.dedent(script)],
+        env=inherited | environment,
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert (result.returncode, result.stderr) == (0, "")
+    return result.stdout.strip()
+
+
+def everything(seed=0):
+    """One call down each threaded path."""
+    rng = np.random.default_rng(seed)
+    a, b, c = random(rng, (600, 600)), random(rng, (600, 100)), random(rng, (300, 300), complex)
+    stream = hh.StreamingSolver(600)
+    stream.add(a, b[:, 0])
+    return [
+        hh.solve(a, b[:, 0]),
+        hh.solve(a, b),
+        hh.solve(a.T, b[:, 0], refine="extra"),
+        hh.solve(c, b[:300, 0]),
+        hh.solve(random(rng, (5000, 4, 4)), b[:4, 0]),
+        hh.solve(random(rng, (7, 150, 150)), b[:150, 0]),
+        hh.factor(a).solve(b, trans="T"),
+        hh.lstsq(random(rng, (40_000, 20)), random(rng, 40_000)).x,
+        hh.lstsq(a[:, :300], b).x,
+        hh.inv(c),
+        stream.solution(),
+    ]
+
+
+def assert_same(results, expected):
+    for result, reference in zip(results, expected, strict=True):
+        assert_array_equal(result, reference)
+
+
+@pytest.fixture(scope="module")
+def serial_results():
+    with threadpool_limits(1):
+        assert hh.config()["threads"] == 1
+        return everything()
+
+
+def test_many_python_threads_get_the_same_bits(serial_results):
+    with ThreadPoolExecutor(6) as pool:
+        for results in pool.map(everything, [0] * 6):
+            assert_same(results, serial_results)
+
+
+@threaded
+@pytest.mark.parametrize("threads", ["2", "7"])
+def test_any_thread_count_gets_the_same_bits(threads, serial_results, tmp_path):
+    script = f"""
+        sys.path.insert(0, {os.path.dirname(__file__)!r})
+        from test_embedding import everything
+        np.savez({str(tmp_path / "results")!r}, *everything())
+        print(hh.config()["threads"])
+    """
+    assert run(script, OMP_NUM_THREADS=threads) == threads
+    with np.load(tmp_path / "results.npz") as saved:
+        assert_same(saved.values(), serial_results)
+
+
+@linux
+def test_forked_child_can_solve():
+    script = """
+        import warnings
+        warnings.simplefilter("ignore", DeprecationWarning)
+        a, b = rng.standard_normal((700, 700)), np.ones(700)
+        x = hh.solve(a, b)
+        if os.fork() == 0:
+            signal.alarm(120)
+            os._exit(int((hh.solve(a, b) != x).any()))
+        print(os.wait()[1], (hh.solve(a, b) == x).all())
+    """
+    assert run(script, OMP_NUM_THREADS="2") == "0 True"
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_process_pools(method, rng):
+    systems = [(random(rng, (500, 500)), random(rng, 500)) for _ in range(4)]
+    expected = [hh.solve(*system) for system in systems]
+    with multiprocessing.get_context(method).Pool(2) as pool:
+        assert_same(pool.starmap_async(hh.solve, systems).get(300), expected)
+
+
+@linux
+def test_openmp_is_built_in():
+    assert hh.config()["openmp"] == (os.environ.get("HOUSEHOLDER_OPENMP") != "0")
+
+
+COUNT_THREADS = """
+    before = len(os.listdir("/proc/self/task"))
+    hh.solve(rng.standard_normal((700, 700)), np.ones(700))
+    print(hh.config()["threads"], 1 + len(os.listdir("/proc/self/task")) - before)
+"""
+
+
+@linux
+@threaded
+@pytest.mark.parametrize(
+    "limit",
+    [
+        "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])",
+        "import threadpoolctl; threadpoolctl.threadpool_limits(1)",
+        "from householder import _build, _threads; _threads.cpu_quota = lambda: 1;"
+        "_threads.govern(_build.kernels.limit_threads, _build.kernels.prepare_fork)",
+    ],
+    ids=["affinity", "threadpoolctl", "quota"],
+)
+def test_limit_holds_the_threads_down(limit):
+    assert run(f"    {limit}{COUNT_THREADS}") == "1 1"
+
+
+@linux
+@threaded
+@pytest.mark.parametrize("threads", ["1", "3"])
+def test_omp_num_threads(threads):
+    assert run(COUNT_THREADS, OMP_NUM_THREADS=threads) == f"{threads} {threads}"
+
+
+@pytest.mark.parametrize(
+    ("files", "quota"),
+    [
+        ({}, NO_QUOTA),
+        ({"sys/fs/cgroup/cpu.max": "max 100000"}, NO_QUOTA),
+        ({"sys/fs/cgroup/cpu.max": "150000 100000"}, 2),
+        (
+            {
+                "proc/self/cgroup": "0::/pod/job",
+                "sys/fs/cgroup/pod/cpu.max": "50000 100000",
+                "sys/fs/cgroup/pod/job/cpu.max": "max 100000",
+            },
+            1,
+        ),
+        (
+            {
+                "proc/self/cgroup": "5:memory:/job\n4:cpu,cpuacct:/job",
+                "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_quota_us": "300000",
+                "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_period_us": "100000",
+                "sys/fs/cgroup/cpu/cpu.cfs_quota_us": "-1",
+                "sys/fs/cgroup/cpu/cpu.cfs_period_us": "100000",
+            },
+            3,
+        ),
+    ],
+)
+def test_container_quota_is_read(files, quota, tmp_path):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cpu_quota(str(tmp_path)) == quota
+
+
+def test_unknown_build_is_refused():
+    environment = os.environ | {"HOUSEHOLDER_ISA": "sse9"}
+    command = [sys.executable, "-c", "import householder"]
+    result = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert "HOUSEHOLDER_ISA='sse9'" in result.stderr
+    assert "baseline" in result.stderr
+
+
+@linux
+@pytest.mark.parametrize(
+    "call",
+    [
+        "hh.solve(a, b)",
+        "hh.solve(np.broadcast_to(a.reshape(-1, 30, 30), (1, 90_000, 30, 30)), a[:30, :20])",
+        "hh.solve(a.reshape(-1, 900, 900), b[:900], refine='extra')",
+        "hh.lstsq(a[:, :6000], b)",
+    ],
+)
+def test_ctrl_c_stops_the_work_and_leaks_nothing(call):
+    """How soon it stops is measured by benchmarks/footprint.py."""
+    script = f"""
+        a, b = rng.random((9000, 9000)), np.ones(9000)
+        def resident():
+            return int(open("/proc/self/statm").read().split()[1]) * resource.getpagesize()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        sizes = []
+        for _ in range(3):
+            threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+            try:
+                while True:
+                    {call}
+            except KeyboardInterrupt:
+                pass
+            sizes.append(resident())
+        x = hh.solve(a[:500, :500], b[:500])
+        print({SANITIZED} or sizes[2] - sizes[0] < 1e8, np.allclose(a[:500, :500] @ x, 1))
+    """
+    assert run(script) == "True True"
+
+
+@linux
+def test_signal_handler_runs_before_the_work_is_done():
+    script = """
+        from householder._build import kernels
+        a, x = rng.random((9000, 9000)), np.zeros(9000)
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        signal.setitimer(signal.ITIMER_REAL, 0.1)
+        try:
+            kernels.solve(a, a[0], x, "none", 0)
+        except KeyboardInterrupt:
+            print(x.any())
+    """
+    assert run(script) == "False"
+
+
+@linux
+@pytest.mark.skipif(SANITIZED, reason="ASan needs a vast address space")
+@pytest.mark.parametrize(
+    "call",
+    ["solve(a, b)", "solve_report(a, b)", "factor(a)", "inv(a)", "det(a)", "lq(a)",
+     "lstsq(a[:, 1:], b)"],
+)  # fmt: skip
+def test_failed_allocation_is_a_memory_error(call):
+    script = f"""
+        a, b = rng.random((5000, 5000)), np.ones(5000)
+        size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (size + 50_000_000, -1))
+        try:
+            hh.{call}
+        except MemoryError as error:
+            print("iB" in str(error), np.allclose(a[:50, :50] @ hh.solve(a[:50, :50], b[:50]), 1))
+    """
+    assert run(script) == "True True"
+
+
+@linux
+@pytest.mark.skipif(os.uname().machine != "x86_64", reason="uses x86 constants")
+def test_rounding_mode_is_neither_used_nor_changed():
+    script = """
+        import ctypes
+        libm = ctypes.CDLL("libm.so.6")
+        a, b = rng.standard_normal((700, 700)), np.ones(700)
+        x = hh.solve(a, b)
+        tiny, third = 5e-324, float(3)
+        print(tiny * 2 > 0, end=" ")
+        libm.fesetround(0x800)
+        upward = 1 / third
+        print((hh.solve(a, b) == x).all(), 1 / third == upward, end=" ")
+        libm.fesetround(0)
+        print(1 / third < upward)
+    """
+    assert run(script) == "True True True True"
+
+
+def test_ordinary_calls_are_silent(capfd, rng):
+    with warnings.catch_warnings(action="error"), np.errstate(all="raise"):
+        everything()
+        a = conditioned(rng, 30, 1e5, np.float32)
+        hh.solve_report(a, a[0])
+        hh.det(a)
+        hh.slogdet(0 * a)
+        hh.lq(a)
+        hh.lstsq(DEPENDENT, [1, 1, 1])
+        hh.solve(DEPENDENT, [1, 1, 1], errors="nan")
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.huge
+def test_stack_of_more_than_two_billion_elements(rng):
+    a = np.empty((2**31 // 64 + 1000, 8, 8), np.float32)
+    a[:] = 2 * np.eye(8)
+    a[-1], a[-2] = 0, random(rng, (8, 8))
+    with pytest.raises(hh.IllConditionedError) as caught:
+        hh.solve(a, np.ones(8, np.float32))
+    assert caught.value.index == (len(a) - 1,)
+    x = hh.solve(a[:-1], np.ones(8, np.float32))
+    assert (x[:-1] == 0.5).all()
+    np.testing.assert_allclose(x[-1], np.linalg.solve(a[-2], np.ones(8)), rtol=1e-6)
