@@ -93,10 +93,10 @@ cdef inline Vec[number] reflect_head(
         size = absolute(head)
         phase = choose(at_most(zero, head), one, -one)
     else:
-        # A square that has underflowed cannot give the phase.
+        # Near underflow the square cannot give the phase, and a[0] is negligible.
         size = root(square)
         phase = choose(
-            at_most(square, Vec[number](tiny_of(<number*>NULL))),
+            at_most(square, Vec[number](1e-30 if sizeof(number) == 8 else 1e-280)),
             from_parts(one, zero), head / size)
     pivot[0] = choose(aligned, head, -phase * norm)
     weight[0] = choose(aligned, zero, one / (norm * (norm + size)))

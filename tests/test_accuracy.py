@@ -69,6 +69,17 @@ def test_no_band_of_conditions_goes_wrong(n, spectrum, dtype, rng):
             assert relative_error(x, np.linalg.solve(a.astype(complex), b)) <= eps(dtype)
 
 
+@pytest.mark.parametrize(
+    ("shape", "sides"), [((3000, 16, 16), 1), ((300, 64, 64), 1), ((2000, 2000), 1), ((500, 500), 100)]
+)
+@pytest.mark.parametrize("diagonal", [0, 1.05, 1000])
+def test_long_sums_of_one_sign_hide_no_backward_error(diagonal, shape, sides, rng):
+    n = shape[-1]
+    a = rng.random(shape) + diagonal * n * np.eye(n)
+    for b in a @ (1 + rng.random((n, sides)) / 8), np.eye(n, sides):
+        assert backward_error(a, b, hh.solve(a, b)) <= 4
+
+
 @pytest.mark.parametrize("n", [3, 20, 150])
 def test_report_describes_the_answer_of_solve(n, dtype, rng):
     a, b = random(rng, (2, 3, n, n), dtype), random(rng, (n, 2), dtype)

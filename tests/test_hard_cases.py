@@ -126,6 +126,14 @@ def test_wild_scaling_costs_no_component_its_digits(structure, spread, rng):
     assert_allclose(stacked, apart, rtol=1e-12)
 
 
+def test_hopeless_scaling_gives_every_digit_or_a_refusal(rng):
+    a, b, x = map(np.array, zip(*(wildly_scaled(rng, "band", 200) for _ in range(300))))
+    found = hh.solve(a, b[..., None], errors="nan")[..., 0]
+    solved = ~np.isnan(found[:, 0])
+    assert solved.any()
+    assert_allclose(found[solved], x[solved], rtol=1e-12)
+
+
 @pytest.mark.parametrize("n", [4, 30, 200])
 @pytest.mark.parametrize("structure", ["lower", "upper", "band"])
 def test_sparse_solutions_keep_a_small_backward_error(structure, n, rng):

@@ -56,7 +56,7 @@ def problems(draw, square=True, stacks=True):
     n = m if square else draw(SIZES)
     first = second = ()
     if stacks:
-        both = shapes.mutually_broadcastable_shapes(2, max_dims=2, min_side=0, max_side=3)
+        both = shapes.mutually_broadcastable_shapes(num_shapes=2, max_dims=2, min_side=0, max_side=3)
         first, second = draw(both).input_shapes
     return draw(arrays((*first, m, n))), draw(arrays((m,) if k is None else (*second, m, k)))
 

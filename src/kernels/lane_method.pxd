@@ -193,14 +193,18 @@ cdef inline Vec[wide] residual_lanes(
     n = fixed(n, _)
     cdef Vec[wide]* a = m + MATRIX * n
     cdef Vec[wide]* y = m + Y * n
-    cdef Vec[wide] zero = Vec[wide](0.0), within = ~zero, high, bound, entry
-    cdef Py_ssize_t i, j
+    cdef Vec[wide] zero = Vec[wide](0.0), within = ~zero, high, part, bound, entry
+    cdef Py_ssize_t i, j, run
     for i in range(n):
         high, bound = m[B * n + i], magnitude(m[B * n + i])
-        for j in range(n):
-            entry = conjugate(a[i * n + j])
-            high = mul_sub(entry, y[j], high)
-            bound = fma(magnitude(entry), magnitude(y[j]), bound)
+        # Eight terms at a time: one long sum would gather more rounding than the target.
+        for run in range((n + 7) // 8):
+            part = zero
+            for j in range(8 * run, min(8 * run + 8, n)):
+                entry = conjugate(a[i * n + j])
+                part = mul_add(entry, y[j], part)
+                bound = fma(magnitude(entry), magnitude(y[j]), bound)
+            high = high - part
         if doubled:
             high = _doubled_residual[wide](a + i * n, y, m + Y_LOW * n, m[B * n + i], n)
         m[R * n + i] = high

@@ -13,7 +13,7 @@ from matrix cimport Matrix, row_of
 from operand cimport adjoint_of
 from problem cimport FORWARD, UNREFINED, Goal, fail_side, failure_of, report_at
 from residual cimport Residual, backward_error, compute_residuals
-from scalar cimport eps_of, is_single, pieces, round_up, width_of
+from scalar cimport eps_of, is_single, modulus, pieces, round_up, width_of
 from sides cimport equation_scales, load_side, store_side, unknown_scales
 from team cimport run_tasks
 from tuning cimport PADDING
@@ -27,6 +27,8 @@ from workspace cimport Side, Workspace
 cdef enum:
     # The backward error aimed at, in eps: half the promise, as the residual is rounded.
     TARGET = 2
+    # A backward error of this many eps may be only the rounding of the residual.
+    NEARLY = 64
     MAX_STEPS = 60
     MAX_SINGLE_STEPS = 12
     SIDES_PER_TASK = 16
@@ -35,8 +37,10 @@ ctypedef struct Attempt:
     Workspace* w
     Goal goal
     Py_ssize_t count
-    # Whether x holds no answer yet, and whether y holds none.
-    bint first, starting
+    # Under this rcond, small corrections prove nothing.
+    double trusted_rcond
+    # Whether y holds no answer yet.
+    bint starting
 
 
 cdef inline Vec[wide] is_noise(Vec[wide] y, Vec[wide] step, Vec[wide] level) noexcept nogil:
@@ -57,7 +61,7 @@ cdef inline void correct_side(Workspace* w, Py_ssize_t slot, wide* _) noexcept n
     cdef double* scale = unknown_scales(w)
     cdef double size = largest_of(d, w.p.n)
     cdef Vec[wide] level = Vec[wide](
-        size * min(8 * eps_of(w.now.f.kind) / w.now.rcond, 1.0 / 64))
+        size * min(8 * eps_of(w.now.f.kind) / w.now.rcond, 1.0 / 64) * side.dropping_noise)
     cdef Vec[wide] shrink = Vec[wide](1 / w.top_scale), zero = Vec[wide](0.0)
     cdef Vec[wide] x_size = zero, change = zero, high, low, step, keep
     cdef Py_ssize_t j = 0
@@ -102,7 +106,7 @@ cdef inline void _review(Attempt* job, Py_ssize_t slot, wide* _) noexcept nogil:
     """With a fresh residual: finish the side, let it go on, or call it stalled."""
     cdef Workspace* w = job.w
     cdef Side* side = w.sides + slot
-    cdef bint single = is_single(w.now.f.kind), doubled = w.residual.doubled[slot]
+    cdef bint single = is_single(w.now.f.kind)
     cdef double error = backward_error(
         row_of(&w.residual.r, slot, _), row_of(&w.residual.bounds, slot, _), w.p.n)
     cdef double gain = 0.25 if single else 0.5
@@ -117,7 +121,8 @@ cdef inline void _review(Attempt* job, Py_ssize_t slot, wide* _) noexcept nogil:
     if error > TARGET * eps or error != error:
         side.finished = False
     elif narrow or job.goal == FORWARD:
-        side.finished = side.worst_change <= eps / 2 or (settled and not falling)
+        side.finished = w.now.rcond >= job.trusted_rcond and (
+            side.worst_change <= eps / 2 or (settled and not falling))
     else:
         # One more step is cheap beside the error that a single-precision one leaves.
         side.finished = not (single and falling and error > eps)
@@ -128,17 +133,45 @@ cdef inline void _review(Attempt* job, Py_ssize_t slot, wide* _) noexcept nogil:
         return
     elif single:
         side.active = False
-    elif not doubled and error == error and (error < 64 * eps or not settled):
-        # Rounding in the residual is in the way, or hides how good x is.
-        double_precision_of(w, slot, _)
-        side.error = side.step = INFINITY
     else:
+        _stall(job, slot, settled, _)
+
+
+cdef inline bint _meets_given_sides(Workspace* w, Py_ssize_t slot, wide* _) noexcept nogil:
+    """Whether every equation whose right side is not zero holds to nearly full accuracy."""
+    cdef wide* b = row_of(&w.residual.b, slot, _)
+    cdef wide* r = row_of(&w.residual.r, slot, _)
+    cdef wide* bounds = row_of(&w.residual.bounds, slot, _)
+    cdef Py_ssize_t i
+    for i in range(w.p.n):
+        if b[i] != 0 and modulus(r[i]) > NEARLY * eps_of(w.p.kind) * modulus(bounds[i]):
+            return False
+    return True
+
+
+cdef inline void _stall(Attempt* job, Py_ssize_t slot, bint settled, wide* _) noexcept nogil:
+    """Keep the answer if it is the best so far, and go on by other means if any are left."""
+    cdef Workspace* w = job.w
+    cdef Side* side = w.sides + slot
+    # Under uneven scales the unknowns have no common unit, so it is not enough that x
+    # as a whole has stopped moving.
+    settled = settled and w.now.rcond >= job.trusted_rcond and (
+        not w.uneven or _meets_given_sides(w, slot, _))
+    # With many sides, the slower means are spent only where they are sure to matter.
+    cdef bint persist = side.error == side.error and (
+        not w.many or not settled or side.error < NEARLY * DBL_EPSILON)
+    if not side.stored or settled > side.stored_settled or (
+        settled == side.stored_settled and side.error < side.stored_error
+    ):
+        side.stored, side.stored_error, side.stored_settled = True, side.error, settled
+        _keep(job, slot, _)
+    side.error = side.step = INFINITY
+    if side.finished or not persist:
         side.active = False
-        if job.first or settled > side.stored_settled or (
-            settled == side.stored_settled and error < side.stored_error
-        ):
-            side.stored_error, side.stored_settled = error, settled
-            _keep(job, slot, _)
+    elif not w.residual.doubled[slot]:
+        double_precision_of(w, slot, _)
+    else:
+        side.active, side.dropping_noise = side.dropping_noise, False
 
 
 cdef inline void _start_task(void* data, Py_ssize_t index, int _thread, wide* _) noexcept nogil:
@@ -149,7 +182,7 @@ cdef inline void _start_task(void* data, Py_ssize_t index, int _thread, wide* _)
     for slot in range(index * SIDES_PER_TASK, min((index + 1) * SIDES_PER_TASK, job.count)):
         side = w.sides + slot
         side.active = load_side(w, slot, _)
-        side.finished, side.steps = not side.active, 0
+        side.finished, side.steps, side.dropping_noise = not side.active, 0, True
         side.error = side.step = side.step_before = INFINITY
         side.change = side.worst_change = INFINITY
         w.residual.doubled[slot] = False
@@ -229,13 +262,13 @@ cdef inline void aim_residual(Workspace* w) noexcept nogil:
 
 
 cdef inline Py_ssize_t attempt(
-    Workspace* w, Py_ssize_t count, Goal goal, bint first, wide* _,
+    Workspace* w, Py_ssize_t count, Goal goal, double trusted_rcond, wide* _,
 ) noexcept nogil:
     """Solve the first `count` sides on w.now. Stalled ones move to the front, with their y.
 
-    `first` says that no answer is stored yet. Returns the number that stalled.
+    Returns the number that stalled.
     """
-    cdef Attempt job = Attempt(w, goal, count, first, True)
+    cdef Attempt job = Attempt(w, goal, count, trusted_rcond, True)
     cdef Py_ssize_t slot, stalled = 0
     aim_residual(w)
     _for_active_sides(&job, _start_task[wide], _)

@@ -11,12 +11,17 @@ from matrix cimport Matrix, row_of, stride_for
 from operand cimport Operand, fetch_rows
 from scalar cimport parts_of, pieces, round_up, width_of
 from team cimport Team, interrupted, prefetch, private_memory, run_tasks
-from tile cimport ADD, SUBTRACT, Action, multiply, pack_adjoint
+from tile cimport ADD, SET, Terms, multiply, multiply_terms, pack_adjoint
 from tuning cimport BLOCK_ROWS, FETCH_ROWS, MAX_PANEL, PADDING
 from vec cimport (
     Vec, add_parts, conjugate, first, first_part, fma, larger, largest, load, load_first,
     magnitude, mul_add, root, scaled, splat, store, total, wide,
 )
+
+cdef enum:
+    # After a dominant term, every addition rounds at that term's size, and a long sum
+    # would hide a backward error of many eps. Only sums about this short are rounded.
+    SHORT_SUM = 16
 
 # The matrices have one row for each side.
 ctypedef struct Residual:
@@ -37,7 +42,7 @@ cdef inline Py_ssize_t residual_scratch_bytes(
     Py_ssize_t columns, bint many, wide* _,
 ) noexcept nogil:
     cdef Py_ssize_t rows = MAX_PANEL * (1 + parts_of(_)) if many else FETCH_ROWS
-    return rows * stride_for(columns) * sizeof(wide)
+    return (rows * stride_for(columns) + 2 * BLOCK_ROWS * MAX_PANEL) * sizeof(wide)
 
 
 cdef inline void _finish(
@@ -54,37 +59,45 @@ cdef inline void _plain_rows(
     Py_ssize_t stride,
 ) noexcept nogil:
     """Up to four entries of one residual."""
-    cdef Py_ssize_t columns = job.a.columns, i, j = 0
+    cdef Py_ssize_t columns = job.a.columns, width = width_of(a), i, j = 0, stop
     cdef wide* y = row_of(&job.y, side, a)
     cdef wide* rows[4]
     cdef Vec[wide] sums[4]
+    cdef Vec[wide] highs[4]
+    cdef Vec[wide] lows[4]
     cdef Vec[wide] bounds[4]
-    cdef Vec[wide] scales[4]
     cdef Vec[wide] entries[4]
+    cdef double scales[4]
     cdef Vec[wide] entry, unknown, size, scale
     cdef double* column_scale = job.column_scale
     for i in range(4):
         rows[i] = a + min(i, count - 1) * stride
-        scales[i] = Vec[wide](job.row_scale[row + min(i, count - 1)])
-        sums[i] = bounds[i] = Vec[wide](0.0)
+        scales[i] = job.row_scale[row + min(i, count - 1)]
+        highs[i] = lows[i] = bounds[i] = Vec[wide](0.0)
     while j < columns:
-        unknown = conjugate(load(y + j))
-        size, scale = magnitude(unknown), scaled(Vec[wide](1.0), column_scale + j)
-        if j + width_of(a) <= columns:
-            for i in range(4):
-                entries[i] = load(rows[i] + j)
-                prefetch(rows[i] + j + 4 * stride)
-        else:
-            for i in range(4):
-                entries[i] = load_first(rows[i] + j, columns - j)
+        stop = min(j + SHORT_SUM // 2 * width, columns)
         for i in range(4):
-            entry = entries[i] * scales[i] * scale
-            sums[i] = mul_add(entry, unknown, sums[i])
-            bounds[i] = fma(magnitude(entry), size, bounds[i])
-        j += width_of(a)
+            sums[i] = Vec[wide](0.0)
+        while j < stop:
+            unknown = conjugate(load(y + j))
+            size, scale = magnitude(unknown), scaled(Vec[wide](1.0), column_scale + j)
+            if j + width <= columns:
+                for i in range(4):
+                    entries[i] = load(rows[i] + j)
+                    prefetch(rows[i] + j + 4 * stride)
+            else:
+                for i in range(4):
+                    entries[i] = load_first(rows[i] + j, columns - j)
+            for i in range(4):
+                entry = entries[i] * Vec[wide](scales[i]) * scale
+                sums[i] = mul_add(entry, unknown, sums[i])
+                bounds[i] = fma(magnitude(entry), size, bounds[i])
+            j += width
+        for i in range(4):
+            add_exactly[wide](&highs[i], &lows[i], sums[i])
     for i in range(4):
         if i < count:
-            entry = splat(row_of(&job.b, side, a)[row + i]) - conjugate(total(sums[i]))
+            entry = splat(row_of(&job.b, side, a)[row + i]) - conjugate(total(highs[i] + lows[i]))
             _finish[wide](job, side, row + i, entry, bounds[i])
 
 
@@ -147,23 +160,36 @@ cdef inline void _magnitudes(
         store(out + j * width, magnitude(load(values + j * width)) * Vec[wide](factor))
 
 
-cdef inline void _multiply_sides(
-    Residual* job, Matrix* out, Action action, Matrix* y, wide* packed, Py_ssize_t top,
-    Py_ssize_t count,
+cdef inline void _subtract_products(
+    Residual* job, Py_ssize_t side, Py_ssize_t sides, wide* packed, Py_ssize_t top,
+    Py_ssize_t count, wide* part,
 ) noexcept nogil:
-    cdef Py_ssize_t side = 0
-    while side < job.y.rows:
-        multiply(
-            row_of(out, side, packed) + top, out.stride, action, row_of(y, side, packed),
-            y.stride, packed, min(job.y.rows - side, <Py_ssize_t>BLOCK_ROWS), job.a.columns,
-            count)
-        side += BLOCK_ROWS
+    """r -= y A^H for a block of sides and of entries."""
+    cdef Py_ssize_t width = width_of(part), depth = job.a.columns, start = 0, stop, i, j
+    cdef wide* lows = part + BLOCK_ROWS * MAX_PANEL
+    cdef wide* r
+    cdef Vec[wide] high, low
+    while start < depth:
+        stop = min(start + SHORT_SUM * SHORT_SUM // 2 // parts_of(part), depth)
+        multiply_terms(
+            part, MAX_PANEL, SET, row_of(&job.y, side, part), job.y.stride, packed, sides, depth,
+            count, Terms(start, stop, SHORT_SUM))
+        for i in range(sides):
+            r = row_of(&job.r, side + i, part) + top
+            j = 0
+            while j < count:
+                high, low = load(r + j), load(lows + i * MAX_PANEL + j) if start else Vec[wide](0.0)
+                add_exactly[wide](&high, &low, -load(part + i * MAX_PANEL + j))
+                store(r + j, high if stop < depth else high + low)
+                store(lows + i * MAX_PANEL + j, low)
+                j += width
+        start = stop
 
 
 cdef inline void _tiles_task(void* data, Py_ssize_t index, int thread, wide* _) noexcept nogil:
     cdef Residual* job = <Residual*>data
     cdef Py_ssize_t columns = job.a.columns, width = width_of(_), top = index * MAX_PANEL
-    cdef Py_ssize_t count = min(job.a.rows - top, <Py_ssize_t>MAX_PANEL), i, j
+    cdef Py_ssize_t count = min(job.a.rows - top, <Py_ssize_t>MAX_PANEL), i, j, block
     cdef Py_ssize_t step = stride_for(columns), stride = step
     cdef wide* rows = <wide*>private_memory(job.team, thread)
     cdef wide* packed = rows + MAX_PANEL * step
@@ -175,11 +201,17 @@ cdef inline void _tiles_task(void* data, Py_ssize_t index, int thread, wide* _) 
             store(rows + i * step + j * width, scaled(
                 entry * Vec[wide](job.row_scale[top + i]), job.column_scale + j * width))
     pack_adjoint(packed, rows, step, count, columns, -MAX_PANEL)
-    _multiply_sides(job, &job.r, SUBTRACT, &job.y, packed, top, count)
+    for block in range(pieces(job.y.rows, BLOCK_ROWS)):
+        i = block * BLOCK_ROWS
+        _subtract_products(
+            job, i, min(job.y.rows - i, <Py_ssize_t>BLOCK_ROWS), packed, top, count,
+            packed + MAX_PANEL * step * parts_of(_))
     # A complex magnitude stands in both parts of both operands, and so is added twice.
     _magnitudes(
         packed, packed, round_up(count, width) * columns * parts_of(_), 1.0 / parts_of(_))
-    _multiply_sides(job, &job.bounds, ADD, &job.y_sizes, packed, top, count)
+    multiply(
+        <wide*>job.bounds.data + top, job.bounds.stride, ADD, <wide*>job.y_sizes.data,
+        job.y_sizes.stride, packed, job.y.rows, columns, count)
 
 
 cdef inline void compute_residuals(Residual* job, wide* _) noexcept nogil:

@@ -35,17 +35,20 @@ cdef inline Py_ssize_t _first_unsettled(Workspace* w, Py_ssize_t count) noexcept
 cdef inline bint _rescue(Workspace* w, Py_ssize_t* count, Goal goal, wide* _) noexcept nogil:
     """Attempt the stalled sides under new scalings. False if the work cannot go on."""
     cdef double floor = DEFAULT_TOL * DBL_EPSILON
-    cdef Py_ssize_t slot = max(_first_unsettled(w, count[0]), 0), before
+    cdef Py_ssize_t slot = _first_unsettled(w, count[0]), before
     cdef int idle = 0
+    # One scaling can suit one settled side, but not many.
+    if slot < 0 and not w.many:
+        slot = 0
     while count[0] and slot >= 0 and idle < RESCALES:
         if not guide_by_solution(w, row_of(&w.residual.y, slot, _)):
             break
         if not factorize(w, False, True, 0, floor, _):
             return False
-        if w.own.rcond < floor:
+        if w.own.rcond == 0:
             break
         before = count[0]
-        count[0] = attempt(w, before, goal, False, _)
+        count[0] = attempt(w, before, goal, floor, _)
         idle += count[0] == before
         slot = _first_unsettled(w, count[0])
     return True
@@ -56,14 +59,15 @@ cdef inline bint _solve_chunk(Workspace* w, Py_ssize_t count, wide* _) noexcept 
     cdef Problem* p = w.p
     cdef Goal goal = p.goal
     cdef Py_ssize_t slot
+    w.uneven = is_uneven(w)
     if goal == INVERSE:
-        goal = BACKWARD if is_uneven(w) or is_single(w.now.f.kind) else UNREFINED
-    count = attempt(w, count, goal, True, _)
+        goal = BACKWARD if w.uneven or is_single(w.now.f.kind) else UNREFINED
+    count = attempt(w, count, goal, 0, _)
     if count and is_single(w.now.f.kind):
         w.prepared = judge(w, False, 0, _)
         if not w.prepared:
             return False
-        count = attempt(w, count, goal, True, _)
+        count = attempt(w, count, goal, 0, _)
     cdef double rcond = w.now.rcond
     # A caller who lowered the tolerance this far has asked for an approximate answer.
     cdef bint lenient = goal != FORWARD and (p.tol == 0 or rcond < DEFAULT_TOL * eps_of(p.kind))
@@ -83,6 +87,7 @@ cdef inline void _enlist(
     for slot in range(count):
         side = locate(&w.p.sides, first + slot, at)
         w.sides[slot].b_offset, w.sides[slot].x_offset = side.b, side.x
+        w.sides[slot].stored = w.sides[slot].dropping_noise = False
 
 
 cdef inline bint _report_chunk(

@@ -31,6 +31,10 @@ ctypedef fused breadth:
     Three
     Four
 
+# Which terms of each sum to take, and how many real ones to add up in registers.
+ctypedef struct Terms:
+    Py_ssize_t start, stop, step
+
 ctypedef struct Product:
     Py_ssize_t c_stride, a_stride, depth
     Action action
@@ -92,14 +96,15 @@ cdef inline void strip(
 
 cdef inline void multiply_real(
     real* c, real* a, real* packed, Product p, Py_ssize_t rows, Py_ssize_t vectors,
+    Terms terms,
 ) noexcept nogil:
     cdef Py_ssize_t depth = p.depth, run = TILE_RUN * tile_vectors(), width = width_of(c)
-    cdef Py_ssize_t done = 0, first, across, i
+    cdef Py_ssize_t done = terms.start, first, across, i
     cdef real* c_tile
     cdef real* a_tile
     cdef real* b
-    while done < depth:
-        p.depth = min(depth - done, <Py_ssize_t>DEPTH_STEP)
+    while done < terms.stop:
+        p.depth = min(terms.stop - done, terms.step)
         first = 0
         while first < vectors:
             across = min(vectors - first, run)
@@ -131,12 +136,21 @@ cdef inline void multiply(
     number* packed, Py_ssize_t rows, Py_ssize_t depth, Py_ssize_t columns,
 ) noexcept nogil:
     """C (rows x columns, up to whole vectors) takes A (rows x depth) times B."""
+    multiply_terms(
+        c, c_stride, action, a, a_stride, packed, rows, depth, columns, Terms(0, depth, DEPTH_STEP))
+
+
+cdef inline void multiply_terms(
+    number* c, Py_ssize_t c_stride, Action action, number* a, Py_ssize_t a_stride,
+    number* packed, Py_ssize_t rows, Py_ssize_t depth, Py_ssize_t columns, Terms terms,
+) noexcept nogil:
     cdef Py_ssize_t parts = parts_of(c), vectors = pieces(columns, width_of(c))
     cdef Product p = Product(c_stride * parts, a_stride * parts, depth * parts, action)
+    terms.start, terms.stop = terms.start * parts, terms.stop * parts
     if number is float or number is cfloat:
-        multiply_real(<float*>c, <float*>a, <float*>packed, p, rows, vectors)
+        multiply_real(<float*>c, <float*>a, <float*>packed, p, rows, vectors, terms)
     else:
-        multiply_real(<double*>c, <double*>a, <double*>packed, p, rows, vectors)
+        multiply_real(<double*>c, <double*>a, <double*>packed, p, rows, vectors, terms)
 
 
 cdef inline void _put(number* place, Py_ssize_t step, Vec[number] value) noexcept nogil:

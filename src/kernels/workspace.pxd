@@ -19,14 +19,14 @@ from vec cimport wide
 ctypedef struct Side:
     Py_ssize_t b_offset, x_offset
     int shift, steps
-    bint active, finished
+    bint active, finished, dropping_noise
     # The backward error now; and the size of the last two corrections, relative to y.
     double error, step, step_before
     # The last correction relative to x: as it is, and if it were as large everywhere.
     double change, worst_change
     # Of the answer stored so far: its backward error, and whether x had stopped moving.
     double stored_error
-    bint stored_settled
+    bint stored, stored_settled
 
 ctypedef struct Workspace:
     Problem* p
@@ -39,6 +39,8 @@ ctypedef struct Workspace:
     Failure failure
     # The largest and smallest scale of an unknown under `now`.
     double top_scale, bottom_scale
+    # Whether the first reduction's column scales were uneven.
+    bint uneven
     bint many
     Py_ssize_t chunk
     Side* sides
