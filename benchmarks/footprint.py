@@ -51,7 +51,12 @@ MEMORY = [
     ("n=4000, C order", SQUARE, "hh.solve(a, b)", 128e6),
     ("n=4000, Fortran order", SQUARE, "hh.solve(a.T, b)", 128e6),
     ("n=4000, none", SQUARE, "hh.solve(a.T, b, refine='none')", 128e6),
-    ("n=4000, fallback to double", f"{SQUARE}; a[-1] = a[0] + 1e-8 * a[-1]", "hh.solve(a, b)", 128e6),
+    (
+        "n=4000, fallback to double",
+        f"{SQUARE}; a[-1] = a[0] + 1e-8 * a[-1]",
+        "hh.solve(a, b)",
+        128e6,
+    ),
     ("streaming n=8000, with its blocks", "", "streamed(8000)", 512e6),
     ("strided stack of 200,000", STACK.format(200_000), "hh.solve(a, b)", 25.6e6),
     ("strided stack of 2,000,000", STACK.format(2_000_000), "hh.solve(a, b)", 256e6),
@@ -78,7 +83,10 @@ def main() -> None:
     print("Longest delay of five Ctrl-Cs, n=9000")
     for call in INTERRUPTED:
         setup = "a, b = rng.random((9000, 9000)), np.ones(9000)"
-        print(f"  {call:<48}{measure(PRELUDE + setup + INTERRUPT.format(call=call)):.2f} s", flush=True)
+        print(
+            f"  {call:<48}{measure(PRELUDE + setup + INTERRUPT.format(call=call)):.2f} s",
+            flush=True,
+        )
     seconds = statistics.median(measure(IMPORT) for _ in range(11))
     print(f"Import, after NumPy's: {seconds * 1e3:.1f} ms")
 

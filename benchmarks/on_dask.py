@@ -91,7 +91,7 @@ def larger_than_memory(n: int, chunk: int, limit: int) -> None:
         x = householder.dask.solve(a, b).compute()
         seconds = time.perf_counter() - start
         peaks = sorted(client.run(peak_bytes).values())
-    print(f"\nn = {n}: a matrix of {a.nbytes / 1e6:.0f} MB on {WORKERS} workers of {limit / 1e6:.0f} MB")
+    print(f"\nn = {n}: {a.nbytes / 1e6:.0f} MB on {WORKERS} workers of {limit / 1e6:.0f} MB")
     print(f"  {seconds:.0f} s, error {abs(x - 1).max():.1e}")
     print(f"  peak MB: workers {[round(p / 1e6) for p in peaks]}, client {peak_bytes() / 1e6:.0f}")
 

@@ -96,7 +96,9 @@ def options(quick: bool) -> Iterator[Case]:
     n = 1000
     a, b = _system(n)
     for refine in "auto", "none":
-        yield _solve_case(f"{n} sides, {refine}", a, random((n, n))[::-1].copy(), False, refine=refine)
+        yield _solve_case(
+            f"{n} sides, {refine}", a, random((n, n))[::-1].copy(), False, refine=refine
+        )
     for n in [1000] if quick else [256, 1000, 2000, 4000]:
         case = _solve_case(f"none n={n}", *_system(n), peers=False, refine="none")
         case.flops = 4 * n**3 / 3
@@ -170,7 +172,9 @@ def rest(quick: bool) -> Iterator[Case]:
     a, b = _system(2000)
     calls = {
         "householder": partial(householder.factor(a).solve, b, refine="none"),
-        "lu_solve": partial(scipy.linalg.lu_solve, scipy.linalg.lu_factor(a), b, check_finite=False),
+        "lu_solve": partial(
+            scipy.linalg.lu_solve, scipy.linalg.lu_factor(a), b, check_finite=False
+        ),
     }
     yield Case("factored n=2000, none", calls, partial(backward_error, a, b))
     a, b = _system(2000 if quick else 8000)

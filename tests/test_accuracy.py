@@ -70,7 +70,8 @@ def test_no_band_of_conditions_goes_wrong(n, spectrum, dtype, rng):
 
 
 @pytest.mark.parametrize(
-    ("shape", "sides"), [((3000, 16, 16), 1), ((300, 64, 64), 1), ((2000, 2000), 1), ((500, 500), 100)]
+    ("shape", "sides"),
+    [((3000, 16, 16), 1), ((300, 64, 64), 1), ((2000, 2000), 1), ((500, 500), 100)],
 )
 @pytest.mark.parametrize("diagonal", [0, 1.05, 1000])
 def test_long_sums_of_one_sign_hide_no_backward_error(diagonal, shape, sides, rng):

@@ -35,7 +35,10 @@ def uneven(array):
 @pytest.fixture(scope="module")
 def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as local, Client(local, set_as_default=False) as client:
+    with (
+        LocalCluster(n_workers=2, **options) as local,
+        Client(local, set_as_default=False) as client,
+    ):
         yield client
 
 

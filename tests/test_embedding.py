@@ -140,7 +140,7 @@ COUNT_THREADS = """
         "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])",
         "import threadpoolctl; threadpoolctl.threadpool_limits(1)",
         "from householder import _build, _threads; _threads.cpu_quota = lambda: 1;"
-        "_threads.govern(_build.kernels.limit_threads, _build.kernels.prepare_fork)",
+        "_threads.govern(_build.kernels)",
     ],
     ids=["affinity", "threadpoolctl", "quota"],
 )
@@ -261,6 +261,18 @@ def test_failed_allocation_is_a_memory_error(call):
             print("iB" in str(error), np.allclose(a[:50, :50] @ hh.solve(a[:50, :50], b[:50]), 1))
     """
     assert run(script) == "True True"
+
+
+@linux
+@pytest.mark.skipif(SANITIZED, reason="ASan needs a vast address space")
+def test_no_room_for_threads_means_one_thread():
+    script = """
+        a, b = np.eye(500) + rng.random((500, 500)), np.ones(500)
+        size = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+        resource.setrlimit(resource.RLIMIT_AS, (size + 12_000_000, -1))
+        print(np.allclose((a * hh.solve(a, b)).sum(1), b))
+    """
+    assert run(script, OMP_NUM_THREADS="8") == "True"
 
 
 @linux

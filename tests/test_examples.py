@@ -14,7 +14,9 @@ import householder.dask
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC = [getattr(module, name) for module in (householder, householder.dask) for name in module.__all__]
+PUBLIC = [
+    getattr(module, name) for module in (householder, householder.dask) for name in module.__all__
+]
 
 
 def run_examples(text, name, names):

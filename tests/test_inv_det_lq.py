@@ -6,7 +6,16 @@ from oracles import eps, relative_error
 
 import householder as hh
 
-SHAPES = [(1, 1), (19, 2, 2), (19, 3, 3), (2, 5, 4, 4), (9, 8, 8), (5, 20, 20), (70, 70), (150, 150)]
+SHAPES = [
+    (1, 1),
+    (19, 2, 2),
+    (19, 3, 3),
+    (2, 5, 4, 4),
+    (9, 8, 8),
+    (5, 20, 20),
+    (70, 70),
+    (150, 150),
+]
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -49,7 +58,8 @@ def test_wild_scaling(structure, rng):
 
 @pytest.mark.parametrize("mode", ["reduced", "complete"])
 @pytest.mark.parametrize(
-    "shape", [(0, 3), (3, 0), (1, 1), (5, 9), (9, 5), (2, 3, 40, 7), (130, 200), (200, 130), (70, 3)]
+    "shape",
+    [(0, 3), (3, 0), (1, 1), (5, 9), (9, 5), (2, 3, 40, 7), (130, 200), (200, 130), (70, 3)],
 )
 def test_lq(shape, mode, dtype, rng):
     a = random(rng, shape, dtype)

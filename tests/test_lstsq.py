@@ -14,7 +14,10 @@ import householder as hh
      (90, 150, 60), (9000, 20, 20), (20, 9000, 11)],
 )  # fmt: skip
 def test_agreement_with_the_pseudoinverse(m, n, rank, refine, dtype, rng):
-    left, right = np.round(4 * random(rng, (m, rank), dtype)), np.round(4 * random(rng, (rank, n), dtype))
+    left, right = (
+        np.round(4 * random(rng, (m, rank), dtype)),
+        np.round(4 * random(rng, (rank, n), dtype)),
+    )
     a = left @ right if rank < min(m, n) else random(rng, (m, n), dtype)
     for sides in 2, 21:
         b = random(rng, (m, sides), dtype)
@@ -50,10 +53,15 @@ def test_square_with_scaled_rows():
 
 
 @pytest.mark.parametrize("scaled", ["rows", "columns"])
-@pytest.mark.parametrize(("m", "n", "rank"), [(12, 5, 5), (5, 12, 5), (10, 6, 3), (6, 10, 3), (7, 7, 4)])
+@pytest.mark.parametrize(
+    ("m", "n", "rank"), [(12, 5, 5), (5, 12, 5), (10, 6, 3), (6, 10, 3), (7, 7, 4)]
+)
 def test_scaling_changes_neither_residual_nor_norm(m, n, rank, scaled, rng):
     for _ in range(20):
-        left, right = rng.integers(-999, 999, (m, rank)) * 1.0, rng.integers(-999, 999, (rank, n)) * 1.0
+        left, right = (
+            rng.integers(-999, 999, (m, rank)) * 1.0,
+            rng.integers(-999, 999, (rank, n)) * 1.0,
+        )
         if scaled == "rows":
             left *= 2.0 ** rng.integers(-40, 40, (m, 1))
         else:

@@ -56,7 +56,9 @@ def problems(draw, square=True, stacks=True):
     n = m if square else draw(SIZES)
     first = second = ()
     if stacks:
-        both = shapes.mutually_broadcastable_shapes(num_shapes=2, max_dims=2, min_side=0, max_side=3)
+        both = shapes.mutually_broadcastable_shapes(
+            num_shapes=2, max_dims=2, min_side=0, max_side=3
+        )
         first, second = draw(both).input_shapes
     return draw(arrays((*first, m, n))), draw(arrays((m,) if k is None else (*second, m, k)))
 
@@ -108,7 +110,9 @@ def assert_right(a, b, x, refine, tol):
     if refine == "auto" and backward_error(a, b, x) <= 4:
         return
     if len(a) <= 9:
-        assert relative_error(x, exact_solution(a, b)) <= (2 if refine == "extra" else 64) * eps(x.dtype)
+        assert relative_error(x, exact_solution(a, b)) <= (2 if refine == "extra" else 64) * eps(
+            x.dtype
+        )
     assert_small_residual(a, b, x, 64)
 
 

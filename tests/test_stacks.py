@@ -71,7 +71,14 @@ def test_error_names_the_first_bad_system(threads, rng):
 @pytest.mark.parametrize("n", [3, 12, 30, 70])
 @pytest.mark.parametrize(
     ("first", "second"),
-    [((), (5, 3)), ((4, 1), (1, 6)), ((1, 5), (3, 1)), ((2, 1, 3), (4, 1)), ((6,), ()), ((0,), (1,))],
+    [
+        ((), (5, 3)),
+        ((4, 1), (1, 6)),
+        ((1, 5), (3, 1)),
+        ((2, 1, 3), (4, 1)),
+        ((6,), ()),
+        ((0,), (1,)),
+    ],
 )
 def test_broadcasting_is_numpys(first, second, n, rng):
     a, b = random(rng, (*first, n, n)), random(rng, (*second, n, 4))

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from . import _kernels as kernels
 else:
     kernels = import_module(f"{__package__}._kernels_{_ISA}")
-govern(kernels.limit_threads, kernels.prepare_fork)
+govern(kernels)
 
 __all__ = ["config", "kernels"]
 

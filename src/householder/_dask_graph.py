@@ -79,7 +79,9 @@ def _reduce(graph: _Graph, scales: Key, blocks: list[Any]) -> list[Key]:
     return panels
 
 
-def _attempt(graph: _Graph, plan: Key, blocks: list[Any], b: Any, sweeps: int, refine: Refine) -> Key:
+def _attempt(
+    graph: _Graph, plan: Key, blocks: list[Any], b: Any, sweeps: int, refine: Refine
+) -> Key:
     measures = [graph.add(tasks.measure, plan, block, index=i) for i, block in enumerate(blocks)]
     scales = graph.add(tasks.choose_scales, plan, measures)
     panels = _reduce(graph, scales, blocks)
@@ -125,5 +127,9 @@ def lstsq(a: Any, b: Any, dtype: DType, tol: float) -> da.Array:
         for block, sides, first_row in zip(_keys(a), _keys(b), itertools.count(0, height))
     ]
     while len(level) > 1:
-        level = [graph.add(fit.merge, level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)]
-    return graph.result(graph.add(fit.fit, level[0], tol=tol, shape=shape, dtype=dtype), shape, dtype)
+        level = [
+            graph.add(fit.merge, level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
+        ]
+    return graph.result(
+        graph.add(fit.fit, level[0], tol=tol, shape=shape, dtype=dtype), shape, dtype
+    )

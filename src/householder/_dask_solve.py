@@ -94,7 +94,9 @@ def measure(plan: Plan, block: Any, index: int) -> Measure | ValueError:
     if not loaded.is_finite and (error := not_finite("a", a, first_row=rows.start)):
         return error
     vanishing = loaded.column_sizes.min() < _VANISHING
-    return Measure(loaded.row_scale, loaded.column_sizes, magnitude(a).max(0) if vanishing else None)
+    return Measure(
+        loaded.row_scale, loaded.column_sizes, magnitude(a).max(0) if vanishing else None
+    )
 
 
 @dataclass(frozen=True)
@@ -203,7 +205,9 @@ class State:
     @property
     def settled(self) -> Any:
         unit = np.finfo(self.plan.result).eps
-        return self.finished | (self.change <= (unit / 2 if self.plan.refine == "extra" else 4 * unit))
+        return self.finished | (
+            self.change <= (unit / 2 if self.plan.refine == "extra" else 4 * unit)
+        )
 
 
 def _as_work(rows: Array, dtype: DType) -> dict[str, Any]:
@@ -298,7 +302,9 @@ def correct(state: State) -> State:
         noise = magnitude(y) <= np.minimum(level * size.max(1, keepdims=True), 4 * size)
         y[noise] = y_low[noise] = 0
         weights = state.scales.columns / state.scales.columns[: plan.n].max()
-        change = np.nan_to_num((size * weights).max(1) / (magnitude(y) * weights).max(1), nan=np.inf)
+        change = np.nan_to_num(
+            (size * weights).max(1) / (magnitude(y) * weights).max(1), nan=np.inf
+        )
         state = replace(state, y=y, y_low=y_low, change=np.where(step.any(1), change, 0))
     if plan.refine == "none":
         return replace(state, finished=np.True_, sweeping=state.estimating)

@@ -84,7 +84,9 @@ def position(name: str, index: Shape) -> str:
     return f"{name}[{', '.join(map(str, index))}]" if index else name
 
 
-def not_finite(name: str, array: Array, system: Shape = (), first_row: int = 0) -> ValueError | None:
+def not_finite(
+    name: str, array: Array, system: Shape = (), first_row: int = 0
+) -> ValueError | None:
     """The error for the first NaN or infinity in array[system], if there is one.
 
     `first_row` is where the array starts within the one that the caller knows by `name`.

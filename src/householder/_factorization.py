@@ -210,7 +210,9 @@ def factor(a: ArrayLike, *, tol: float | None = None) -> Factorization:
     """
     matrix = as_matrix(a, square=True, stacks=False)
     n, threshold = len(matrix), tolerance(tol, matrix.dtype)
-    factored = Factored(Reduction.blank(n, n, matrix.dtype), padded_scales(n), padded_scales(n), 1.0)
+    factored = Factored(
+        Reduction.blank(n, n, matrix.dtype), padded_scales(n), padded_scales(n), 1.0
+    )
     matrix = np.array(matrix, order="C")
     if n:
         outcome = kernels.factor(matrix, factored, threshold)

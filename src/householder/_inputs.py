@@ -73,7 +73,9 @@ def _from_objects(array: Array, name: str) -> Array:
         elif kind.__name__ == "NAType":
             raise ValueError(f"{name} has missing entries (<NA>). Fill or drop them.")
         elif not issubclass(kind, numbers.Number):
-            raise TypeError(f"{name} holds a {kind.__name__}; it must hold real or complex numbers.")
+            raise TypeError(
+                f"{name} holds a {kind.__name__}; it must hold real or complex numbers."
+            )
         elif issubclass(kind, numbers.Complex) and not issubclass(kind, numbers.Real):
             dtype = complex
     try:

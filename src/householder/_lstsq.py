@@ -168,7 +168,10 @@ def lstsq(
     matrices, given = as_matrix(a, square=False), as_array(b, "b")
     stack, (m, n) = stack_shape(matrices.shape, given.shape), matrices.shape[-2:]
     dtype = np.promote_types(matrices.dtype, given.dtype)
-    threshold, sides = tolerance(tol, dtype, max(m, n)), given[:, None] if given.ndim == 1 else given
+    threshold, sides = (
+        tolerance(tol, dtype, max(m, n)),
+        given[:, None] if given.ndim == 1 else given,
+    )
     result = LstsqResult(
         new_result((*stack, n, sides.shape[-1]), widened(dtype)),
         new_result((*stack, sides.shape[-1]), np.dtype(np.float64)),

@@ -35,7 +35,7 @@ def blank_rows(count: int, columns: int, dtype: DType) -> Array:
 
 
 def padded(values: Array, dtype: DType | None = None) -> Array:
-    rows = blank_rows(*values.shape, values.dtype if dtype is None else dtype)
+    rows = blank_rows(len(values), values.shape[1], values.dtype if dtype is None else dtype)
     rows[:, : values.shape[1]] = values
     return rows
 
@@ -98,7 +98,9 @@ class Reduction(NamedTuple):
     def blank(cls, rows: int, columns: int, dtype: DType, offset: int = 0) -> "Reduction":
         count = min(rows, columns - offset)
         factors = blank_rows(rows, columns, dtype)
-        return cls(factors, columns, offset, np.zeros(count, dtype), np.zeros(count), np.zeros(rows))
+        return cls(
+            factors, columns, offset, np.zeros(count, dtype), np.zeros(count), np.zeros(rows)
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _arrived, tuple(self)

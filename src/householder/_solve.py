@@ -65,7 +65,12 @@ def solve(
 ) -> NDArray[Number]: ...
 @overload
 def solve(
-    a: ArrayLike, b: ArrayLike, *, tol: float | None = ..., refine: Refine = ..., errors: Errors = ...
+    a: ArrayLike,
+    b: ArrayLike,
+    *,
+    tol: float | None = ...,
+    refine: Refine = ...,
+    errors: Errors = ...,
 ) -> Array: ...
 def solve(
     a: Any, b: Any, *, tol: float | None = None, refine: Refine = _AUTO, errors: Errors = _RAISE

@@ -7,7 +7,6 @@ The condition is estimated from extra right sides of pseudo-random numbers: the 
 square of their k-th unknowns estimates the norm of row k of the inverse of L.
 """
 
-import numbers
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +67,7 @@ class StreamingSolver:
     """
 
     def __init__(self, n: int, *, dtype: DTypeLike = np.float64, tol: float | None = None) -> None:
-        if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 0:
+        if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 0:
             raise ValueError(f"n must be a whole number that is 0 or more, not {n!r}.")
         self._n = int(n)
         self._dtype: DType = kernel_dtype(np.dtype(dtype), "dtype")

@@ -2,7 +2,9 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Iterator
+from types import ModuleType
 
 NO_QUOTA = 1 << 30
 
@@ -37,17 +39,19 @@ def cpu_quota(root: str = "/") -> int:
     return quota
 
 
-def govern(limit_threads: Callable[[int, bool], None], prepare_fork: Callable[[], bool]) -> None:
+def govern(kernels: ModuleType) -> None:
     """Apply the quota, unless OMP_NUM_THREADS gives a count, and make forking safe."""
-    limit_threads(cpu_quota(), bool(os.environ.get("OMP_NUM_THREADS")))
-    threads_survive = True
+    kernels.limit_threads(cpu_quota(), bool(os.environ.get("OMP_NUM_THREADS")))
+    kernels.set_main_thread(threading.main_thread().ident)
+    can_restart = True
 
     def before() -> None:
-        nonlocal threads_survive
-        threads_survive = prepare_fork()
+        nonlocal can_restart
+        can_restart = kernels.prepare_fork()
 
     def in_child() -> None:
-        if not threads_survive:
-            limit_threads(1, False)
+        kernels.set_main_thread(threading.get_ident())
+        if not can_restart:
+            kernels.limit_threads(1, False)
 
     os.register_at_fork(before=before, after_in_child=in_child)

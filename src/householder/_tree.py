@@ -5,6 +5,7 @@ have the same L as the whole matrix, and are reduced in turn.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -19,13 +20,14 @@ _FEW_ROWS = 128
 def _map(
     function: Callable[[int, int], Loaded], starts: list[int], stops: list[int], threads: int
 ) -> list[Loaded]:
-    if threads < 2:
-        return list(map(function, starts, stops))
-    # Imported here because it would double the time that importing householder takes.
-    from concurrent.futures import ThreadPoolExecutor
+    if threads > 1:
+        # Imported here because it would double the time that importing householder takes.
+        from concurrent.futures import ThreadPoolExecutor
 
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, starts, stops))
+        # A RuntimeError means that no thread can be started.
+        with suppress(RuntimeError), ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(function, starts, stops))
+    return list(map(function, starts, stops))
 
 
 def join_triangles(triangles: list[Array], scales: list[Array]) -> tuple[Array, Array]:

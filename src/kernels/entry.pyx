@@ -5,6 +5,7 @@ cimport numpy as np
 from libc.math cimport INFINITY
 from libc.stdlib cimport free
 
+cimport team as threading
 from condition cimport DEFAULT_TOL, probe
 from determinant cimport determinant
 from dispatch cimport (

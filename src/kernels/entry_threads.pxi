@@ -12,6 +12,10 @@ def limit_threads(int quota, bint explicit):
     _quota, _explicit = quota, explicit
 
 
+def set_main_thread(unsigned long ident):
+    threading.main_thread = ident
+
+
 cpdef int thread_count() noexcept:
     """The threads that a large call from this thread would use now."""
     cdef int wanted = requested_threads()

@@ -59,6 +59,7 @@ cdef inline double fit_plainly(
     cdef Py_ssize_t k = fit.b.columns, side, i
     cdef Scaling job = Scaling(&m, &s.f, team, s.row_scale, s.ones, True, NULL)
     cdef double size
+    cdef wide* x = <wide*>fit.x
     cdef wide* row
     for i in range(m.rows):
         s.row_scale[i] = 1
@@ -90,7 +91,7 @@ cdef inline double fit_plainly(
     for side in range(k):
         row, size = <wide*>s.sides.data + side * s.sides.stride, 0
         for i in range(fit.a.columns):
-            (<wide*>fit.x)[i * k + side] = conjugate_of(row[i]) * (s.row_scale[i] if tall else 1) + 0
+            x[i * k + side] = conjugate_of(row[i]) * (s.row_scale[i] if tall else 1) + 0
         # Reflections keep lengths, and the entries past the unknowns are what x cannot fit.
         for i in range(fit.a.columns, fit.a.rows):
             size += modulus(row[i]) * modulus(row[i])

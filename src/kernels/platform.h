@@ -2,6 +2,7 @@
 #pragma once
 
 #include <Python.h>
+#include <pthread.h>
 #include <sys/mman.h>
 #include <time.h>
 #include <unistd.h>
@@ -13,6 +14,9 @@
 #endif
 #ifdef _OPENMP
 #include <omp.h>
+#endif
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
 #endif
 
 namespace hh {
@@ -42,24 +46,26 @@ static inline uint64_t swap_mode(uint64_t mode) {
     return before;
 }
 
-// One call from Python: whose it is, and whether a signal handler has raised.
+// One call from Python: the caller's mode, and whether a signal handler has raised.
 struct Call {
-    unsigned long thread;
     uint64_t mode;
     double next_poll;
     bool interrupted;
 };
 
+// Python runs signal handlers on this thread alone.
+static unsigned long main_thread;
+
 static inline void begin_call(Call* call) {
-    *call = {PyThread_get_thread_ident(), swap_mode(STANDARD_MODE), 0, false};
+    *call = {swap_mode(STANDARD_MODE), 0, false};
 }
 static inline void end_call(Call* call) { set_mode(call->mode); }
 
-// Any thread may ask. The caller's own runs Python's signal handlers 20 times a
+// Any thread may ask. The main thread runs Python's signal handlers 20 times a
 // second; an exception from one stays set for the entry point to raise.
 static inline bool interrupted(Call* call) {
     if (__atomic_load_n(&call->interrupted, __ATOMIC_RELAXED)) return true;
-    if (PyThread_get_thread_ident() != call->thread) return false;
+    if (PyThread_get_thread_ident() != main_thread) return false;
     timespec time;
     clock_gettime(CLOCK_MONOTONIC, &time);
     double now = time.tv_sec + 1e-9 * time.tv_nsec;
@@ -91,7 +97,8 @@ template <class T> static inline T* opaque(T* p) {
 // malloc, on huge pages where the size warrants: they fault 512 times less often.
 static inline void* allocate(size_t bytes) {
     // A system that overcommits would grant this, then kill the process for using it.
-    if (bytes >> 30 && bytes / sysconf(_SC_PAGESIZE) > (size_t)sysconf(_SC_PHYS_PAGES)) return nullptr;
+    if (bytes >> 30 && bytes / sysconf(_SC_PAGESIZE) > (size_t)sysconf(_SC_PHYS_PAGES))
+        return nullptr;
     void* block = std::malloc(bytes);
 #ifdef MADV_HUGEPAGE
     if (block && bytes >= (4u << 20))
@@ -99,6 +106,15 @@ static inline void* allocate(size_t bytes) {
 #endif
     return block;
 }
+
+// Under ASan, the pieces of one allocation are kept apart by bytes that must not be touched.
+#ifdef __SANITIZE_ADDRESS__
+enum { GUARD_BYTES = 64 };
+static inline void guard(const char* start, size_t bytes) { ASAN_POISON_MEMORY_REGION(start, bytes); }
+#else
+enum { GUARD_BYTES = 0 };
+static inline void guard(const char*, size_t) {}
+#endif
 
 #ifdef _OPENMP
 enum { HAS_OPENMP = 1 };
@@ -113,11 +129,31 @@ static inline int requested_threads() { return 1; }
 static inline int usable_processors() { return 1; }
 #endif
 
+// libgomp ends the process if it cannot start a thread. Before the calling thread's team
+// grows, this tries whether the address space has room for the stacks.
+static thread_local int threads_started;
+static inline bool can_start_threads(int count) {
+    if (count <= threads_started) return true;
+    size_t stack = 0;
+    pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+    pthread_attr_getstacksize(&attributes, &stack);
+    pthread_attr_destroy(&attributes);
+    void* room = mmap(nullptr, count * stack, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (room == MAP_FAILED) return false;
+    munmap(room, count * stack);
+    threads_started = count;
+    return true;
+}
+
 // libgomp's idle threads do not survive a fork, and a child would wait for them for
 // ever. Dismisses the calling thread's; false if this libgomp is too old to.
 #if defined(_OPENMP) && !defined(__clang__)
 extern "C" int hh_pause(int) __asm__("omp_pause_resource_all") __attribute__((weak));
-static inline bool dismiss_threads() { return hh_pause && hh_pause(1) == 0; }
+static inline bool dismiss_threads() {
+    threads_started = 0;
+    return hh_pause && hh_pause(1) == 0;
+}
 #else
 static inline bool dismiss_threads() { return true; }
 #endif

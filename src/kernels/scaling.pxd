@@ -81,7 +81,8 @@ cdef inline void _copy_task(void* job, Py_ssize_t index, int thread, wide* _) no
     for i in range(first, first + count):
         if s.choose and (i - first) & (batch - 1) == 0:
             for j in range(i, min(i + batch, first + count)):
-                scale[j] *= unit_scale(_row_size(row + (j - i) * stride, columns, scale[j], s.guide))
+                scale[j] *= unit_scale(
+                    _row_size(row + (j - i) * stride, columns, scale[j], s.guide))
                 scale[j] = min(max(scale[j], DBL_MIN), 1 / DBL_MIN)
         factor, square = Vec[wide](scale[i]), Vec[wide](0.0)
         target = out.data + i * out.stride * size

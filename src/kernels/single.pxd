@@ -87,13 +87,12 @@ cdef inline void _enlist(
     for slot in range(count):
         side = locate(&w.p.sides, first + slot, at)
         w.sides[slot].b_offset, w.sides[slot].x_offset = side.b, side.x
-        w.sides[slot].stored = w.sides[slot].dropping_noise = False
+        w.sides[slot].stored = False
 
 
 cdef inline bint _report_chunk(
     Workspace* w, Offsets at, Py_ssize_t first, Py_ssize_t count, wide* _,
 ) noexcept nogil:
-    cdef Py_ssize_t slot
     # A rescue that solved its sides leaves the better reduction to measure them on.
     if w.now.rcond < DEFAULT_TOL * DBL_EPSILON and not prepare(w, w.a.data, _):
         return False

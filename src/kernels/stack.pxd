@@ -13,7 +13,7 @@ from problem cimport (
 from scalar cimport modulus, pieces, round_up, size_of, width_of
 from single cimport solve_sides
 from team cimport Arena, Call, Team, fill_arena, run_tasks, take, threads_for
-from tuning cimport LANES_ALONE, LANES_SIDES, LANES_STACK, WORK_PER_THREAD
+from tuning cimport LANES_ALONE, LANES_SIDES, LANES_STACK, WORK_FOR_TEAM, WORK_PER_THREAD
 from vec cimport VECTOR_BYTES, wide
 from workspace cimport Workspace, close_workspace, open_workspace
 
@@ -97,10 +97,12 @@ cdef inline void solve_problem(Problem* p, int threads, Call* call, wide* _) noe
     if threads_for(work, threads) < 2:
         threads = 1
     team.call = call
-    team.threads = threads if plan.lanes or (matrices >= threads and p.n < 1024) else 1
+    team.threads = threads if plan.lanes or (
+        matrices >= threads and work_of(p) < WORK_FOR_TEAM) else 1
     if plan.items <= plan.items_per_task and plan.lanes:
         team.threads = threads = 1
-    arena.used = team.threads * (sizeof(Workspace) + plan.lane_bytes) + 64
+    take(&arena, team.threads * sizeof(Workspace))
+    take(&arena, team.threads * plan.lane_bytes)
     if not fill_arena(&arena):
         record(p, out_of_memory(arena.used))
         return

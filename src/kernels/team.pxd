@@ -12,6 +12,8 @@ from vec cimport number
 cdef extern from "platform.h" namespace "hh" nogil:
     const uint64_t FLUSHING_MODE
     const bint HAS_OPENMP
+    const Py_ssize_t GUARD_BYTES
+    unsigned long main_thread
 
     ctypedef struct Call:
         bool interrupted
@@ -27,8 +29,10 @@ cdef extern from "platform.h" namespace "hh" nogil:
     T* opaque[T](T* address)
     void prefetch(const void* address)
     void* allocate(size_t size)
+    void guard(char* start, size_t size)
     int requested_threads()
     int usable_processors()
+    bint can_start_threads(int count)
     bint dismiss_threads()
 
 
@@ -48,8 +52,11 @@ ctypedef struct Arena:
 
 cdef inline char* take(Arena* arena, Py_ssize_t size) noexcept nogil:
     cdef Py_ssize_t start = arena.used + (-<uintptr_t>arena.block & (CACHE_LINE - 1))
-    arena.used += round_up(size, CACHE_LINE)
-    return arena.block + start if arena.block else NULL
+    arena.used += round_up(size, CACHE_LINE) + GUARD_BYTES
+    if not arena.block:
+        return NULL
+    guard(arena.block + start + size, GUARD_BYTES)
+    return arena.block + start
 
 
 cdef inline bint fill_arena(Arena* arena) noexcept nogil:
@@ -78,7 +85,7 @@ cdef inline void run_tasks(
     """
     cdef Py_ssize_t index
     cdef uint64_t mode, before
-    if count < 2 or threads_for(work, team.threads) < 2:
+    if count < 2 or threads_for(work, team.threads) < 2 or not can_start_threads(team.threads):
         for index in range(count):
             if work >= WORK_PER_THREAD and interrupted(team.call):
                 return

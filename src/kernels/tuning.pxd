@@ -37,6 +37,8 @@ cdef enum:
 
     # Multiply-adds, or the time of that many, that repay one more thread.
     WORK_PER_THREAD = 500000
+    # A matrix with more work than this gets the whole team even in a stack.
+    WORK_FOR_TEAM = 1500000000
 
 
 cdef inline Py_ssize_t tile_vectors() noexcept nogil:

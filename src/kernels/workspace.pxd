@@ -142,7 +142,8 @@ cdef inline bint use_own_factors(Workspace* w, bint single) noexcept nogil:
     cdef Py_ssize_t size = w.p.n * w.own.f.factors.stride * size_of(w.own.f.kind)
     if size > w.own_bytes:
         free(w.spare.block)
-        w.spare, w.own_bytes = Arena(NULL, size), 0
+        w.spare, w.own_bytes = Arena(NULL, 0), 0
+        take(&w.spare, size)
         if not fill_arena(&w.spare):
             w.failure = out_of_memory(size)
             return False
