@@ -37,7 +37,11 @@ FLAGS = [
 ]  # fmt: skip
 # Unrolls the loops of fixed length, which puts the register tile in registers.
 GCC_FLAGS = ["-fpeel-loops"]
-SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+# Tracking the scope of every vector temporary would keep them all out of registers.
+SANITIZERS = [
+    "-fsanitize=address,undefined", "-fno-sanitize-recover=all",
+    "-fno-sanitize-address-use-after-scope",
+]  # fmt: skip
 
 
 def instruction_sets() -> dict[str, list[str]]:
@@ -54,7 +58,7 @@ class BuildKernels(build_ext):
         Path(self.build_temp).mkdir(parents=True, exist_ok=True)
         generated = self.translate()
         both = self.openmp_flags() + (SANITIZERS if SANITIZE else [])
-        tuning = ["-O1", "-g1"] if SANITIZE else GCC_FLAGS if self.accepts(GCC_FLAGS) else []
+        tuning = (GCC_FLAGS if self.accepts(GCC_FLAGS) else []) + (["-g1"] if SANITIZE else [])
         for extension in self.extensions:
             if extension.language == "c++":
                 extension.sources = [self.rename(generated, extension.name.split(".")[-1])]

@@ -1,3 +1,4 @@
+import contextlib
 import os
 import subprocess
 import sys
@@ -94,6 +95,13 @@ def test_wild_scaling(structure, rng):
     for _ in range(10):
         a, b, x = wildly_scaled(rng, structure, 26)
         assert_allclose(hd.solve(uneven(a), b).compute(), x, rtol=1e-12)
+
+
+def test_hopeless_scaling_gives_every_digit_or_a_refusal(rng):
+    for spread in [50, 200] * 20:
+        a, b, x = wildly_scaled(rng, "band", spread)
+        with contextlib.suppress(hh.IllConditionedError):
+            assert_allclose(hd.solve(a, b).compute(), x, rtol=1e-12)
 
 
 def test_ends_of_the_range():

@@ -193,7 +193,7 @@ def test_unknown_build_is_refused():
     command = [sys.executable, "-c", "import householder"]
     result = subprocess.run(command, env=environment, capture_output=True, text=True)
     assert "HOUSEHOLDER_ISA='sse9'" in result.stderr
-    assert "baseline" in result.stderr
+    assert hh.config()["isa"] in result.stderr
 
 
 @linux

@@ -1,4 +1,4 @@
-"""The wiring of the Dask graphs. The tasks are in _dask_solve and _dask_fit."""
+"""The wiring of the Dask graphs. The tasks are in _dask_reduce, _dask_refine and _dask_fit."""
 
 import itertools
 import math
@@ -13,7 +13,8 @@ from dask.tokenize import tokenize
 from dask.utils import parse_bytes
 
 from . import _dask_fit as fit
-from . import _dask_solve as tasks
+from . import _dask_reduce as reducing
+from . import _dask_refine as refining
 from ._types import DType, Refine
 
 Key = tuple[str, int]
@@ -72,30 +73,30 @@ def _keys(array: Any) -> list[Any]:
 def _reduce(graph: _Graph, scales: Key, blocks: list[Any]) -> list[Key]:
     panels: list[Key] = []
     for i, block in enumerate(blocks):
-        rows = graph.add(tasks.scale_block, scales, block, index=i)
+        rows = graph.add(reducing.scale_block, scales, block, index=i)
         for panel in panels:
-            rows = graph.add(tasks.apply_panel, rows, panel)
-        panels.append(graph.add(tasks.reduce_panel, rows))
+            rows = graph.add(reducing.apply_panel, rows, panel)
+        panels.append(graph.add(reducing.reduce_panel, rows))
     return panels
 
 
 def _attempt(
     graph: _Graph, plan: Key, blocks: list[Any], b: Any, sweeps: int, refine: Refine
 ) -> Key:
-    measures = [graph.add(tasks.measure, plan, block, index=i) for i, block in enumerate(blocks)]
-    scales = graph.add(tasks.choose_scales, plan, measures)
+    measures = [graph.add(reducing.measure, plan, block, index=i) for i, block in enumerate(blocks)]
+    scales = graph.add(reducing.choose_scales, plan, measures)
     panels = _reduce(graph, scales, blocks)
-    state = graph.add(tasks.begin, scales, b, [graph.add(tasks.summarize, p) for p in panels])
+    state = graph.add(refining.begin, scales, b, [graph.add(reducing.summarize, p) for p in panels])
     for _ in range(sweeps):
         sweep = state
         for panel in panels:
-            sweep = graph.add(tasks.forward, sweep, panel)
+            sweep = graph.add(refining.forward, sweep, panel)
         for panel in reversed(panels):
-            sweep = graph.add(tasks.backward, sweep, panel)
-        state = graph.add(tasks.correct, sweep)
+            sweep = graph.add(refining.backward, sweep, panel)
+        state = graph.add(refining.correct, sweep)
         if refine != "none":
-            parts = [graph.add(tasks.residual, state, a, index=i) for i, a in enumerate(blocks)]
-            state = graph.add(tasks.review, state, parts)
+            parts = [graph.add(refining.residual, state, a, index=i) for i, a in enumerate(blocks)]
+            state = graph.add(refining.review, state, parts)
     return state
 
 
@@ -107,12 +108,12 @@ def solve(a: Any, b: Any, dtype: DType, tol: float, refine: Refine) -> da.Array:
     a, b = _in_blocks(a, height), _in_blocks(b, n)
     graph, blocks, (sides,) = _Graph(a, b, "solve", tol, refine), _keys(a), _keys(b)
     narrow = refine == "auto" and n in _MIXED_SIZES and b.size // n <= n // 64
-    start = tasks.Plan(n, height, dtype, tol, refine, dtype, try_single=narrow)
-    plan = graph.add(tasks.first_plan, plan=start)
+    start = reducing.Plan(n, height, dtype, tol, refine, dtype, try_single=narrow)
+    plan = graph.add(reducing.first_plan, plan=start)
     first = _attempt(graph, plan, blocks, sides, _SWEEPS[refine][0], refine)
-    plan = graph.add(tasks.second_plan, first)
+    plan = graph.add(refining.second_plan, first)
     second = _attempt(graph, plan, blocks, sides, _SWEEPS[refine][1], refine)
-    return graph.result(graph.add(tasks.finish, first, second, shape=b.shape), b.shape, dtype)
+    return graph.result(graph.add(refining.finish, first, second, shape=b.shape), b.shape, dtype)
 
 
 def lstsq(a: Any, b: Any, dtype: DType, tol: float) -> da.Array:

@@ -1,20 +1,17 @@
-"""The pure tasks of a distributed solve. None changes its inputs, and each uses one thread.
+"""The tasks that substitute, refine and judge, on a distributed reduction.
 
-An *attempt* scales the matrix, reduces it and refines. The second attempt runs only if the
-first leaves doubt, with the precision or scaling that the in-memory solver would try next.
-A task that is given None, for an attempt that does not run, passes None on.
+A second attempt runs only if the first leaves doubt, with the precision or the scaling that
+the in-memory solver would try next.
 """
 
-import copy
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import wraps
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ._build import kernels
-from ._errors import ill_conditioned, not_finite, overflow, require_finite, stalled
+from ._dask_reduce import Plan, Scales, task
+from ._errors import ill_conditioned, overflow, require_finite, stalled
 from ._inputs import as_array
 from ._reduction import (
     EPS,
@@ -22,152 +19,15 @@ from ._reduction import (
     Scaled,
     blank_rows,
     exponent,
-    load,
     magnitude,
     normalized,
     padded,
     padded_scales,
-    quietly,
     shifted,
     unit_scale,
     widened,
 )
-from ._types import Array, DType, Refine, Shape
-
-# Under this, scaling the rows first has lost a column to underflow.
-_VANISHING = 1e-270
-
-
-def _task(function: Callable[..., Any]) -> Callable[..., Any]:
-    @wraps(function)
-    def run(first: Any, *rest: Any, **constants: Any) -> Any:
-        return None if first is None else quietly(function)(first, *rest, **constants)
-
-    return run
-
-
-@dataclass(frozen=True)
-class Plan:
-    n: int
-    height: int
-    result: DType
-    tol: float
-    refine: Refine
-    # The precision of the reduction.
-    dtype: DType
-    row_scale: Array | None = None
-    guide: Array | None = None
-    # Whether to reduce in single precision instead, if the column scales turn out even.
-    try_single: bool = False
-
-    def rows(self, index: int) -> slice:
-        return slice(index * self.height, min((index + 1) * self.height, self.n))
-
-    @property
-    def default_tol(self) -> float:
-        return kernels.DEFAULT_TOL_EPS * float(np.finfo(self.result).eps)
-
-    @property
-    def floor(self) -> float:
-        """The rcond under which this reduction cannot answer for the matrix."""
-        if self.dtype.itemsize < self.result.itemsize:
-            return max(kernels.SINGLE_MARGIN_EPS * float(np.finfo(self.dtype).eps), 2 * self.tol)
-        return max(self.tol, self.default_tol)
-
-
-def first_plan(plan: Plan) -> Plan:
-    return plan
-
-
-class Measure(NamedTuple):
-    row_scale: Array
-    column_sizes: Array
-    unscaled_sizes: Array | None
-
-
-@_task
-def measure(plan: Plan, block: Any, index: int) -> Measure | ValueError:
-    """An error is returned, not raised, so that the first block's is the one that counts."""
-    a, rows = as_array(block, "a"), plan.rows(index)
-    scale = None if plan.row_scale is None else plan.row_scale[rows]
-    loaded = load(a, plan.dtype, row_scale=scale, guide=plan.guide, serial=True)
-    if not loaded.is_finite and (error := not_finite("a", a, first_row=rows.start)):
-        return error
-    vanishing = loaded.column_sizes.min() < _VANISHING
-    return Measure(
-        loaded.row_scale, loaded.column_sizes, magnitude(a).max(0) if vanishing else None
-    )
-
-
-@dataclass(frozen=True)
-class Scales:
-    plan: Plan
-    rows: Array
-    columns: Array
-    # The largest entry of each column of a, if one has vanished.
-    unscaled_sizes: Array | None
-
-    @property
-    def uneven(self) -> bool:
-        columns = self.columns[: self.plan.n]
-        spread = columns.max() >= kernels.UNEVEN_SCALES * columns.min()
-        return bool(spread) or self.unscaled_sizes is not None
-
-
-@_task
-def choose_scales(plan: Plan, measures: list[Any]) -> Scales:
-    for each in measures:
-        if isinstance(each, ValueError):
-            raise copy.copy(each)
-    rows, sizes, unscaled = zip(*measures, strict=True)
-    size = np.max(sizes, 0)
-    scales = Scales(
-        plan,
-        np.concatenate(rows),
-        padded_scales(plan.n, unit_scale(size)),
-        np.max(unscaled, 0).astype(float) if size.min() < _VANISHING else None,
-    )
-    if plan.try_single and not scales.uneven:
-        single = np.dtype(np.complex64 if plan.dtype.kind == "c" else np.float32)
-        return replace(scales, plan=replace(plan, dtype=single))
-    return scales
-
-
-@_task
-def scale_block(scales: Scales, block: Any, index: int) -> Reduction:
-    rows = scales.plan.rows(index)
-    return load(
-        as_array(block, "a"),
-        scales.plan.dtype,
-        offset=rows.start,
-        row_scale=scales.rows[rows],
-        column_scale=scales.columns,
-        serial=True,
-    ).reduction
-
-
-@_task
-def apply_panel(block: Reduction, panel: Reduction) -> Reduction:
-    factors = padded(block.factors[:, : block.columns])
-    kernels.reflect(factors, block.columns, [panel], False, True)
-    return block._replace(factors=factors)
-
-
-@_task
-def reduce_panel(block: Reduction) -> Reduction:
-    panel = block._replace(
-        factors=padded(block.factors[:, : block.columns]),
-        pivots=block.pivots.copy(),
-        weights=block.weights.copy(),
-    )
-    kernels.reduce(panel, True)
-    return panel
-
-
-@_task
-def summarize(panel: Reduction) -> Reduction:
-    """The panel without its rows."""
-    return panel._replace(factors=np.empty((0, 0)))
+from ._types import Array, DType, Shape
 
 
 @dataclass(frozen=True)
@@ -193,6 +53,8 @@ class State:
     # For each side: the last correction relative to x, and whether it has met its goal.
     change: Any = np.inf
     finished: Any = False
+    # Whether uneven scales leave its equations with nonzero right sides nearly exact.
+    plausible: Any = True
 
     @property
     def plan(self) -> Plan:
@@ -205,9 +67,8 @@ class State:
     @property
     def settled(self) -> Any:
         unit = np.finfo(self.plan.result).eps
-        return self.finished | (
-            self.change <= (unit / 2 if self.plan.refine == "extra" else 4 * unit)
-        )
+        limit = unit / 2 if self.plan.refine == "extra" else 4 * unit
+        return self.finished | (self.plausible & (self.change <= limit))
 
 
 def _as_work(rows: Array, dtype: DType) -> dict[str, Any]:
@@ -218,7 +79,7 @@ def _as_work(rows: Array, dtype: DType) -> dict[str, Any]:
     return {"work": (rows * scale).astype(dtype), "work_scale": scale}
 
 
-@_task
+@task
 def begin(scales: Scales, b: Any, summaries: list[Reduction]) -> State:
     plan, sides = scales.plan, as_array(b, "b")
     require_finite("b", sides)
@@ -239,7 +100,7 @@ def begin(scales: Scales, b: Any, summaries: list[Reduction]) -> State:
     )
 
 
-@_task
+@task
 def forward(state: State, panel: Reduction) -> State:
     if not state.sweeping:
         return state
@@ -252,7 +113,7 @@ def forward(state: State, panel: Reduction) -> State:
     return replace(state, work=work, probe=probe)
 
 
-@_task
+@task
 def backward(state: State, panel: Reduction) -> State:
     if not state.sweeping:
         return state
@@ -280,7 +141,7 @@ def _estimated(state: State) -> State:
     )
 
 
-@_task
+@task
 def correct(state: State) -> State:
     """Take in what a sweep has found: the first solution, or a correction."""
     if not state.sweeping:
@@ -311,7 +172,7 @@ def correct(state: State) -> State:
     return state
 
 
-@_task
+@task
 def residual(state: State, block: Any, index: int) -> tuple[Array, Array] | None:
     if not state.sweeping:
         return None
@@ -321,7 +182,7 @@ def residual(state: State, block: Any, index: int) -> tuple[Array, Array] | None
     return r[:, : len(a.a)], bounds.real[:, : len(a.a)]
 
 
-@_task
+@task
 def review(state: State, parts: list[tuple[Array, Array]]) -> State:
     if not state.sweeping:
         return state
@@ -332,6 +193,9 @@ def review(state: State, parts: list[tuple[Array, Array]]) -> State:
     if plan.refine == "extra" or eps > EPS:
         finished &= state.change <= eps / 8
     finished |= state.finished
+    if state.scales.uneven:
+        holds = (abs(r) <= 64 * eps * bounds) | (state.b[:, : plan.n] == 0)
+        state = replace(state, plausible=holds.all(1))
     sweeping = state.estimating or not (finished.all() or state.refused)
     return replace(state, finished=finished, sweeping=sweeping, **_as_work(padded(r), plan.dtype))
 
@@ -346,7 +210,7 @@ def _is_superseded(state: State) -> bool:
     return plan.dtype != plan.result and (state.rcond < plan.floor or not np.all(state.settled))
 
 
-@_task
+@task
 def second_plan(state: State) -> Plan | None:
     scales, n = state.scales, state.plan.n
     plan = replace(state.plan, dtype=widened(state.plan.dtype), try_single=False)
@@ -374,7 +238,7 @@ def _unscaled(state: State) -> Array:
     return shifted(state.y[:, :n], exponent(state.scales.columns[:n]) + state.shift)
 
 
-@_task
+@task
 def finish(first: State, second: State | None, shape: Shape) -> Array:
     plan = first.plan
     if second and _is_superseded(first):
