@@ -27,6 +27,7 @@ x = {call}
 print(status("VmHWM") - before - x.nbytes)
 """
 INTERRUPT = """
+signal.signal(signal.SIGINT, signal.default_int_handler)
 delays = []
 for wait in 0.05, 0.3, 0.6, 1.1, 2.0:
     threading.Timer(wait, os.kill, (os.getpid(), signal.SIGINT)).start()

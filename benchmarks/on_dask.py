@@ -36,7 +36,7 @@ def cluster(**options: Any) -> LocalCluster:
 
 
 def system(n: int, chunk: int) -> tuple[da.Array, da.Array]:
-    rng = da.random.default_rng(n)
+    rng = da.random.default_rng(0)
     return rng.standard_normal((n, n), chunks=chunk), rng.standard_normal(n, chunks=chunk)
 
 

@@ -82,7 +82,9 @@ def stacks(quick: bool) -> Iterator[Case]:
     for dtype in ["float64"] if quick else ["float64", "float32", "complex128"]:
         for n, count in STACKS.items():
             a, b = random((count, n, n), dtype), random((count, n, 1), dtype)
-            yield _solve_case(f"{dtype} {count} of n={n}", a, b, peers=True)
+            # Among this many random matrices, a few are too ill-conditioned for float32.
+            errors = "nan" if dtype == "float32" else "raise"
+            yield _solve_case(f"{dtype} {count} of n={n}", a, b, peers=True, errors=errors)
     if not quick:
         a, b = random((1_000_000, 3, 3)), random((1_000_000, 3, 1))
         case = _solve_case("1000000 of n=3", a, b, peers=False)

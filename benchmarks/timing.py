@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import Any
 
 SLICE_SECONDS = 0.02
-# Idle thread pools spin for a while, at the cost of whoever runs next.
-PAUSE_SECONDS = 0.12
+# Idle thread pools spin at the cost of whoever runs next: OpenBLAS's for 2^28 clock ticks.
+PAUSE_SECONDS = 0.18
 MIN_ROUNDS, MAX_ROUNDS = 3, 41
 
 
@@ -41,10 +41,12 @@ def race(case: Case, seconds: float, threaded: bool) -> dict[str, dict[str, floa
     """For each contestant: seconds a call, our time over theirs, and the answer's error."""
     errors, repeats = {}, {}
     for name, call in case.calls.items():
-        errors[name] = case.error(call())
-        once = _slice(call, 1, False)
-        if once < SLICE_SECONDS / 10:
-            once = _slice(call, 5, False)
+        start = time.perf_counter()
+        answer = call()
+        once = time.perf_counter() - start
+        errors[name] = case.error(answer)
+        if once < 10 * SLICE_SECONDS:
+            once = min(_slice(call, 1, False) for _ in range(3))
         repeats[name] = max(1, round(SLICE_SECONDS / once))
     rounds: list[dict[str, float]] = []
     deadline = time.perf_counter() + seconds

@@ -21,6 +21,7 @@ Key = tuple[str, int]
 
 # A graph is fixed before any number is known. It holds this many substitutions for each
 # of two reductions, and the tasks that turn out not to be needed return at once.
+# A single-precision reduction gets two more.
 _SWEEPS = {"none": (2, 2), "auto": (4, 3), "extra": (12, 12)}
 # Smaller systems take no time to reduce. Larger ones seldom refine in so few steps.
 _MIXED_SIZES = range(1024, 30_000)
@@ -110,7 +111,7 @@ def solve(a: Any, b: Any, dtype: DType, tol: float, refine: Refine) -> da.Array:
     narrow = refine == "auto" and n in _MIXED_SIZES and b.size // n <= n // 64
     start = reducing.Plan(n, height, dtype, tol, refine, dtype, try_single=narrow)
     plan = graph.add(reducing.first_plan, plan=start)
-    first = _attempt(graph, plan, blocks, sides, _SWEEPS[refine][0], refine)
+    first = _attempt(graph, plan, blocks, sides, _SWEEPS[refine][0] + 2 * narrow, refine)
     plan = graph.add(refining.second_plan, first)
     second = _attempt(graph, plan, blocks, sides, _SWEEPS[refine][1], refine)
     return graph.result(graph.add(refining.finish, first, second, shape=b.shape), b.shape, dtype)

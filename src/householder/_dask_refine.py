@@ -196,7 +196,8 @@ def review(state: State, parts: list[tuple[Array, Array]]) -> State:
     if state.scales.uneven:
         holds = (abs(r) <= 64 * eps * bounds) | (state.b[:, : plan.n] == 0)
         state = replace(state, plausible=holds.all(1))
-    sweeping = state.estimating or not (finished.all() or state.refused)
+    hopeless = state.refused or (plan.dtype != plan.result and state.rcond < plan.floor)
+    sweeping = state.estimating or not (finished.all() or hopeless)
     return replace(state, finished=finished, sweeping=sweeping, **_as_work(padded(r), plan.dtype))
 
 

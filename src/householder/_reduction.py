@@ -93,6 +93,8 @@ class Reduction(NamedTuple):
     pivots: Array
     weights: Array
     first_norms: Array
+    # Room for the kernels to keep part of the work of applying these reflectors.
+    gram: Array | None = None
 
     @classmethod
     def blank(cls, rows: int, columns: int, dtype: DType, offset: int = 0) -> "Reduction":
@@ -124,7 +126,7 @@ class Reduction(NamedTuple):
         return kernels.estimate_rcond(self, vector), abs(vector[: len(self.pivots)])
 
 
-def _arrived(factors: Array, columns: int, offset: int, *vectors: Array) -> Reduction:
+def _arrived(factors: Array, columns: int, offset: int, *vectors: Any) -> Reduction:
     """Unpickle a reduction, whose arrays may lie anywhere in a network buffer."""
     if factors.size and kernels.misalignment(factors):
         factors = padded(factors[:, :columns])

@@ -172,7 +172,9 @@ class StreamingSolver:
                 last = segments.pop()
                 earlier = last.factors, last.pivots, last.weights, last.first_norms
                 parts = [np.concatenate(pair) for pair in zip(earlier, parts, strict=True)]
-            segments.append(Reduction(parts[0], self._n - start, 0, *parts[1:]))
+            factors, pivots, weights, norms = parts
+            gram = np.zeros(_SEGMENT**2, self._dtype) if len(pivots) == _SEGMENT else None
+            segments.append(Reduction(factors, self._n - start, 0, pivots, weights, norms, gram))
             row = rows.stop
         return tuple(segments)
 

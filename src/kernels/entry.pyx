@@ -27,7 +27,7 @@ from team cimport (
     HAS_OPENMP, Arena, Call, Team, begin_call, dismiss_threads, end_call, fill_arena,
     requested_threads, threads_for, usable_processors,
 )
-from tuning cimport CACHE_LINE, MANY_SIDES, PADDING
+from tuning cimport CACHE_LINE, MANY_SIDES, MAX_PANEL, PADDING
 from vec cimport COMPLEX64, COMPLEX128, FLOAT32, FLOAT64, Kind, cdouble, wide
 from verdict cimport SINGLE_MARGIN, UNEVEN, judge
 from workspace cimport Workspace, close_workspace, lay_out_team, open_workspace

@@ -64,6 +64,9 @@ cdef Reduction _reduction(reduction) except *:
     f.pivots = _vector(reduction.pivots, f.kind, reflector_count(&f))
     f.weights = _reals(reduction.weights, reflector_count(&f))
     f.first_norms = _reals(reduction.first_norms, f.factors.rows)
+    f.gram = NULL
+    if reduction.gram is not None and reflector_count(&f) == MAX_PANEL:
+        f.gram = _vector(reduction.gram, f.kind, MAX_PANEL * MAX_PANEL)
     return f
 
 

@@ -36,6 +36,7 @@ cdef inline void lay_out_fit(FitSpace* s, Arena* arena, Fit* fit, wide* _) noexc
     cdef Py_ssize_t few = min(fit.a.rows, fit.a.columns), many = max(fit.a.rows, fit.a.columns)
     cdef Py_ssize_t stride = stride_for(many), line = stride * sizeof(wide), j
     s.f.kind, s.f.offset = kind_of(_), 0
+    s.f.gram = NULL
     s.f.factors = Matrix(take(arena, few * line), few, many, stride)
     s.sides = Matrix(take(arena, fit.b.columns * line), fit.b.columns, many, stride)
     s.f.pivots, s.vector = take(arena, line), take(arena, line)

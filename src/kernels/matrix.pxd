@@ -17,6 +17,8 @@ ctypedef struct Reduction:
     char* pivots
     double* weights
     double* first_norms
+    # NULL; or for one whole panel that is gathered often, room to keep V V^H, zero at first.
+    char* gram
 
 # Cython makes a memoryview only of a Python object, and only under the GIL. A view
 # whose owner is None is not reference-counted, so any thread can make one of these.

@@ -47,7 +47,8 @@ cdef inline void gather_panel(
     cdef Py_ssize_t length = round_up(f.factors.columns, width) - start
     cdef Py_ssize_t diagonal = first + f.offset - start, size = round_up(count, width)
     cdef number* v = row_of(&f.factors, first, scratch) + start
-    cdef number* gram = scratch
+    cdef bint kept = f.gram != NULL and count == MAX_PANEL
+    cdef number* gram = <number*>f.gram if kept else scratch
     cdef number* t = scratch + count * size
     cdef Py_ssize_t i, j, vector
     cdef Vec[number] piece
@@ -55,7 +56,8 @@ cdef inline void gather_panel(
     pack_adjoint(_packed(panel, 1, v), v, stride, count, length, diagonal)
     pack(_packed(panel, 2, v), v, stride, count, length, diagonal)
     # Above the diagonal of V V^H, the zeros of the packed operand hide the L in v.
-    multiply(gram, size, SET, v, stride, _packed(panel, 1, v), count, length, count)
+    if not kept or gram[0] == 0:
+        multiply(gram, size, SET, v, stride, _packed(panel, 1, v), count, length, count)
     for i in range(count):
         for vector in range(size // width):
             store(t + i * size + vector * width, Vec[number](0.0))

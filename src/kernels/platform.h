@@ -3,6 +3,7 @@
 
 #include <Python.h>
 #include <pthread.h>
+#include <sched.h>
 #include <sys/mman.h>
 #include <time.h>
 #include <unistd.h>
@@ -127,6 +128,48 @@ static inline int usable_processors() { return omp_get_num_procs(); }
 enum { HAS_OPENMP = 0 };
 static inline int requested_threads() { return 1; }
 static inline int usable_processors() { return 1; }
+#endif
+
+// Where a team meets in a parallel region. The scheduler may wake a worker on the leader's
+// own processor. libgomp waits by spinning, so each region would then cost a time slice.
+struct Meeting {
+    uint64_t mode;
+    int leader_cpu, arrived;
+    Py_ssize_t tasks_taken;
+};
+
+static inline Py_ssize_t next_task(Meeting* meeting) {
+    return __atomic_fetch_add(&meeting->tasks_taken, 1, __ATOMIC_RELAXED);
+}
+
+#if defined(_OPENMP) && defined(__linux__)
+static inline Meeting call_meeting(uint64_t mode) { return {mode, sched_getcpu(), 0, 0}; }
+
+// A worker that finds itself on the leader's processor moves off it. Its affinity is kept.
+static inline void arrive(Meeting* meeting) {
+    cpu_set_t allowed;
+    int cpu = meeting->leader_cpu;
+    if (omp_get_thread_num() && cpu >= 0 && sched_getcpu() == cpu &&
+        !sched_getaffinity(0, sizeof allowed, &allowed) &&
+        CPU_COUNT(&allowed) >= omp_get_num_threads()) {
+        cpu_set_t others = allowed;
+        CPU_CLR(cpu, &others);
+        if (!sched_setaffinity(0, sizeof others, &others))
+            sched_setaffinity(0, sizeof allowed, &allowed);
+    }
+    __atomic_fetch_add(&meeting->arrived, 1, __ATOMIC_RELAXED);
+}
+
+// The leader gives way until every worker has had a turn.
+static inline void await_arrivals(Meeting* meeting) {
+    while (!omp_get_thread_num() &&
+           __atomic_load_n(&meeting->arrived, __ATOMIC_RELAXED) < omp_get_num_threads())
+        sched_yield();
+}
+#else
+static inline Meeting call_meeting(uint64_t mode) { return {mode, 0, 0, 0}; }
+static inline void arrive(Meeting*) {}
+static inline void await_arrivals(Meeting*) {}
 #endif
 
 // libgomp ends the process if it cannot start a thread. Before the calling thread's team

@@ -1,7 +1,7 @@
 # Threads. A *team* is the threads that work on one system, with their scratch memory.
 # Work is cut into *tasks* whose results do not depend on which thread runs them.
 
-from cython.parallel cimport prange, threadid
+from cython.parallel cimport parallel, threadid
 from libc.stdint cimport uint64_t, uintptr_t
 from libcpp cimport bool
 
@@ -18,6 +18,9 @@ cdef extern from "platform.h" namespace "hh" nogil:
     ctypedef struct Call:
         bool interrupted
 
+    ctypedef struct Meeting:
+        uint64_t mode
+
     uint64_t get_mode()
     void set_mode(uint64_t mode)
     uint64_t swap_mode(uint64_t mode)
@@ -32,6 +35,10 @@ cdef extern from "platform.h" namespace "hh" nogil:
     void guard(char* start, size_t size)
     int requested_threads()
     int usable_processors()
+    Meeting call_meeting(uint64_t mode)
+    Py_ssize_t next_task(Meeting* meeting)
+    void arrive(Meeting* meeting)
+    void await_arrivals(Meeting* meeting)
     bint can_start_threads(int count)
     bint dismiss_threads()
 
@@ -84,17 +91,28 @@ cdef inline void run_tasks(
     Tasks start in order. After an interruption the rest are skipped.
     """
     cdef Py_ssize_t index
-    cdef uint64_t mode, before
     if count < 2 or threads_for(work, team.threads) < 2 or not can_start_threads(team.threads):
         for index in range(count):
             if work >= WORK_PER_THREAD and interrupted(team.call):
                 return
             task(job, index, 0, NULL)
         return
-    mode = get_mode()
+    cdef Meeting meeting = call_meeting(get_mode())
     # Always the whole team: libgomp ends and restarts threads when the size changes.
-    for index in prange(count, num_threads=team.threads, schedule="dynamic"):
-        if not interrupted(team.call):
-            before = swap_mode(mode)
-            task(job, index, threadid(), NULL)
-            set_mode(before)
+    # Tasks are handed out here, since a prange would add a barrier before the meeting's.
+    with parallel(num_threads=team.threads):
+        _take_tasks(team, &meeting, count, threadid(), task, job, _)
+
+
+cdef inline void _take_tasks(
+    Team* team, Meeting* meeting, Py_ssize_t count, int thread,
+    void (*task)(void*, Py_ssize_t, int, number*) noexcept nogil, void* job, number* _,
+) noexcept nogil:
+    cdef uint64_t before = swap_mode(meeting.mode)
+    arrive(meeting)
+    cdef Py_ssize_t index = next_task(meeting)
+    while index < count and not interrupted(team.call):
+        task(job, index, thread, NULL)
+        index = next_task(meeting)
+    await_arrivals(meeting)
+    set_mode(before)

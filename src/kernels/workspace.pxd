@@ -82,6 +82,7 @@ cdef inline void _lay_out(Workspace* w, Arena* arena, wide* _) noexcept nogil:
     cdef Residual* r = &w.residual
     w.own.f.factors = Matrix(take(arena, w.own_bytes), n, n, stride_for(n))
     w.own.f.offset = 0
+    w.own.f.gram = NULL
     w.own.f.pivots = take(arena, n * sizeof(wide))
     w.own.f.weights, w.own.f.first_norms = _reals(arena, n), _reals(arena, n)
     w.own.row_scale, w.own.column_scale = _reals(arena, n), _reals(arena, n)
