@@ -33,7 +33,7 @@ test-huge: $(VENV)/installed $(VENV)/extra-test
 lint: $(VENV)/extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint householder_core.pyx $(wildcard src/kernels/*.p??)
+	PATH=$(abspath $(BIN)):$$PATH cython-lint householder_core.pyx $(wildcard src/kernels/*.p??)
 	$(BIN)/mypy
 
 bench: $(VENV)/installed $(VENV)/extra-bench
