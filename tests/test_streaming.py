@@ -21,7 +21,9 @@ def test_shortest_solution_after_every_block(blocks, sides, dtype, rng):
         x = stream.solution()
         assert (stream.rank, x.shape, x.dtype) == (stop, b.shape, dtype)
         exact = np.linalg.pinv(a[:stop].astype(complex)) @ b[:stop]
-        assert relative_error(x, exact) < 20 * eps(dtype) * np.linalg.cond(a[:stop])
+        # Both this and the reference gather rounding from sums of n terms.
+        unit = (20 + 3 * n**0.5) * eps(dtype)
+        assert relative_error(x, exact) < unit * np.linalg.cond(a[:stop])
 
 
 def test_one_equation_at_a_time(rng):
