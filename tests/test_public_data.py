@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matrices import application, application_system
+from numpy.testing import assert_array_equal
 from oracles import backward_error, eps, relative_error
 from scipy.linalg.lapack import get_lapack_funcs
 
@@ -31,6 +32,15 @@ def test_application_matrix(data, name):
     assert relative_error(report.x, exact) <= report.error_bound <= 10 * lapack_bound
     extra = hh.solve_report(a, b, refine="extra")
     assert relative_error(extra.x, exact) <= min(2 * eps(float), extra.error_bound)
+
+
+@pytest.mark.parametrize("name", ["arc130", "gre_115", "mcca"])
+def test_sparse_solution_has_the_same_bits_in_a_report(data, name):
+    a = application(data, name)
+    for b in a[:, 3], *np.eye(len(a))[[0, len(a) // 2]]:
+        x = hh.solve(a, b)
+        assert backward_error(a, b, x) <= 4
+        assert_array_equal(hh.solve_report(a, b).x, x)
 
 
 @pytest.mark.parametrize("name", ["gent113", "Ragusa16"])

@@ -119,7 +119,7 @@ cdef inline void solve_sides(
         _enlist(w, at, start, count)
         if going and p.reports:
             for slot in range(count):
-                report_at(p, w.sides[slot].x_offset).rcond = w.now.rcond
+                report_at(p, w.sides[slot].x_offset).rcond = w.reported_rcond
         going = going and (solved or _solve_chunk(w, count, _))
         going = going and (not p.reports or _report_chunk(w, at, start, count, _))
         start += count

@@ -149,10 +149,12 @@ cdef inline bint factorize(
     if not use_own_factors(w, single) or not _equilibrate(w, guided, _):
         return False
     adopt(w, &w.own)
-    w.own.rcond = 0
+    w.own.rcond = w.reported_rcond = 0
     if run(REDUCE, &w.own.f, &w.team, against(floor, NULL)):
-        w.own.rcond = run(ESTIMATE_RCOND, &w.own.f, &w.team, against(
-            INFINITY if w.p.reports else threshold, w.vector))
+        w.own.rcond = run(ESTIMATE_RCOND, &w.own.f, &w.team, against(threshold, w.vector))
+        if w.p.reports:
+            w.reported_rcond = run(
+                ESTIMATE_RCOND, &w.own.f, &w.team, against(INFINITY, w.vector))
     return not w.team.call.interrupted
 
 
@@ -223,6 +225,7 @@ cdef inline bint prepare(Workspace* w, char* matrix, wide* _) noexcept nogil:
     w.prepared = False
     if p.given:
         adopt(w, p.given)
+        w.reported_rcond = p.given.rcond
         w.prepared = True
         return True
     if tries_single(p):

@@ -37,6 +37,8 @@ ctypedef struct Workspace:
     Factored own
     bint prepared
     Failure failure
+    # A closer estimate than now.rcond. Kept apart, so that a report changes no bit of x.
+    double reported_rcond
     # The largest and smallest scale of an unknown under `now`.
     double top_scale, bottom_scale
     # Whether the first reduction's column scales were uneven.
