@@ -1,9 +1,9 @@
 """`factor` and `Factorization`, with its pickle format."""
 
-from typing import Any, Literal, NamedTuple, NoReturn
+from typing import Any, Generic, NamedTuple, NoReturn, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ._build import kernels
 from ._errors import explain, require_finite
@@ -11,7 +11,7 @@ from ._inputs import as_array, as_matrix, check_choice, like, stack_shape, toler
 from ._reduction import Reduction, padded, padded_scales
 from ._solve import solve_arrays
 from ._square import SlogdetResult, as_det, as_slogdet, identity, new_determinants
-from ._types import Array, DType, Refine
+from ._types import Array, Entry, Number, Refine, Trans
 
 # Raise it with any change to the state, and migrate every older one in _restore.
 FORMAT_VERSION = 1
@@ -24,7 +24,7 @@ class Factored(NamedTuple):
     rcond: float
 
 
-class Factorization:
+class Factorization(Generic[Entry]):
     """A square matrix, reduced once for many solves. Made by `factor`.
 
     It is immutable, holds its own copy of the matrix, can be shared between threads, and
@@ -68,12 +68,20 @@ class Factorization:
         return len(self._a), len(self._a)
 
     @property
-    def dtype(self) -> DType:
+    def dtype(self) -> np.dtype[Entry]:
         return self._a.dtype
 
+    @overload
     def solve(
-        self, b: ArrayLike, *, trans: Literal["N", "T", "H"] = "N", refine: Refine = "auto"
-    ) -> Array:
+        self: "Factorization[Number]",
+        b: NDArray[Number],
+        *,
+        trans: Trans = ...,
+        refine: Refine = ...,
+    ) -> NDArray[Number]: ...
+    @overload
+    def solve(self, b: ArrayLike, *, trans: Trans = ..., refine: Refine = ...) -> Array: ...
+    def solve(self: "Factorization", b: Any, *, trans: Trans = "N", refine: Refine = "auto") -> Any:
         """Solve with the matrix ("N"), its transpose ("T") or its conjugate transpose ("H").
 
         `b` and `refine` are as for `householder.solve`.
@@ -92,13 +100,12 @@ class Factorization:
             require_finite("b", sides)
             x = self._solve(sides.real, refine, trans).astype(dtype)
             x.imag = self._solve(sides.imag, refine, trans)
-        result: Array = like(b, x)
-        return result
+        return like(b, x)
 
     def _solve(self, b: Array, goal: str, trans: str = "N") -> Array:
         return solve_arrays(self._a, b, goal, self._tol, factored=self._factored, trans=trans)[0]
 
-    def inv(self) -> Array:
+    def inv(self) -> NDArray[Entry]:
         """The inverse of the matrix."""
         return self._solve(identity(len(self._a), self.dtype), "inverse")
 
@@ -184,7 +191,11 @@ def _restore(state: Any) -> tuple[Array, Factored, float]:
     return a, factored, figure("tol")
 
 
-def factor(a: ArrayLike, *, tol: float | None = None) -> Factorization:
+@overload
+def factor(a: NDArray[Number], *, tol: float | None = ...) -> Factorization[Number]: ...
+@overload
+def factor(a: ArrayLike, *, tol: float | None = ...) -> Factorization: ...
+def factor(a: Any, *, tol: float | None = None) -> Factorization:
     """Reduce one square matrix, to solve with it many times.
 
     Parameters

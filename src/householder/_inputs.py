@@ -10,14 +10,14 @@ from numpy.linalg import LinAlgError
 
 from ._build import kernels
 from ._errors import out_of_memory, position
-from ._types import Array, DType, Errors, Refine, Shape
+from ._types import Array, DType, Errors, Mode, Refine, Shape, Trans
 
 _KERNEL_DTYPES = {"e": "f", "f": "f", "d": "d", "F": "F", "D": "D"}
 _CHOICES = {
     "refine": get_args(Refine),
     "errors": get_args(Errors),
-    "trans": ("N", "T", "H"),
-    "mode": ("reduced", "complete"),
+    "trans": get_args(Trans),
+    "mode": get_args(Mode),
 }
 
 

@@ -1,6 +1,6 @@
 """`lq`."""
 
-from typing import Any, Literal, overload
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,9 +9,7 @@ from ._build import kernels
 from ._errors import overflow, require_finite
 from ._inputs import as_matrix, check_choice, like, new_result
 from ._reduction import blank_rows, load, quietly
-from ._types import Array, Number
-
-Mode = Literal["reduced", "complete"]
+from ._types import Array, Mode, Number
 
 
 @overload

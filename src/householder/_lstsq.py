@@ -7,10 +7,10 @@ factors have full rank, so the minimum-norm solution is two full-rank solves in 
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ._basis import REFINE_BELOW, Basis, Stalled, stable
 from ._build import kernels
@@ -19,13 +19,13 @@ from ._factorization import factor
 from ._inputs import as_array, as_matrix, check_choice, like, new_result, stack_shape, tolerance
 from ._rank import independent_rows, is_independent
 from ._reduction import EPS, Scaled, magnitude, padded, padded_scales, quietly, widened
-from ._types import Array, DType, Refine
+from ._types import Array, DType, Entry, Number, Refine
 
 # Up to this many entries, Python would take longer than the arithmetic.
 _SMALL = 1 << 16
 
 
-class LstsqResult(NamedTuple):
+class LstsqResult(NamedTuple, Generic[Entry]):
     """What `lstsq` returns.
 
     Attributes
@@ -39,7 +39,7 @@ class LstsqResult(NamedTuple):
         The estimated distance from the scaled matrix to one without full rank.
     """
 
-    x: Array
+    x: NDArray[Entry]
     residuals: Array
     rank: Any
     rcond: Any
@@ -136,10 +136,16 @@ def _fit_the_rest(a: Array, b: Array, result: LstsqResult, tol: float, refine: R
         result.rank[index], result.rcond[index] = solver.rank, solver.rcond
 
 
-@quietly
+@overload
 def lstsq(
-    a: ArrayLike, b: ArrayLike, *, tol: float | None = None, refine: Refine = "auto"
-) -> LstsqResult:
+    a: NDArray[Number], b: NDArray[Number], *, tol: float | None = ..., refine: Refine = ...
+) -> LstsqResult[Number]: ...
+@overload
+def lstsq(
+    a: ArrayLike, b: ArrayLike, *, tol: float | None = ..., refine: Refine = ...
+) -> LstsqResult: ...
+@quietly
+def lstsq(a: Any, b: Any, *, tol: float | None = None, refine: Refine = "auto") -> LstsqResult:
     """Find the shortest `x` that minimises the norm of ``b - a @ x``.
 
     Parameters
@@ -168,10 +174,8 @@ def lstsq(
     matrices, given = as_matrix(a, square=False), as_array(b, "b")
     stack, (m, n) = stack_shape(matrices.shape, given.shape), matrices.shape[-2:]
     dtype = np.promote_types(matrices.dtype, given.dtype)
-    threshold, sides = (
-        tolerance(tol, dtype, max(m, n)),
-        given[:, None] if given.ndim == 1 else given,
-    )
+    threshold = tolerance(tol, dtype, max(m, n))
+    sides = given[:, None] if given.ndim == 1 else given
     result = LstsqResult(
         new_result((*stack, n, sides.shape[-1]), widened(dtype)),
         new_result((*stack, sides.shape[-1]), np.dtype(np.float64)),

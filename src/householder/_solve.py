@@ -1,7 +1,7 @@
 """`solve` and `solve_report`."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Generic, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from ._build import kernels
 from ._errors import explain
 from ._inputs import as_array, as_matrix, check_choice, like, new_result, stack_shape, tolerance
-from ._types import Array, Errors, Number, Refine
+from ._types import Array, Entry, Errors, Number, Refine
 
 if TYPE_CHECKING:
     from ._factorization import Factored
@@ -122,7 +122,7 @@ def solve(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Report:
+class Report(Generic[Entry]):
     """A solution, and how far it can be trusted.
 
     The figures have the shape of the stack, and the worst column of `x` counts.
@@ -141,7 +141,7 @@ class Report:
         The corrections that went into `x`.
     """
 
-    x: Array
+    x: NDArray[Entry]
     rcond: Any
     backward_error: Any
     error_bound: Any
@@ -160,13 +160,26 @@ class Report:
         return f"Report({summary})"
 
 
+@overload
+def solve_report(
+    a: NDArray[Number],
+    b: NDArray[Number],
+    *,
+    tol: float | None = ...,
+    refine: Refine = ...,
+    errors: Errors = ...,
+) -> Report[Number]: ...
+@overload
 def solve_report(
     a: ArrayLike,
     b: ArrayLike,
     *,
-    tol: float | None = None,
-    refine: Refine = "auto",
-    errors: Errors = "raise",
+    tol: float | None = ...,
+    refine: Refine = ...,
+    errors: Errors = ...,
+) -> Report: ...
+def solve_report(
+    a: Any, b: Any, *, tol: float | None = None, refine: Refine = "auto", errors: Errors = "raise"
 ) -> Report:
     """Solve as `solve` does, with the same arguments, and measure the answer.
 

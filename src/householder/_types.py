@@ -1,6 +1,6 @@
 """Names for annotations."""
 
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,16 @@ Shape: TypeAlias = tuple[int, ...]
 
 Refine: TypeAlias = Literal["auto", "none", "extra"]
 Errors: TypeAlias = Literal["raise", "nan"]
+Trans: TypeAlias = Literal["N", "T", "H"]
+Mode: TypeAlias = Literal["reduced", "complete"]
 
 # The dtypes that a result keeps from its inputs.
 Number = TypeVar("Number", np.float32, np.float64, np.complex64, np.complex128)
+
+# The entries of a result object. The default lets users name its class without one.
+if TYPE_CHECKING:
+    import typing_extensions
+
+    Entry = typing_extensions.TypeVar("Entry", bound=np.generic, default=Any, covariant=True)
+else:
+    Entry = TypeVar("Entry")
