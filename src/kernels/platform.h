@@ -1,9 +1,7 @@
-// What the kernels need from the operating system, the processor and OpenMP.
+// What the kernels need from the operating system and the processor.
 #pragma once
 
 #include <Python.h>
-#include <pthread.h>
-#include <sched.h>
 #include <sys/mman.h>
 #include <time.h>
 #include <unistd.h>
@@ -12,9 +10,6 @@
 #include <cstdlib>
 #if defined(__x86_64__)
 #include <xmmintrin.h>
-#endif
-#ifdef _OPENMP
-#include <omp.h>
 #endif
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/asan_interface.h>
@@ -47,6 +42,12 @@ static inline uint64_t swap_mode(uint64_t mode) {
     return before;
 }
 
+static inline double seconds() {
+    timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return time.tv_sec + 1e-9 * time.tv_nsec;
+}
+
 // One call from Python: the caller's mode, and whether a signal handler has raised.
 struct Call {
     uint64_t mode;
@@ -67,9 +68,7 @@ static inline void end_call(Call* call) { set_mode(call->mode); }
 static inline bool interrupted(Call* call) {
     if (__atomic_load_n(&call->interrupted, __ATOMIC_RELAXED)) return true;
     if (PyThread_get_thread_ident() != main_thread) return false;
-    timespec time;
-    clock_gettime(CLOCK_MONOTONIC, &time);
-    double now = time.tv_sec + 1e-9 * time.tv_nsec;
+    double now = seconds();
     if (now < call->next_poll) return false;
     bool raised = false;
     if (call->next_poll > 0) {
@@ -115,90 +114,6 @@ static inline void guard(const char* start, size_t bytes) { ASAN_POISON_MEMORY_R
 #else
 enum { GUARD_BYTES = 0 };
 static inline void guard(const char*, size_t) {}
-#endif
-
-#ifdef _OPENMP
-enum { HAS_OPENMP = 1 };
-static inline int requested_threads() {
-    int wanted = omp_get_max_threads(), limit = omp_get_thread_limit();
-    return wanted < limit ? wanted : limit;
-}
-static inline int usable_processors() { return omp_get_num_procs(); }
-#else
-enum { HAS_OPENMP = 0 };
-static inline int requested_threads() { return 1; }
-static inline int usable_processors() { return 1; }
-#endif
-
-// Where a team meets in a parallel region. The scheduler may wake a worker on the leader's
-// own processor. libgomp waits by spinning, so each region would then cost a time slice.
-struct Meeting {
-    uint64_t mode;
-    int leader_cpu, arrived;
-    Py_ssize_t tasks_taken;
-};
-
-static inline Py_ssize_t next_task(Meeting* meeting) {
-    return __atomic_fetch_add(&meeting->tasks_taken, 1, __ATOMIC_RELAXED);
-}
-
-#if defined(_OPENMP) && defined(__linux__)
-static inline Meeting call_meeting(uint64_t mode) { return {mode, sched_getcpu(), 0, 0}; }
-
-// A worker that finds itself on the leader's processor moves off it. Its affinity is kept.
-static inline void arrive(Meeting* meeting) {
-    cpu_set_t allowed;
-    int cpu = meeting->leader_cpu;
-    if (omp_get_thread_num() && cpu >= 0 && sched_getcpu() == cpu &&
-        !sched_getaffinity(0, sizeof allowed, &allowed) &&
-        CPU_COUNT(&allowed) >= omp_get_num_threads()) {
-        cpu_set_t others = allowed;
-        CPU_CLR(cpu, &others);
-        if (!sched_setaffinity(0, sizeof others, &others))
-            sched_setaffinity(0, sizeof allowed, &allowed);
-    }
-    __atomic_fetch_add(&meeting->arrived, 1, __ATOMIC_RELAXED);
-}
-
-// The leader gives way until every worker has had a turn.
-static inline void await_arrivals(Meeting* meeting) {
-    while (!omp_get_thread_num() &&
-           __atomic_load_n(&meeting->arrived, __ATOMIC_RELAXED) < omp_get_num_threads())
-        sched_yield();
-}
-#else
-static inline Meeting call_meeting(uint64_t mode) { return {mode, 0, 0, 0}; }
-static inline void arrive(Meeting*) {}
-static inline void await_arrivals(Meeting*) {}
-#endif
-
-// libgomp ends the process if it cannot start a thread. Before the calling thread's team
-// grows, this tries whether the address space has room for the stacks.
-static thread_local int threads_started;
-static inline bool can_start_threads(int count) {
-    if (count <= threads_started) return true;
-    size_t stack = 0;
-    pthread_attr_t attributes;
-    pthread_attr_init(&attributes);
-    pthread_attr_getstacksize(&attributes, &stack);
-    pthread_attr_destroy(&attributes);
-    void* room = mmap(nullptr, count * stack, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    if (room == MAP_FAILED) return false;
-    munmap(room, count * stack);
-    threads_started = count;
-    return true;
-}
-
-// libgomp's idle threads do not survive a fork, and a child would wait for them for
-// ever. Dismisses the calling thread's; false if this libgomp is too old to.
-#if defined(_OPENMP) && !defined(__clang__)
-extern "C" int hh_pause(int) __asm__("omp_pause_resource_all") __attribute__((weak));
-static inline bool dismiss_threads() {
-    threads_started = 0;
-    return hh_pause && hh_pause(1) == 0;
-}
-#else
-static inline bool dismiss_threads() { return true; }
 #endif
 
 }  // namespace hh

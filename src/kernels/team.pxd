@@ -6,20 +6,16 @@ from libc.stdint cimport uint64_t, uintptr_t
 from libcpp cimport bool
 
 from scalar cimport round_up
-from tuning cimport CACHE_LINE, WORK_PER_THREAD
+from tuning cimport CACHE_LINE, WORK_PER_MICROSECOND, WORK_PER_THREAD
 from vec cimport number
 
 cdef extern from "platform.h" namespace "hh" nogil:
     const uint64_t FLUSHING_MODE
-    const bint HAS_OPENMP
     const Py_ssize_t GUARD_BYTES
     unsigned long main_thread
 
     ctypedef struct Call:
         bool interrupted
-
-    ctypedef struct Meeting:
-        uint64_t mode
 
     uint64_t get_mode()
     void set_mode(uint64_t mode)
@@ -33,12 +29,21 @@ cdef extern from "platform.h" namespace "hh" nogil:
     void prefetch(const void* address)
     void* allocate(size_t size)
     void guard(char* start, size_t size)
+
+
+cdef extern from "threads.h" namespace "hh" nogil:
+    const bint HAS_OPENMP
+
+    ctypedef struct Meeting:
+        uint64_t mode
+
     int requested_threads()
     int usable_processors()
     Meeting call_meeting(uint64_t mode)
     Py_ssize_t next_task(Meeting* meeting)
     void arrive(Meeting* meeting)
-    void await_arrivals(Meeting* meeting)
+    void depart(Meeting* meeting)
+    bint is_worth_meeting(double serial_seconds)
     bint can_start_threads(int count)
     bint dismiss_threads()
 
@@ -91,7 +96,11 @@ cdef inline void run_tasks(
     Tasks start in order. After an interruption the rest are skipped.
     """
     cdef Py_ssize_t index
-    if count < 2 or threads_for(work, team.threads) < 2 or not can_start_threads(team.threads):
+    if not (
+        count > 1 and threads_for(work, team.threads) > 1
+        and is_worth_meeting(1e-6 * work / WORK_PER_MICROSECOND)
+        and can_start_threads(team.threads)
+    ):
         for index in range(count):
             if work >= WORK_PER_THREAD and interrupted(team.call):
                 return
@@ -114,5 +123,5 @@ cdef inline void _take_tasks(
     while index < count and not interrupted(team.call):
         task(job, index, thread, NULL)
         index = next_task(meeting)
-    await_arrivals(meeting)
+    depart(meeting)
     set_mode(before)

@@ -37,6 +37,8 @@ cdef enum:
 
     # Multiply-adds, or the time of that many, that repay one more thread.
     WORK_PER_THREAD = 500000
+    # Roughly what one thread gets through.
+    WORK_PER_MICROSECOND = 25000
     # A matrix with more work than this gets the whole team even in a stack.
     WORK_FOR_TEAM = 1500000000
 
