@@ -11,6 +11,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from timing import QUIET, processor_ticks, race, stolen_since
+
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
@@ -55,6 +57,8 @@ def describe(result: dict[str, Any]) -> str:
     cells += [f"{name} {peer['ratio']:5.3f} {peer['error']:7.1e}" for name, peer in peers]
     if result["flops"]:
         cells.append(f"{result['flops'] / ours['seconds'] / 1e9:.0f} GFLOP/s")
+    if result["stolen"] > QUIET:
+        cells.append(f"disturbed: the host took {result['stolen']:.0%}")
     return " | ".join(cells)
 
 
@@ -63,7 +67,6 @@ def main() -> None:
     prepare_environment(arguments.avx2)
     import suites
     import threadpoolctl
-    from timing import race
 
     import householder
 
@@ -96,7 +99,9 @@ def main() -> None:
                 threaded = threads > 1 or name == "scaling"
                 seconds = (2 if threaded else 0.7) * (2 if arguments.full else 1)
                 result = {"suite": name, "threads": threads, "label": case.label}
+                ticks = processor_ticks()
                 result |= {"flops": case.flops, "contestants": race(case, seconds, threaded)}
+                result["stolen"] = stolen_since(ticks)
                 results.append(result)
                 print(describe(result), flush=True)
     if arguments.json:

@@ -8,11 +8,14 @@ import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 SLICE_SECONDS = 0.02
 # Idle thread pools spin at the cost of whoever runs next: OpenBLAS's for 2^28 clock ticks.
 PAUSE_SECONDS = 0.18
+# Above this share of stolen time, a result is marked as disturbed.
+QUIET = 0.1
 MIN_ROUNDS, MAX_ROUNDS = 3, 41
 
 
@@ -24,6 +27,21 @@ class Case:
     calls: dict[str, Callable[[], Any]]
     error: Callable[[Any], float]
     flops: float = 0
+
+
+def processor_ticks() -> tuple[int, int]:
+    """Clock ticks that a virtual machine's host has withheld, and that work has had (Linux)."""
+    stat = Path("/proc/stat")
+    if not stat.exists():
+        return 0, 0
+    user, nice, system, *_, stolen = map(int, stat.read_text().split()[1:9])
+    return stolen, user + nice + system
+
+
+def stolen_since(ticks: tuple[int, int]) -> float:
+    """The share of the wanted processor time that was withheld. Threads suffer most."""
+    stolen, worked = (now - then for now, then in zip(processor_ticks(), ticks, strict=True))
+    return stolen / max(stolen + worked, 1)
 
 
 def _slice(call: Callable[[], Any], repeats: int, pause: bool) -> float:

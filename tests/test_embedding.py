@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import pickle
 import subprocess
 import sys
 import textwrap
@@ -186,6 +187,19 @@ def test_container_quota_is_read(files, quota, tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
     assert cpu_quota(str(tmp_path)) == quota
+
+
+def test_pickles_load_before_anything_else_is_used(tmp_path):
+    results = hh.factor([[2]]), hh.lstsq([[2]], [4]), hh.solve_report([[2]], [4])
+    assert {type(each).__module__ for each in results} == {"householder"}
+    (tmp_path / "results").write_bytes(pickle.dumps(results))
+    script = f"""
+        import pathlib, pickle
+        assert set(hh.__all__) <= set(dir(hh)) and not hasattr(hh, "absent")
+        f, fit, report = pickle.loads(pathlib.Path({str(tmp_path / "results")!r}).read_bytes())
+        print(f.solve([4]), fit.x, report.x)
+    """
+    assert run(script) == "[2.] [2.] [2.]"
 
 
 def test_unknown_build_is_refused():

@@ -188,3 +188,11 @@ def test_error_survives_pickling():
     assert type(copy) is hh.IllConditionedError
     assert (str(copy), vars(copy)) == (str(caught.value), vars(caught.value))
     assert (copy.row, copy.index) == (2, (1,))
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2, 3), (0, 3, 2, 1), (2, 0, 3, 1)])
+def test_large_conversion_in_any_layout(axes, rng):
+    stored = np.empty(np.array([1, 300_000, 3, 3])[list(axes)], np.int32)
+    a = stored.transpose(np.argsort(axes))
+    a[...] = rng.integers(-2, 3, a.shape) + 9 * np.eye(3, dtype=int)
+    assert_array_equal(hh.solve(a, [1, 2, 3]), hh.solve(a.astype(float), [1, 2, 3]))

@@ -1,16 +1,11 @@
 """Dense linear systems by Householder reflections: a right answer or a clear error."""
 
-from importlib import import_module as _import_module
-from types import ModuleType as _ModuleType
+import importlib as _importlib
+import typing as _typing
 
 from ._build import config
 from ._errors import IllConditionedError
-from ._factorization import Factorization, factor
-from ._lq import lq
-from ._lstsq import LstsqResult, lstsq
-from ._solve import Report, solve, solve_report
-from ._square import det, inv, slogdet
-from ._streaming import StreamingSolver
+from ._solve import solve
 from ._version import __version__ as __version__
 
 __all__ = [
@@ -30,12 +25,41 @@ __all__ = [
     "solve_report",
 ]
 
-# Pickles and tracebacks name the classes by their public path, which never changes.
-for _class in (Factorization, IllConditionedError, LstsqResult, Report, StreamingSolver):
-    _class.__module__ = __name__
+# The rest load on first use, which keeps the import short. Each class gives this package as
+# its `__module__`, so that pickles and tracebacks name it by a path that never changes.
+_HOMES = {
+    "Factorization": "_factorization",
+    "factor": "_factorization",
+    "lq": "_lq",
+    "LstsqResult": "_lstsq",
+    "lstsq": "_lstsq",
+    "Report": "_report",
+    "solve_report": "_report",
+    "det": "_square",
+    "inv": "_square",
+    "slogdet": "_square",
+    "StreamingSolver": "_streaming",
+}
+
+if _typing.TYPE_CHECKING:
+    from . import dask as dask
+    from ._factorization import Factorization, factor
+    from ._lq import lq
+    from ._lstsq import LstsqResult, lstsq
+    from ._report import Report, solve_report
+    from ._square import det, inv, slogdet
+    from ._streaming import StreamingSolver
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "dask":
+            return _importlib.import_module(".dask", __name__)
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        value = getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
+        globals()[name] = value
+        return value
 
 
-def __getattr__(name: str) -> _ModuleType:
-    if name == "dask":
-        return _import_module(".dask", __name__)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

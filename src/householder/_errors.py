@@ -34,6 +34,8 @@ class IllConditionedError(LinAlgError):
     1 True
     """
 
+    __module__ = "householder"
+
     def __init__(
         self,
         message: str = "",

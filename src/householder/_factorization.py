@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ._build import kernels
 from ._errors import explain, require_finite
-from ._inputs import as_array, as_matrix, check_choice, like, stack_shape, tolerance
+from ._inputs import as_array, as_matrix, check_choice, copied, like, stack_shape, tolerance
 from ._reduction import Reduction, padded, padded_scales
 from ._solve import solve_arrays
 from ._square import SlogdetResult, as_det, as_slogdet, identity, new_determinants
@@ -38,6 +38,7 @@ class Factorization(Generic[Entry]):
     dtype : numpy.dtype
     """
 
+    __module__ = "householder"
     __slots__ = ("__weakref__", "_a", "_factored", "_tol")
     _a: Array
     _factored: Factored
@@ -224,7 +225,7 @@ def factor(a: Any, *, tol: float | None = None) -> Factorization:
     factored = Factored(
         Reduction.blank(n, n, matrix.dtype), padded_scales(n), padded_scales(n), 1.0
     )
-    matrix = np.array(matrix, order="C")
+    matrix = copied(matrix, matrix.dtype, "C")
     if n:
         outcome = kernels.factor(matrix, factored, threshold)
         if isinstance(outcome, tuple):

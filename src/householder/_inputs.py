@@ -3,7 +3,7 @@
 import math
 import numbers
 import sys
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -13,6 +13,7 @@ from ._errors import out_of_memory, position
 from ._types import Array, DType, Errors, Mode, Refine, Shape, Trans
 
 _KERNEL_DTYPES = {"e": "f", "f": "f", "d": "d", "F": "F", "D": "D"}
+_COPY_PIECE = 1 << 21
 _CHOICES = {
     "refine": get_args(Refine),
     "errors": get_args(Errors),
@@ -84,6 +85,19 @@ def _from_objects(array: Array, name: str) -> Array:
         raise ValueError(f"{name} holds a number that is too large for float64.") from None
 
 
+def copied(array: Array, dtype: DType, order: Literal["K", "C"] = "K") -> Array:
+    """A large copy is made in pieces, between which Ctrl-C can stop it."""
+    if array.size <= _COPY_PIECE:
+        return array.astype(dtype, order)
+    copy = np.empty_like(array, dtype, order)
+    axis = max(range(copy.ndim), key=lambda i: (copy.shape[i] > 1, copy.strides[i]))
+    source, target = array.swapaxes(0, axis), copy.swapaxes(0, axis)
+    step = max(_COPY_PIECE * len(source) // array.size, 1)
+    for start in range(0, len(source), step):
+        target[start : start + step] = source[start : start + step]
+    return copy
+
+
 def as_array(value: Any, name: str) -> Array:
     """`value` as an aligned array of a kernel dtype, copied only if it must be."""
     array: Array = value
@@ -103,7 +117,7 @@ def as_array(value: Any, name: str) -> Array:
             return array
     # Broadcast axes stay broadcast.
     compact = array[(*(slice(None if step else 1) for step in array.strides), ...)]
-    compact = _from_objects(compact, name) if array.dtype.kind == "O" else compact.astype(dtype)
+    compact = _from_objects(compact, name) if array.dtype.kind == "O" else copied(compact, dtype)
     require_addressable(array.size * compact.itemsize)
     return np.broadcast_to(compact, array.shape)
 

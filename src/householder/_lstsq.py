@@ -16,7 +16,16 @@ from ._basis import REFINE_BELOW, Basis, Stalled, stable
 from ._build import kernels
 from ._errors import IllConditionedError, overflow, own_index, require_finite, stalled
 from ._factorization import factor
-from ._inputs import as_array, as_matrix, check_choice, like, new_result, stack_shape, tolerance
+from ._inputs import (
+    as_array,
+    as_matrix,
+    check_choice,
+    copied,
+    like,
+    new_result,
+    stack_shape,
+    tolerance,
+)
 from ._rank import independent_rows, is_independent
 from ._reduction import EPS, Scaled, magnitude, padded, padded_scales, quietly, widened
 from ._types import Array, DType, Entry, Number, Refine
@@ -45,6 +54,9 @@ class LstsqResult(NamedTuple, Generic[Entry]):
     rcond: Any
 
 
+LstsqResult.__module__ = "householder"
+
+
 class _Solver(NamedTuple):
     """A reduced matrix: `steps`, in turn, take the rows b^H to the rows x^H."""
 
@@ -60,7 +72,7 @@ class _NotFinite(Exception):
 def _square_solver(a: Array, dtype: DType, tol: float, refine: Refine) -> _Solver | None:
     """With one exact solution, both rows and columns may be scaled, as `solve` does."""
     try:
-        f = factor(a.astype(dtype, copy=False), tol=tol)
+        f = factor(a if a.dtype == dtype else copied(a, dtype), tol=tol)
     except IllConditionedError:
         return None
     except ValueError:

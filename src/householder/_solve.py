@@ -1,7 +1,6 @@
-"""`solve` and `solve_report`."""
+"""`solve`, and the call into the kernels that other square solvers share."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from ._build import kernels
 from ._errors import explain
 from ._inputs import as_array, as_matrix, check_choice, like, new_result, stack_shape, tolerance
-from ._types import Array, Entry, Errors, Number, Refine
+from ._types import Array, Errors, Number, Refine
 
 if TYPE_CHECKING:
     from ._factorization import Factored
@@ -119,89 +118,3 @@ def solve(
     check_choice("refine", refine)
     x, _ = solve_arrays(as_matrix(a, square=True), as_array(b, "b"), refine, tol, errors)
     return like(b, x)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Report(Generic[Entry]):
-    """A solution, and how far it can be trusted.
-
-    The figures have the shape of the stack, and the worst column of `x` counts.
-
-    Attributes
-    ----------
-    x : ndarray
-        What `solve` returns.
-    rcond : float or ndarray
-        The estimated distance from the scaled matrix to a singular one.
-    backward_error : float or ndarray
-        The largest ``|b - a @ x| / (|a| @ |x| + |b|)``.
-    error_bound : float or ndarray
-        A bound on ``max|x - exact| / max|x|``; infinite if none can be given.
-    refinements : int or ndarray
-        The corrections that went into `x`.
-    """
-
-    x: NDArray[Entry]
-    rcond: Any
-    backward_error: Any
-    error_bound: Any
-    refinements: Any
-
-    def __repr__(self) -> str:
-        summary = f"x: {self.x.dtype} {self.x.shape}"
-        if np.size(self.rcond):
-            summary += (
-                f"{', worst' if np.ndim(self.rcond) else ','}"
-                f" rcond={np.fmin.reduce(self.rcond, None):.2g},"
-                f" backward_error={np.fmax.reduce(self.backward_error, None):.2g},"
-                f" error_bound={np.fmax.reduce(self.error_bound, None):.2g},"
-                f" refinements={np.max(self.refinements)}"
-            )
-        return f"Report({summary})"
-
-
-@overload
-def solve_report(
-    a: NDArray[Number],
-    b: NDArray[Number],
-    *,
-    tol: float | None = ...,
-    refine: Refine = ...,
-    errors: Errors = ...,
-) -> Report[Number]: ...
-@overload
-def solve_report(
-    a: ArrayLike,
-    b: ArrayLike,
-    *,
-    tol: float | None = ...,
-    refine: Refine = ...,
-    errors: Errors = ...,
-) -> Report: ...
-def solve_report(
-    a: Any, b: Any, *, tol: float | None = None, refine: Refine = "auto", errors: Errors = "raise"
-) -> Report:
-    """Solve as `solve` does, with the same arguments, and measure the answer.
-
-    Returns
-    -------
-    Report
-
-    Examples
-    --------
-    >>> report = householder.solve_report([[4, 1], [2, 3]], [6, 8])
-    >>> report.x, bool(report.error_bound < 1e-14)
-    (array([1., 2.]), True)
-    """
-    check_choice("refine", refine)
-    matrix, sides = as_matrix(a, square=True), as_array(b, "b")
-    x, reports = solve_arrays(matrix, sides, refine, tol, errors, report=True)
-    assert reports is not None
-    rcond, backward, bound, steps = np.moveaxis(reports, -1, 0)
-    return Report(
-        like(b, x),
-        np.fmin.reduce(rcond, -1),
-        backward.max(-1),
-        bound.max(-1),
-        steps.max(-1).astype(np.intp),
-    )

@@ -66,6 +66,8 @@ class StreamingSolver:
     (array([1., 2.]), 2)
     """
 
+    __module__ = "householder"
+
     def __init__(self, n: int, *, dtype: DTypeLike = np.float64, tol: float | None = None) -> None:
         if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 0:
             raise ValueError(f"n must be a whole number that is 0 or more, not {n!r}.")
