@@ -50,7 +50,11 @@ def everything(seed=0):
     a, b, c = random(rng, (600, 600)), random(rng, (600, 100)), random(rng, (300, 300), complex)
     stream = hh.StreamingSolver(600)
     stream.add(a, b[:, 0])
+    long_rows = hh.StreamingSolver(1700)
+    for count in 70, 250:
+        long_rows.add(random(rng, (count, 1700)), np.ones(count))
     return [
+        long_rows.solution(),
         hh.solve(a, b[:, 0]),
         hh.solve(a, b),
         hh.solve(a.T, b[:, 0], refine="extra"),

@@ -105,3 +105,10 @@ def test_bad_pickle_is_refused(change, message, monkeypatch):
     monkeypatch.setattr(hh.Factorization, "__getstate__", lambda _: state)
     with pytest.raises(ValueError, match=message):
         pickle.loads(pickle.dumps(f))
+
+
+def test_many_long_sides(rng):
+    a, b = random(rng, (1601, 1601)), random(rng, (1601, 259))
+    f = hh.factor(a)
+    for trans, matrix in ("N", a), ("T", a.T):
+        assert relative_error(f.solve(b, trans=trans), np.linalg.solve(matrix, b)) < 1e-9

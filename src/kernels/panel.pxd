@@ -5,9 +5,9 @@
 # and the same reflectors in reverse order have T^H in place of the *coupling* T.
 
 from matrix cimport Matrix, Reduction, row_of
-from scalar cimport parts_of, pieces, round_up, width_of
+from scalar cimport parts_of, round_up, width_of
 from tile cimport SET, SUBTRACT, multiply, pack, pack_adjoint
-from tuning cimport BLOCK_ROWS, MAX_PANEL, PADDING
+from tuning cimport LONG_COLUMNS, MAX_PANEL, PADDING, TALL_ROWS
 from vec cimport Vec, load, mul_sub, number, splat, store
 
 ctypedef struct Panel:
@@ -25,9 +25,9 @@ cdef inline Py_ssize_t panel_bytes(
     return count * (count + 2 * round_up(columns, PADDING)) * itemsize * parts
 
 
-cdef inline Py_ssize_t panel_scratch_bytes(Py_ssize_t itemsize) noexcept nogil:
+cdef inline Py_ssize_t panel_scratch_bytes(Py_ssize_t columns, Py_ssize_t itemsize) noexcept nogil:
     """What one thread needs to gather or apply a panel."""
-    return 2 * max(<Py_ssize_t>BLOCK_ROWS, <Py_ssize_t>MAX_PANEL) * MAX_PANEL * itemsize
+    return 2 * (TALL_ROWS if columns >= LONG_COLUMNS else MAX_PANEL) * MAX_PANEL * itemsize
 
 
 cdef inline number* _packed(Panel* panel, int which, number* _) noexcept nogil:
@@ -78,18 +78,12 @@ cdef inline void gather_panel(
 cdef inline void apply_panel(
     Panel* panel, Matrix* c, Py_ssize_t first, Py_ssize_t last, number* scratch,
 ) noexcept nogil:
-    """C -= ((C V^H) T) V for rows first..last of C."""
-    cdef Py_ssize_t count = panel.count, length = panel.length, block, rows
-    cdef Py_ssize_t size = round_up(count, width_of(scratch))
-    cdef Py_ssize_t start = round_up(c.columns, width_of(scratch)) - length
+    """C -= ((C V^H) T) V for rows first..last of C: up to MAX_PANEL, or TALL_ROWS long ones."""
+    cdef Py_ssize_t count = panel.count, length = panel.length, rows = last - first
+    cdef Py_ssize_t width = width_of(scratch), size = round_up(count, width)
     cdef number* dots = scratch
-    cdef number* amounts = scratch + BLOCK_ROWS * size
-    cdef number* top
-    for block in range(pieces(last - first, BLOCK_ROWS)):
-        top = row_of(c, first + block * BLOCK_ROWS, scratch) + start
-        rows = min(last - first - block * BLOCK_ROWS, <Py_ssize_t>BLOCK_ROWS)
-        multiply(dots, size, SET, top, c.stride, _packed(panel, 1, top), rows, length, count)
-        multiply(amounts, size, SET, dots, size, _packed(panel, 0, top), rows, count, count)
-        multiply(
-            top, c.stride, SUBTRACT, amounts, size, _packed(panel, 2, top), rows, count,
-            length)
+    cdef number* amounts = scratch + rows * size
+    cdef number* top = row_of(c, first, scratch) + round_up(c.columns, width) - length
+    multiply(dots, size, SET, top, c.stride, _packed(panel, 1, top), rows, length, count)
+    multiply(amounts, size, SET, dots, size, _packed(panel, 0, top), rows, count, count)
+    multiply(top, c.stride, SUBTRACT, amounts, size, _packed(panel, 2, top), rows, count, length)

@@ -7,7 +7,9 @@ from panel cimport Panel, apply_panel, gather_panel
 from scalar cimport pieces, quotient, round_up, width_of
 from team cimport Team, interrupted, private_memory, run_tasks
 from tile cimport SUBTRACT, multiply, pack, pack_adjoint
-from tuning cimport BLOCK_ROWS, MAX_PANEL, PADDING, panel_rows
+from tuning cimport (
+    BLOCK_ROWS, GATHER_ROWS, LONG_COLUMNS, MAX_PANEL, PADDING, TALL_ROWS, TILE_ROWS, panel_rows,
+)
 from vec cimport (
     Vec, conjugate, load, mul_sub, number, splat, store, times, transpose,
 )
@@ -22,6 +24,8 @@ ctypedef struct Sweep:
     Panel ready
     Panel next
     Py_ssize_t first, last, done
+    # The rows that one task takes.
+    Py_ssize_t height
 
 
 cdef inline void _reflect_task(
@@ -31,8 +35,7 @@ cdef inline void _reflect_task(
     cdef number* scratch = <number*>private_memory(s.team, thread)
     if index > 0:
         apply_panel(
-            &s.ready, s.rows, (index - 1) * BLOCK_ROWS,
-            min(index * BLOCK_ROWS, s.rows.rows), scratch)
+            &s.ready, s.rows, (index - 1) * s.height, min(index * s.height, s.rows.rows), scratch)
     elif s.first < s.last:
         gather_panel(&s.next, s.f, s.first, s.last, s.backward, scratch)
 
@@ -82,8 +85,8 @@ cdef inline void _divide_task(
         if s.first < s.last:
             _pack_lower(s, _)
         return
-    y = row_of(s.rows, (index - 1) * BLOCK_ROWS, _)
-    rows = min(s.rows.rows - (index - 1) * BLOCK_ROWS, <Py_ssize_t>BLOCK_ROWS)
+    y = row_of(s.rows, (index - 1) * s.height, _)
+    rows = min(s.rows.rows - (index - 1) * s.height, s.height)
     if not s.backward:
         multiply(y + before, stride, SUBTRACT, y, stride, packed, rows, before, s.ready.count)
     for group in range(pieces(rows, width)):
@@ -129,13 +132,23 @@ cdef inline void _sweep(
     _advance(&s, task, _)
 
 
+cdef inline Py_ssize_t _task_height(Sweep* s) noexcept nogil:
+    """Long rows are shared out evenly, with fewer for the thread that packs the next panel."""
+    cdef Py_ssize_t rows = s.rows.rows + GATHER_ROWS, threads = s.team.threads
+    if s.ready.length < LONG_COLUMNS + PADDING:
+        return BLOCK_ROWS
+    cdef Py_ssize_t tasks = round_up(pieces(rows, TALL_ROWS), threads)
+    return max(round_up(pieces(rows, tasks), TILE_ROWS), <Py_ssize_t>BLOCK_ROWS)
+
+
 cdef inline void _advance(
     Sweep* s, void (*task)(void*, Py_ssize_t, int, number*) noexcept nogil, number* _,
 ) noexcept nogil:
     cdef double work = <double>s.rows.rows * s.ready.count * (s.ready.length + MAX_PANEL)
+    s.height = _task_height(s)
     if not s.team.call.interrupted:
         run_tasks(
-            s.team, 1 + (pieces(s.rows.rows, BLOCK_ROWS) if s.ready.count else 0),
+            s.team, 1 + (pieces(s.rows.rows, s.height) if s.ready.count else 0),
             work * sizeof(number) / 2, task, s, _)
     s.ready, s.next = s.next, s.ready
 

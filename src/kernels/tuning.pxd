@@ -17,6 +17,11 @@ cdef enum:
     TILE_RUN = 8
     # Rows that go through both halves of a block update while they are in cache.
     BLOCK_ROWS = 48
+    # Rows this long do not stay in cache anyway, so taller blocks may share a pass over a panel.
+    LONG_COLUMNS = 1500
+    TALL_ROWS = 144
+    # Gathering a panel takes as long as applying it to this many rows.
+    GATHER_ROWS = 28
     MAX_PANEL = 64
     UNBLOCKED_ROWS = 24
     # Rows of the caller's matrix that are converted or transposed at a time.

@@ -65,7 +65,7 @@ cdef inline void lay_out_team(
     team.shared_bytes = 2 * panel_bytes(rows, columns, sizeof(wide), parts_of(_))
     team.shared = take(arena, team.shared_bytes)
     team.private_bytes = round_up(max(
-        panel_scratch_bytes(sizeof(wide)), scaling_scratch_bytes(columns, sizeof(wide)),
+        panel_scratch_bytes(columns, sizeof(wide)), scaling_scratch_bytes(columns, sizeof(wide)),
         residual_scratch_bytes(columns, many_residuals, _)), CACHE_LINE)
     team.private = take(arena, team.threads * team.private_bytes)
 
