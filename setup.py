@@ -64,7 +64,8 @@ class BuildKernels(build_ext):
                 extension.sources = [self.rename(generated, extension.name.split(".")[-1])]
                 extension.extra_compile_args += FLAGS + tuning + both
                 extension.extra_link_args += both
-        self.parallel = self.parallel or min(len(self.extensions), os.cpu_count() or 1)
+        # All at once: on two cores, that ends sooner than leaving the third build for last.
+        self.parallel = self.parallel or (len(self.extensions) if os.cpu_count() != 1 else 1)
         super().build_extensions()
 
     def translate(self) -> Path:
