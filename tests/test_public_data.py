@@ -38,9 +38,20 @@ def test_application_matrix(data, name):
 def test_sparse_solution_has_the_same_bits_in_a_report(data, name):
     a = application(data, name)
     for b in a[:, 3], *np.eye(len(a))[[0, len(a) // 2]]:
-        x = hh.solve(a, b)
-        assert backward_error(a, b, x) <= 4
-        assert_array_equal(hh.solve_report(a, b).x, x)
+        assert_array_equal(hh.solve_report(a, b).x, hh.solve(a, b))
+
+
+@pytest.mark.parametrize("name", ["arc130", "gre_115", "mcca"])
+def test_stall_on_exact_zeros_leaves_a_right_answer_and_is_reported(data, name):
+    a = application(data, name)
+    inverse = abs(np.linalg.inv(a))
+    for b, exact in zip(a.T[:40], np.eye(40, len(a))):
+        report = hh.solve_report(a, b)
+        # The error that a backward error of 4 eps would allow, to first order.
+        allowed = 4 * eps(float) * (inverse @ (2 * abs(b))).max()
+        assert relative_error(report.x, exact) <= min(allowed, report.error_bound)
+        measured = backward_error(a, b, report.x)
+        assert measured <= 4 or report.backward_error > 0.9 * measured * eps(float)
 
 
 @pytest.mark.parametrize("name", ["gent113", "Ragusa16"])
