@@ -19,13 +19,18 @@
 # reduction and the back substitution. The diagonal of row k is in column k + `offset`,
 # which lets a block of rows stand for part of a larger matrix. Every row ends in zeros
 # up to a whole number of vectors.
+#
+# A matrix with many zeros comes with `spans`, which say where each row of L starts and
+# where each reflector ends. Nothing outside them is computed, so a zero there stays exact.
+# A reflector of length one does nothing, and for a triangle the method is substitution.
 
-from scalar cimport modulus, quotient, tiny_of, unit_scale, width_of
-from team cimport prefetch
-from vec cimport (
-    Four, One, Vec, absolute, add_parts, at_most, choose, conjugate, first, first_part,
-    from_parts, keep_before, keep_from, load, magnitude, mul_add, mul_sub, number,
-    real_parts, root, splat, store, total,
+from machine.matrix cimport Span, end_of, first_of, inlined
+from machine.scalar cimport modulus, parts_of, quotient, tiny_of, unit_scale, width_of
+from machine.team cimport prefetch
+from machine.vec cimport (
+    Dot, Four, One, Vec, absolute, add_parts, at_most, choose, conjugate, first, first_part,
+    from_parts, keep_before, keep_from, load, magnitude, mul_add, mul_sub, number, real_parts, root,
+    splat, store, total,
 )
 
 # Rows are taken four at a time, to share the loads of the other operand.
@@ -36,56 +41,55 @@ ctypedef fused group:
 
 cdef inline void dot_rows(
     number[:, ::1] c, Py_ssize_t row, number[:, ::1] v, Py_ssize_t k,
-    Py_ssize_t start, Py_ssize_t stop, Vec[number]* dots, group* _,
+    Py_ssize_t start, Py_ssize_t stop, Vec[number] lead, Vec[number]* dots, group* _,
 ) noexcept nogil:
-    """Fill dots[i] with the sum of c[row + i, j] conj(v[k, j]), start <= j < stop."""
-    cdef Py_ssize_t rows = sizeof(group), chains = 4 // sizeof(group)
-    cdef Py_ssize_t width = width_of(<number*>NULL), i, chain
-    cdef Py_ssize_t j = start & -width
-    cdef Vec[number] sums[4]
+    """Fill dots[i] with the sum of c[row + i, j] conj(v[k, j]), start <= j < stop.
+
+    `lead` stands for the vector of v at `start`. It is taken last, so nothing waits for it.
+    """
+    cdef Py_ssize_t rows = sizeof(group), width = width_of(<number*>NULL), j = start + width
+    cdef Py_ssize_t chains = 1 if group is Four else 4 // parts_of(<number*>NULL), i, chain
+    cdef Dot[number] sums[4]
     cdef Vec[number] factor
     for i in range(4):
-        sums[i] = Vec[number](0.0)
-    if j < start:
-        factor = conjugate(keep_from(load(&v[k, j]), start - j))
-        for i in range(rows):
-            sums[i] = mul_add(load(&c[row + i, j]), factor, sums[i])
-        j += width
+        sums[i].clear()
     while j + chains * width <= stop:
         for chain in range(chains):
-            factor = conjugate(load(&v[k, j]))
+            factor = load(&v[k, j])
             for i in range(rows):
-                sums[chain + i] = mul_add(load(&c[row + i, j]), factor, sums[chain + i])
+                sums[chain + i].add(load(&c[row + i, j]), factor)
             j += width
     while j < stop:
-        factor = conjugate(keep_before(load(&v[k, j]), stop - j))
+        factor = keep_before(load(&v[k, j]), stop - j)
         for i in range(rows):
-            sums[i] = mul_add(load(&c[row + i, j]), factor, sums[i])
+            sums[i].add(load(&c[row + i, j]), factor)
         j += width
-    if group is One:
-        sums[0] = (sums[0] + sums[1]) + (sums[2] + sums[3])
+    for chain in range(chains - 1, 0, -1):
+        sums[chain - 1].merge(sums[chain])
     for i in range(rows):
-        dots[i] = total(sums[i])
+        sums[i].add(load(&c[row + i, start]), lead)
+        dots[i] = total(sums[i].value())
 
 
-cdef inline Vec[number] squared_norm(
-    number[:, ::1] c, Py_ssize_t row, Py_ssize_t start,
+cdef inline Vec[number] _squared_tail(
+    number[:, ::1] c, Py_ssize_t k, Py_ssize_t column, Py_ssize_t stop,
 ) noexcept nogil:
-    """The squared norm of what remains of a row, from column `start` on."""
-    cdef Vec[number] square
-    dot_rows[number, One](c, row, c, row, start, c.shape[1], &square, NULL)
+    """The squared norm of c[k, column + 1:stop]."""
+    cdef Py_ssize_t start = column & -width_of(<number*>NULL)
+    cdef Vec[number] square, lead = keep_from(load(&c[k, start]), column + 1 - start)
+    dot_rows[number, One](c, k, c, k, start, stop, lead, &square, NULL)
     return real_parts(square)
 
 
-cdef inline Vec[number] reflect_head(
-    Vec[number] head, Vec[number] tail_square, Vec[number]* pivot, Vec[number]* weight,
+cdef inline inlined reflect_head(
+    Vec[number]* a, Vec[number] tail_square, Vec[number]* pivot, Vec[number]* weight,
 ) noexcept nogil:
-    """Return v[0], given a[0] and ||a[1:]||^2; the rest of v equals the rest of a.
+    """Turn a[0] into v[0], given ||a[1:]||^2; the rest of v equals the rest of a.
 
     Each element of the vectors may belong to a different system. A row that already
     lies along e1 gets weight 0 and is its own pivot. A zero a[0] counts as positive.
     """
-    cdef Vec[number] zero = Vec[number](0.0), one = Vec[number](1.0), size, phase
+    cdef Vec[number] zero = Vec[number](0.0), one = Vec[number](1.0), head = a[0], size, phase
     cdef Vec[number] square = add_parts(head * head)
     cdef Vec[number] norm = root(square + tail_square)
     cdef Vec[number] aligned = at_most(tail_square, zero)
@@ -100,61 +104,60 @@ cdef inline Vec[number] reflect_head(
             from_parts(one, zero), head / size)
     pivot[0] = choose(aligned, head, -phase * norm)
     weight[0] = choose(aligned, zero, one / (norm * (norm + size)))
-    return head - pivot[0]
+    a[0] = head - pivot[0]
 
 
 cdef inline double enlarge_row(
-    number[:, ::1] c, Py_ssize_t row, Py_ssize_t start,
+    number[:, ::1] c, Py_ssize_t row, Py_ssize_t start, Py_ssize_t stop,
 ) noexcept nogil:
-    """Scale c[row, start:] by a power of two to about 1; return the factor to undo it."""
+    """Scale c[row, start:stop] by a power of two to about 1; return the factor to undo it."""
     cdef double size = 0
     cdef Py_ssize_t j
-    for j in range(start, c.shape[1]):
+    for j in range(start, stop):
         size = max(size, first_part(magnitude(splat(c[row, j]))))
     cdef double factor = min(unit_scale(size), 1 / tiny_of(<number*>NULL))
-    for j in range(start, c.shape[1]):
+    for j in range(start, stop):
         c[row, j] = first(splat(c[row, j]) * Vec[number](factor))
     return 1 / factor
 
 
-cdef inline void make_reflector(
-    number[:, ::1] c, Py_ssize_t k, Py_ssize_t column, number[::1] pivots,
-    double[::1] weights,
+cdef inline Vec[number] make_reflector(
+    number[:, ::1] c, Py_ssize_t k, Py_ssize_t column, Py_ssize_t stop, number[::1] pivots,
+    Vec[number]* weight,
 ) noexcept nogil:
-    """Turn c[k, column:] into its reflector, and record the pivot and the weight."""
-    cdef Vec[number] pivot, weight, head = splat(c[k, column])
-    cdef Vec[number] tail_square = squared_norm(c, k, column + 1)
+    """Return v[0] for the row c[k, column:stop], and record its pivot."""
+    cdef Vec[number] pivot, head = splat(c[k, column])
+    cdef Vec[number] tail_square = _squared_tail(c, k, column, stop)
     cdef double undo = 1.0
     # H does not depend on the length of v, so a short row is lengthened: its squares
     # and its weight stay in range.
     if first_part(add_parts(head * head) + tail_square) < 1e-12:
-        undo = enlarge_row(c, k, column)
-        head, tail_square = splat(c[k, column]), squared_norm(c, k, column + 1)
-    c[k, column] = first(reflect_head[number](head, tail_square, &pivot, &weight))
+        undo = enlarge_row(c, k, column, stop)
+        head, tail_square = splat(c[k, column]), _squared_tail(c, k, column, stop)
+    reflect_head[number](&head, tail_square, &pivot, weight)
     pivots[k] = first(pivot * Vec[number](undo))
-    weights[k] = first_part(weight)
+    return head
 
 
 cdef inline void reflect_rows(
-    number[:, ::1] c, Py_ssize_t row, number[:, ::1] v, Py_ssize_t k,
-    Py_ssize_t column, double weight, Py_ssize_t ahead, group* _,
+    number[:, ::1] c, Py_ssize_t row, number[:, ::1] v, Py_ssize_t k, Py_ssize_t start,
+    Py_ssize_t stop, Vec[number] lead, Vec[number] weight, Py_ssize_t ahead, group* _,
 ) noexcept nogil:
-    """The rank-1 update C - w (C v^H) v of a group of rows, for v = v[k, column:].
+    """The rank-1 update C - w (C v^H) v of a group of rows, for v as in `dot_rows`.
 
     Meanwhile, the reflector that lies `ahead` elements on is brought into the cache.
     """
-    cdef Py_ssize_t rows = sizeof(group), width = width_of(<number*>NULL), i
-    cdef Py_ssize_t j = column & -width
+    cdef Py_ssize_t rows = sizeof(group), width = width_of(<number*>NULL), j = start, i
     cdef Vec[number] amounts[4]
-    cdef Vec[number] piece = keep_from(load(&v[k, j]), column - j)
-    dot_rows[number, group](c, row, v, k, column, v.shape[1], amounts, NULL)
+    cdef Vec[number] piece = lead
+    dot_rows[number, group](c, row, v, k, start, stop, lead, amounts, NULL)
     for i in range(rows):
-        amounts[i] = amounts[i] * Vec[number](weight)
+        amounts[i] = amounts[i] * weight
     while True:
         for i in range(rows):
             store(&c[row + i, j], mul_sub(piece, amounts[i], load(&c[row + i, j])))
         j += width
-        if j >= v.shape[1]:
+        if j >= stop:
             break
         piece = load(&v[k, j])
         if group is One:
@@ -162,21 +165,26 @@ cdef inline void reflect_rows(
 
 
 cdef inline void reduce_rows(
-    number[:, ::1] c, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t end,
-    Py_ssize_t offset, number[::1] pivots, double[::1] weights,
+    number[:, ::1] c, Py_ssize_t top, Py_ssize_t bottom, Py_ssize_t end,
+    Py_ssize_t offset, Span* spans, number[::1] pivots, double[::1] weights,
 ) noexcept nogil:
-    """Forward reduction: make reflectors start..stop, and apply them to rows up to end."""
-    cdef Py_ssize_t k, row
-    for k in range(start, stop):
-        make_reflector(c, k, k + offset, pivots, weights)
+    """Forward reduction: make reflectors top..bottom, and apply them to rows up to end."""
+    cdef Py_ssize_t k, row, column, start, stop
+    cdef Vec[number] head, lead, weight
+    for k in range(top, bottom):
+        column, stop, row = k + offset, end_of(spans, k, c.shape[1], <number*>NULL), k + 1
+        start = column & -width_of(<number*>NULL)
+        head = make_reflector(c, k, column, stop, pivots, &weight)
+        lead = keep_from(load(&c[k, start]), column + 1 - start) | keep_from(
+            keep_before(head, column + 1 - start), column - start)
+        c[k, column], weights[k] = first(head), first_part(weight)
         if weights[k] == 0:
             continue
-        row = k + 1
         while (end - row) & 3:
-            reflect_rows[number, One](c, row, c, k, k + offset, weights[k], 0, NULL)
+            reflect_rows[number, One](c, row, c, k, start, stop, lead, weight, 0, NULL)
             row += 1
         while row < end:
-            reflect_rows[number, Four](c, row, c, k, k + offset, weights[k], 0, NULL)
+            reflect_rows[number, Four](c, row, c, k, start, stop, lead, weight, 0, NULL)
             row += 4
 
 
@@ -193,20 +201,21 @@ cdef inline Py_ssize_t first_dependent_row(
 
 
 cdef inline void update_right_sides(
-    number[:, ::1] y, number[:, ::1] c, Py_ssize_t offset, number[::1] pivots,
+    number[:, ::1] y, number[:, ::1] c, Py_ssize_t offset, Span* spans, number[::1] pivots,
 ) noexcept nogil:
     """Turn each row b^H into y^H, where L y = b and y[:offset] is already known."""
-    cdef Py_ssize_t row = 0, rows, side, i, later, column
+    cdef Py_ssize_t row = 0, rows, side, i, later, column, start
     cdef Vec[number] known[4]
     cdef Vec[number] value
     while row < pivots.shape[0]:
         rows = 4 if row + 4 <= pivots.shape[0] else 1
-        column = row + offset
+        start, column = first_of(spans, row), row + offset
         for side in range(y.shape[0]):
+            value = keep_before(load(&y[side, start]), column - start)
             if rows == 4:
-                dot_rows[number, Four](c, row, y, side, 0, column, known, NULL)
+                dot_rows[number, Four](c, row, y, side, start, column, value, known, NULL)
             else:
-                dot_rows[number, One](c, row, y, side, 0, column, known, NULL)
+                dot_rows[number, One](c, row, y, side, start, column, value, known, NULL)
             for i in range(rows):
                 value = conjugate(splat(y[side, column + i])) - known[i]
                 value = splat(quotient(first(value), pivots[row + i]))
@@ -218,7 +227,7 @@ cdef inline void update_right_sides(
 
 
 cdef inline void update_adjoint_sides(
-    number[:, ::1] y, number[:, ::1] c, Py_ssize_t offset, number[::1] pivots,
+    number[:, ::1] y, number[:, ::1] c, Py_ssize_t offset, Span* spans, number[::1] pivots,
 ) noexcept nogil:
     """Turn each row b^H into y^H, where L^H y = b; y[:offset] takes what it owes."""
     cdef Py_ssize_t stop = pivots.shape[0], width = width_of(<number*>NULL)
@@ -226,7 +235,7 @@ cdef inline void update_adjoint_sides(
     cdef Vec[number] found[4]
     cdef Vec[number] value
     while stop > 0:
-        row = max(stop - 4, 0)
+        row = (stop - 1) & -4
         column = row + offset
         for side in range(y.shape[0]):
             for i in range(stop - row - 1, -1, -1):
@@ -235,7 +244,7 @@ cdef inline void update_adjoint_sides(
                     value = mul_sub(splat(c[row + later, column + i]), found[later], value)
                 y[side, column + i] = quotient(first(value), pivots[row + i])
                 found[i] = splat(y[side, column + i])
-            j = 0
+            j = first_of(spans, row)
             while stop - row == 4 and j + width <= column:
                 value = load(&y[side, j])
                 for i in range(4):
@@ -252,14 +261,18 @@ cdef inline void update_adjoint_sides(
 
 
 cdef inline void back_substitute(
-    number[:, ::1] y, number[:, ::1] c, Py_ssize_t offset, double[::1] weights,
+    number[:, ::1] y, number[:, ::1] c, Py_ssize_t offset, Span* spans, double[::1] weights,
     bint backward,
 ) noexcept nogil:
     """Reflect each row of y by every reflector: last to first, this turns y^H into x^H."""
-    cdef Py_ssize_t count = weights.shape[0], step, k, side
+    cdef Py_ssize_t count = weights.shape[0], step, k, side, start, stop
+    cdef Vec[number] lead, weight
     cdef Py_ssize_t ahead = (-1 if backward else 1) * (c.strides[0] // <Py_ssize_t>sizeof(number))
     for step in range(count):
         k = count - 1 - step if backward else step
         if weights[k] != 0:
+            start = (k + offset) & -width_of(<number*>NULL)
+            stop, weight = end_of(spans, k, c.shape[1], <number*>NULL), Vec[number](weights[k])
+            lead = keep_from(load(&c[k, start]), k + offset - start)
             for side in range(y.shape[0]):
-                reflect_rows[number, One](y, side, c, k, k + offset, weights[k], ahead, NULL)
+                reflect_rows[number, One](y, side, c, k, start, stop, lead, weight, ahead, NULL)

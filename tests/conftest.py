@@ -1,8 +1,13 @@
 import os
 from pathlib import Path
 
-import numpy as np
 import pytest
+
+# The oracles' BLAS spins on every core, which on a busy machine slows the suite many times
+# over. This must come before NumPy loads, and reaches the processes that tests start.
+os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
+
+import numpy as np
 
 
 @pytest.fixture

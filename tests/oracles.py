@@ -14,13 +14,14 @@ def extended(values):
     return values.astype(np.clongdouble if values.dtype.kind == "c" else np.longdouble)
 
 
-def backward_error(a, b, x):
-    """Componentwise, in units of the eps of x."""
+def backward_error(a, b, x, underflow=False):
+    """Componentwise, in units of the eps of x. With `underflow`, subnormal errors are allowed."""
     unit = eps(x.dtype)
     a, b, x = extended(a), extended(b), extended(x)
     if b.ndim == 1:
         b, x = b[:, None], x[..., None]
-    residual, bound = abs(b - a @ x), abs(a) @ abs(x) + abs(b)
+    sizes = abs(x) + underflow * np.finfo(float).tiny / unit
+    residual, bound = abs(b - a @ x), abs(a) @ sizes + abs(b)
     return float((residual / np.where(bound > 0, bound, 1)).max(initial=0)) / unit
 
 

@@ -4,9 +4,12 @@ import subprocess
 import sys
 
 import dask.array as da
+import designs
+import gallery
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
+from exact import exact_fit
 from matrices import (
     LU_DEFEATING,
     TRIPLE,
@@ -18,7 +21,7 @@ from matrices import (
     wildly_scaled,
 )
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import backward_error, eps, relative_error
+from oracles import backward_error, eps, extended, relative_error
 
 import householder as hh
 import householder.dask as hd
@@ -95,6 +98,20 @@ def test_wild_scaling(structure, rng):
     for _ in range(10):
         a, b, x = wildly_scaled(rng, structure, 26)
         assert_allclose(hd.solve(uneven(a), b).compute(), x, rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", sorted(set(gallery.FAMILIES) - {"vandermonde"}))
+def test_gallery(name, rng):
+    for shuffled in False, True:
+        a = gallery.build(name, rng, 40, shuffled=shuffled)
+        b = gallery.right_sides(rng, a)
+        assert backward_error(a, b, hd.solve(uneven(a), b).compute(scheduler="sync")) <= 4
+
+
+def test_decay_chain():
+    rates = 3.0 ** -np.arange(40)
+    x = hd.solve(uneven(np.diag(rates[:-1], -1) - np.diag(rates)), np.eye(40)[0]).compute()
+    assert_allclose(x, -(3.0 ** np.arange(40)), rtol=1e-14)
 
 
 def test_hopeless_scaling_gives_every_digit_or_a_refusal(rng):
@@ -200,7 +217,11 @@ def test_least_squares(chunks, dtype, compute, rng):
     scale = (2.0 ** rng.integers(-30, 30, 20)).astype(dtype)
     x = compute(hd.lstsq(da.from_array(a * scale, chunks), uneven(b)))
     assert x.dtype == dtype
-    exact = np.linalg.lstsq(a.astype(complex), b)[0]
+    # NumPy's own answer is some 15 eps off, until it is corrected from an extended gradient.
+    a = a.astype(complex)
+    exact = np.linalg.lstsq(a, b)[0]
+    gradient = extended(a.conj().T) @ (b - extended(a) @ exact)
+    exact += np.linalg.solve(a.conj().T @ a, gradient.astype(complex))
     assert relative_error(x * scale[:, None], exact) < 20 * eps(dtype)
 
 
@@ -208,6 +229,29 @@ def test_least_squares_on_an_application(data, rng):
     a = application(data, "illc1033")
     b = random(rng, len(a))
     assert relative_error(hd.lstsq(uneven(a), b).compute(), np.linalg.lstsq(a, b)[0]) < 1e-10
+
+
+@pytest.mark.parametrize("name", designs.FULL_RANK)
+def test_least_squares_is_refined(name, rng):
+    a, b = designs.build(name, rng, 90)
+    x = hd.lstsq(uneven(a), b).compute(scheduler="sync")
+    assert_allclose(x, exact_fit(a, b).x, rtol=1e-12 if "pinned" in name else 3e-16)
+
+
+def test_least_squares_with_many_complex_sides(rng):
+    a, x = np.round(9 * random(rng, (300, 4), complex)), np.round(9 * random(rng, (4, 19), complex))
+    for refine in "auto", "extra":
+        assert_array_equal(hd.lstsq(uneven(a), a @ x, refine=refine).compute(), x)
+    assert_allclose(hd.lstsq(uneven(a), a @ x, refine="none").compute(), x, atol=1e-13)
+
+
+@pytest.mark.parametrize("name", designs.DEFICIENT)
+def test_shortest_fit(name, rng):
+    a, b = designs.build(name, rng, 90)
+    x = hd.lstsq(uneven(a), b, deficient="shortest").compute(scheduler="sync")
+    assert exact_fit(a, b).is_matched_by(x)
+    with pytest.raises(ValueError, match="deficient must be"):
+        hd.lstsq(a, b, deficient="drop")
 
 
 def test_least_squares_refuses_dependent_columns(compute):

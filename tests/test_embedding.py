@@ -5,73 +5,16 @@ import os
 import pickle
 import subprocess
 import sys
-import textwrap
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from matrices import DEPENDENT, conditioned, random
-from numpy.testing import assert_array_equal
+from processes import SANITIZED, assert_same, everything, linux, run, threaded
 from threadpoolctl import threadpool_limits
 
 import householder as hh
-from householder._threads import NO_QUOTA, cpu_quota
-
-linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
-threaded = pytest.mark.skipif(not hh.config()["openmp"], reason="built without OpenMP")
-SANITIZED = "asan" in os.environ.get("LD_PRELOAD", "")
-
-PREAMBLE = """
-import os, resource, signal, sys, threading, time
-import numpy as np
-import householder as hh
-rng = np.random.default_rng(0)
-"""
-
-
-def run(script, **environment):
-    """What a fresh interpreter prints. It must end cleanly and say nothing else."""
-    inherited = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
-    result = subprocess.run(
-        [sys.executable, "-c", PREAMBLE + textwrap.dedent(script)],
-        env=inherited | environment,
-        capture_output=True,
-        text=True,
-        timeout=600,
-    )
-    assert (result.returncode, result.stderr) == (0, "")
-    return result.stdout.strip()
-
-
-def everything(seed=0):
-    """One call down each threaded path."""
-    rng = np.random.default_rng(seed)
-    a, b, c = random(rng, (600, 600)), random(rng, (600, 100)), random(rng, (300, 300), complex)
-    stream = hh.StreamingSolver(600)
-    stream.add(a, b[:, 0])
-    long_rows = hh.StreamingSolver(1700)
-    for count in 70, 250:
-        long_rows.add(random(rng, (count, 1700)), np.ones(count))
-    return [
-        long_rows.solution(),
-        hh.solve(a, b[:, 0]),
-        hh.solve(a, b),
-        hh.solve(a.T, b[:, 0], refine="extra"),
-        hh.solve(c, b[:300, 0]),
-        hh.solve(random(rng, (5000, 4, 4)), b[:4, 0]),
-        hh.solve(random(rng, (7, 150, 150)), b[:150, 0]),
-        hh.factor(a).solve(b, trans="T"),
-        hh.lstsq(random(rng, (40_000, 20)), random(rng, 40_000)).x,
-        hh.lstsq(a[:, :300], b).x,
-        hh.inv(c),
-        stream.solution(),
-    ]
-
-
-def assert_same(results, expected):
-    for result, reference in zip(results, expected, strict=True):
-        assert_array_equal(result, reference)
 
 
 @pytest.fixture(scope="module")
@@ -91,8 +34,7 @@ def test_many_python_threads_get_the_same_bits(serial_results):
 @pytest.mark.parametrize("threads", ["2", "7"])
 def test_any_thread_count_gets_the_same_bits(threads, serial_results, tmp_path):
     script = f"""
-        sys.path.insert(0, {os.path.dirname(__file__)!r})
-        from test_embedding import everything
+        from processes import everything
         np.savez({str(tmp_path / "results")!r}, *everything())
         print(hh.config()["threads"])
     """
@@ -123,74 +65,6 @@ def test_process_pools(method, rng):
     expected = [hh.solve(*system) for system in systems]
     with multiprocessing.get_context(method).Pool(2) as pool:
         assert_same(pool.starmap_async(hh.solve, systems).get(300), expected)
-
-
-@linux
-def test_openmp_is_built_in():
-    assert hh.config()["openmp"] == (os.environ.get("HOUSEHOLDER_OPENMP") != "0")
-
-
-COUNT_THREADS = """
-    before = len(os.listdir("/proc/self/task"))
-    hh.solve(rng.standard_normal((700, 700)), np.ones(700))
-    print(hh.config()["threads"], 1 + len(os.listdir("/proc/self/task")) - before)
-"""
-
-
-@linux
-@threaded
-@pytest.mark.parametrize(
-    "limit",
-    [
-        "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])",
-        "import threadpoolctl; threadpoolctl.threadpool_limits(1)",
-        "from householder import _build, _threads; _threads.cpu_quota = lambda: 1;"
-        "_threads.govern(_build.kernels)",
-    ],
-    ids=["affinity", "threadpoolctl", "quota"],
-)
-def test_limit_holds_the_threads_down(limit):
-    assert run(f"    {limit}{COUNT_THREADS}") == "1 1"
-
-
-@linux
-@threaded
-@pytest.mark.parametrize("threads", ["1", "3"])
-def test_omp_num_threads(threads):
-    assert run(COUNT_THREADS, OMP_NUM_THREADS=threads) == f"{threads} {threads}"
-
-
-@pytest.mark.parametrize(
-    ("files", "quota"),
-    [
-        ({}, NO_QUOTA),
-        ({"sys/fs/cgroup/cpu.max": "max 100000"}, NO_QUOTA),
-        ({"sys/fs/cgroup/cpu.max": "150000 100000"}, 2),
-        (
-            {
-                "proc/self/cgroup": "0::/pod/job",
-                "sys/fs/cgroup/pod/cpu.max": "50000 100000",
-                "sys/fs/cgroup/pod/job/cpu.max": "max 100000",
-            },
-            1,
-        ),
-        (
-            {
-                "proc/self/cgroup": "5:memory:/job\n4:cpu,cpuacct:/job",
-                "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_quota_us": "300000",
-                "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_period_us": "100000",
-                "sys/fs/cgroup/cpu/cpu.cfs_quota_us": "-1",
-                "sys/fs/cgroup/cpu/cpu.cfs_period_us": "100000",
-            },
-            3,
-        ),
-    ],
-)
-def test_container_quota_is_read(files, quota, tmp_path):
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
-    assert cpu_quota(str(tmp_path)) == quota
 
 
 def test_pickles_load_before_anything_else_is_used(tmp_path):
@@ -247,7 +121,9 @@ def test_ctrl_c_stops_the_work_and_leaks_nothing(call):
 
 
 @linux
-def test_signal_handler_runs_before_the_work_is_done():
+@pytest.mark.parametrize("before", ["", "import gevent.monkey; gevent.monkey.patch_all()"])
+def test_signal_handler_runs_before_the_work_is_done(before):
+    pytest.importorskip("gevent" if before else "signal")
     script = """
         from householder._build import kernels
         a, x = rng.random((9000, 9000)), np.zeros(9000)
@@ -258,7 +134,7 @@ def test_signal_handler_runs_before_the_work_is_done():
         except KeyboardInterrupt:
             print(x.any())
     """
-    assert run(script) == "False"
+    assert run(script, before) == "False"
 
 
 @linux

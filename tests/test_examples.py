@@ -15,7 +15,10 @@ import householder.dask
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = [
-    getattr(module, name) for module in (householder, householder.dask) for name in module.__all__
+    getattr(module, name)
+    for module in (householder, householder.dask)
+    for name in module.__all__
+    if name != "LinAlgError"
 ]
 
 

@@ -78,19 +78,23 @@ def test_pickle_round_trip(n, dtype, rng):
         assert_array_equal(twin.solve(b, refine="none"), f.solve(b, refine="none"), strict=True)
 
 
-def test_pickle_of_format_1_still_opens():
-    a = np.array([[2, 1j, 0], [40, 8, -16j], [0.5, 0.25, 1 + 1j]])
-    f = pickle.loads((Path(__file__).parent / "factorization_v1.pickle").read_bytes())
+@pytest.mark.parametrize(("version", "corner"), [(1, -16j), (2, 0)])
+def test_pickle_of_every_format_still_opens(version, corner):
+    a = np.array([[2, 1j, 0], [40, 8, corner], [0.5, 0.25, 1 + 1j]])
+    a = a if version == 1 else a[::-1]
+    f = pickle.loads((Path(__file__).parent / f"factorization_v{version}.pickle").read_bytes())
     x = np.array([1, 2j, 3])
     assert relative_error(f.solve(a @ x, refine="none"), x) < 1e-14
     assert relative_error(f.solve(a.T @ x, trans="T"), x) < 1e-14
-    assert f.det() == pytest.approx(np.linalg.det(a))
+    assert f.det() == pytest.approx(np.cross(a[0], a[1]) @ a[2])
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "format version 2"),
+        ({"version": 3}, "format version 3"),
+        ({"order": np.zeros((3, 2), int)}, "'order'"),
+        ({"a": np.ones((3, 3))}, "'order'"),
         ({"factors": np.ones((2, 3))}, "'factors'"),
         ({"pivots": np.ones(3, np.float32)}, "'pivots'"),
         ({"a": np.ones((3, 4))}, "'a'"),

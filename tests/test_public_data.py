@@ -41,17 +41,17 @@ def test_sparse_solution_has_the_same_bits_in_a_report(data, name):
         assert_array_equal(hh.solve_report(a, b).x, hh.solve(a, b))
 
 
-@pytest.mark.parametrize("name", ["arc130", "gre_115", "mcca"])
-def test_stall_on_exact_zeros_leaves_a_right_answer_and_is_reported(data, name):
+@pytest.mark.parametrize("name", ["arc130", "gre_115", "mcca", "fs_183_1", "w156"])
+def test_solution_that_is_mostly_zeros(data, name):
     a = application(data, name)
-    inverse = abs(np.linalg.inv(a))
-    for b, exact in zip(a.T[:40], np.eye(40, len(a))):
-        report = hh.solve_report(a, b)
-        # The error that a backward error of 4 eps would allow, to first order.
-        allowed = 4 * eps(float) * (inverse @ (2 * abs(b))).max()
-        assert relative_error(report.x, exact) <= min(allowed, report.error_bound)
-        measured = backward_error(a, b, report.x)
-        assert measured <= 4 or report.backward_error > 0.9 * measured * eps(float)
+    for x in hh.solve(a, a), np.column_stack([hh.solve(a, b) for b in a.T]):
+        assert backward_error(a, a, x) <= 4
+
+
+@pytest.mark.parametrize(("name", "column"), [("arc130", 59), ("mcca", 25)])
+def test_column_of_the_matrix_gives_a_column_of_the_identity(data, name, column):
+    a = application(data, name)
+    assert_array_equal(hh.solve(a, a[:, column]), np.eye(len(a))[column])
 
 
 @pytest.mark.parametrize("name", ["gent113", "Ragusa16"])
@@ -89,5 +89,6 @@ def regression(data, name):
 @pytest.mark.parametrize("name", ATTAINABLE)
 def test_nist_regression(data, name):
     a, y, certified = regression(data, name)
-    for refine, digits in ("extra", ATTAINABLE[name] - 0.5), ("auto", 5):
-        assert abs(hh.lstsq(a, y, refine=refine).x / certified - 1).max() <= 10.0**-digits
+    for refine in "extra", "auto":
+        error = abs(hh.lstsq(a, y, refine=refine).x / certified - 1).max()
+        assert error <= 10.0 ** (0.5 - ATTAINABLE[name])

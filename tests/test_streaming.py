@@ -1,8 +1,10 @@
+import copy
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
-from matrices import PAIR, PAIR_SIDE, random, singular_integers
+from matrices import PAIR, PAIR_SIDE, TRIPLE, TRIPLE_SIDE, random, singular_integers
 from numpy.testing import assert_allclose, assert_array_equal
 from oracles import eps, relative_error
 
@@ -65,6 +67,41 @@ def test_singular_matrices_are_refused(n, rng):
             hh.StreamingSolver(n).add(a, np.ones(n))
 
 
+@pytest.mark.parametrize("side", [np.ones(12), np.arange(12.0)])
+def test_equation_that_is_only_close_to_the_others_is_not_called_redundant(side):
+    stream = hh.StreamingSolver(12)
+    with pytest.raises(hh.IllConditionedError, match="cannot be told apart"):
+        stream.add(np.vander(2.0 ** -np.arange(12)), side)
+
+
+def test_copies_go_their_own_ways(rng):
+    a, b, other = random(rng, (70, 70)), random(rng, 70), random(rng, (4, 70))
+    stream = hh.StreamingSolver(70)
+    stream.add(a[:66], b[:66])
+    twin = copy.copy(stream)
+    stream.add(a[66:], b[66:])
+    twin.add(other, b[66:])
+    assert relative_error(stream.solution(), np.linalg.solve(a, b)) < 1e-11
+    assert relative_error(twin.solution(), np.linalg.solve([*a[:66], *other], b)) < 1e-11
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_pickle_of_every_format_still_opens(version):
+    stream = pickle.loads((Path(__file__).parent / f"stream_v{version}.pickle").read_bytes())
+    stream.add(TRIPLE[2], TRIPLE_SIDE[2])
+    assert_allclose(stream.solution(), [1, 2, 3], rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "change", [{"version": 3}, {"rank": 9}, {"factors 0": np.ones((1, 2))}, {"dtype": "int8"}]
+)
+def test_bad_pickle_is_refused(change):
+    stream = hh.StreamingSolver(3)
+    stream.add(TRIPLE[0], 1)
+    with pytest.raises(ValueError, match=next(iter(change))):
+        stream.__setstate__(stream.__getstate__() | change)
+
+
 def test_ill_conditioning_with_no_small_row_norm():
     with pytest.raises(hh.IllConditionedError):
         hh.StreamingSolver(70).add(np.eye(70) - np.tri(70, k=-1), np.ones(70))
@@ -75,11 +112,12 @@ def test_interrupted_add_changes_nothing(monkeypatch, rng):
     stream = hh.StreamingSolver(9)
     stream.add(a[:4], b[:4])
 
-    def interrupt(*_):
+    def interrupt(*arguments, extend=kernels.extend):
+        extend(*arguments)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(kernels, "divide", interrupt)
+        patch.setattr(kernels, "extend", interrupt)
         stream.add(-a[4:], b[4:])
     stream = pickle.loads(pickle.dumps(stream))
     stream.add(a[4:], b[4:])

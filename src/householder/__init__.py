@@ -3,23 +3,33 @@
 import importlib as _importlib
 import typing as _typing
 
-from ._build import config
-from ._errors import IllConditionedError
+from numpy.linalg import LinAlgError
+
+from ._build import C_API as _C_API  # noqa: F401
+from ._build import config, get_include
+from ._errors import IllConditionedError, IllConditionedWarning
 from ._solve import solve
 from ._version import __version__ as __version__
 
 __all__ = [
     "Factorization",
     "IllConditionedError",
+    "IllConditionedWarning",
+    "LinAlgError",
     "LstsqResult",
     "Report",
+    "StreamingFit",
     "StreamingSolver",
     "config",
     "det",
     "factor",
+    "get_include",
     "inv",
     "lq",
     "lstsq",
+    "patch_numpy",
+    "pinv",
+    "restore_numpy",
     "slogdet",
     "solve",
     "solve_report",
@@ -33,22 +43,28 @@ _HOMES = {
     "lq": "_lq",
     "LstsqResult": "_lstsq",
     "lstsq": "_lstsq",
+    "pinv": "_lstsq",
+    "patch_numpy": "_patch",
+    "restore_numpy": "_patch",
     "Report": "_report",
     "solve_report": "_report",
     "det": "_square",
     "inv": "_square",
     "slogdet": "_square",
     "StreamingSolver": "_streaming",
+    "StreamingFit": "_streaming_fit",
 }
 
 if _typing.TYPE_CHECKING:
     from . import dask as dask
     from ._factorization import Factorization, factor
     from ._lq import lq
-    from ._lstsq import LstsqResult, lstsq
+    from ._lstsq import LstsqResult, lstsq, pinv
+    from ._patch import patch_numpy, restore_numpy
     from ._report import Report, solve_report
     from ._square import det, inv, slogdet
     from ._streaming import StreamingSolver
+    from ._streaming_fit import StreamingFit
 else:
 
     def __getattr__(name: str) -> object:

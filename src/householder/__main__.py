@@ -1,52 +1,35 @@
-"""The demo: `python -m householder` solves two systems beside NumPy."""
+"""usage: python -m householder                         solve two systems beside NumPy
+python -m householder run SCRIPT [ARG ...]    run a program under patch_numpy()
+python -m householder run -m MODULE [ARG ...]"""
 
-import statistics
-import time
-from collections.abc import Callable
+import os
+import runpy
+import sys
 
-import numpy as np
-
-from . import config, solve
-from ._types import Array
-
-
-def multiple_shooting(intervals: int = 200, step: float = 0.3) -> Array:
-    """A two-point boundary value problem, well conditioned, on which LU's entries explode."""
-    flow = np.exp(-step / 6) * np.array(
-        [[np.cosh(step), np.sinh(step)], [np.sinh(step), np.cosh(step)]]
-    )
-    a = np.eye(2 * intervals + 2) - np.kron(np.eye(intervals + 1, k=-1), flow)
-    a[:2, -2:] = np.eye(2)
-    return a
-
-
-def _measure(solver: Callable[[Array, Array], Array], a: Array, x: Array) -> str:
-    b, times = a @ x, []
-    # Lets the other library's idle threads stop spinning.
-    time.sleep(0.2)
-    try:
-        for _ in range(5):
-            start = time.perf_counter()
-            found = solver(a, b)
-            times.append(time.perf_counter() - start)
-    except np.linalg.LinAlgError as error:
-        return f"failed: {error}"
-    relative = abs(found - x).max() / abs(x).max()
-    return f"error {relative:7.1e}   time {statistics.median(times) * 1e3:7.1f} ms"
+from ._demo import demonstrate
+from ._patch import patch_numpy
 
 
 def main() -> None:
-    print("householder {version}, {isa} build, {threads} thread(s)".format(**config()))
-    rng = np.random.default_rng(0)
-    systems = {
-        "Multiple shooting, well conditioned": multiple_shooting(),
-        "Random": rng.standard_normal((2000, 2000)),
-    }
-    for title, a in systems.items():
-        print(f"\n{title}, n = {len(a)}")
-        x = rng.standard_normal(len(a))
-        print(f"  householder.solve    {_measure(solve, a, x)}")
-        print(f"  numpy.linalg.solve   {_measure(np.linalg.solve, a, x)}")
+    match sys.argv[1:]:
+        case ["run", "-m", module, *arguments]:
+            sys.argv = [module, *arguments]
+            patch_numpy()
+            runpy.run_module(module, run_name="__main__", alter_sys=True)
+        case ["run", script, *arguments] if not script.startswith("-"):
+            if not os.path.exists(script):
+                sys.exit(f"householder: there is no file {script!r}")
+            sys.argv = [script, *arguments]
+            if not sys.flags.safe_path:
+                sys.path[0] = os.path.dirname(os.path.realpath(script))
+            patch_numpy()
+            runpy.run_path(script, run_name="__main__")
+        case []:
+            demonstrate()
+        case ["-h" | "--help"]:
+            print(__doc__)
+        case _:
+            sys.exit(__doc__)
 
 
 if __name__ == "__main__":

@@ -41,7 +41,14 @@ else:
     kernels = import_module(f"{__package__}._kernels_{_ISA}")
 govern(kernels)
 
-__all__ = ["config", "kernels"]
+C_API = kernels.C_API
+
+__all__ = ["C_API", "config", "get_include", "kernels"]
+
+
+def get_include() -> str:
+    """The folder that holds ``householder.h``, for extensions in C and Cython."""
+    return os.path.join(os.path.dirname(__file__), "include")
 
 
 def config() -> dict[str, Any]:
@@ -63,6 +70,6 @@ def config() -> dict[str, Any]:
         "version": __version__,
         "isa": _ISA,
         "supported_isas": _supported(),
-        "openmp": kernels.OPENMP,
+        "openmp": kernels.THREADED,
         "threads": kernels.thread_count(),
     }

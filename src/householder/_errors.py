@@ -1,17 +1,32 @@
 """The wording of every failure that a kernel reports."""
 
-from typing import Any, TypeAlias
+import sys
+import warnings
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ._types import Array, DType, Shape
+from ._types import Array, DType, Errors, Shape
 
 # reason, flat index of the system, rcond, dependent row or -1, bytes that were wanted
 Failure: TypeAlias = tuple[str, int, float, int, float]
 
 
-class IllConditionedError(LinAlgError):
+class _Diagnosis(Exception):
+    def __init__(
+        self,
+        message: str = "",
+        rcond: float = float("nan"),
+        tol: float = float("nan"),
+        row: int | None = None,
+        index: Shape | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.rcond, self.tol, self.row, self.index = rcond, tol, row, index
+
+
+class IllConditionedError(_Diagnosis, LinAlgError):
     """The matrix is singular, or too close to it for an answer that can be trusted.
 
     Attributes
@@ -36,16 +51,11 @@ class IllConditionedError(LinAlgError):
 
     __module__ = "householder"
 
-    def __init__(
-        self,
-        message: str = "",
-        rcond: float = float("nan"),
-        tol: float = float("nan"),
-        row: int | None = None,
-        index: Shape | None = None,
-    ) -> None:
-        super().__init__(message)
-        self.rcond, self.tol, self.row, self.index = rcond, tol, row, index
+
+class IllConditionedWarning(_Diagnosis, RuntimeWarning):
+    """What ``errors="warn"`` gives in place of `IllConditionedError`, with its attributes."""
+
+    __module__ = "householder"
 
 
 def _at(index: Shape | None) -> str:
@@ -63,6 +73,12 @@ def ill_conditioned(
     return IllConditionedError(message, rcond, tol, row, index)
 
 
+def singular(rcond: float, tol: float, row: int, index: Shape | None) -> IllConditionedError:
+    cause = f"row {row} " + ("depends on the rows before it" if row else "is zero")
+    message = f"Matrix{_at(index)} is singular: {cause}. Use lstsq() for a least-squares answer."
+    return IllConditionedError(message, rcond, tol, row, index)
+
+
 def stalled(rcond: float, tol: float, index: Shape | None = None) -> IllConditionedError:
     message = (
         f"Matrix{_at(index)} is too ill-conditioned or badly scaled: refinement stalled short of "
@@ -70,6 +86,18 @@ def stalled(rcond: float, tol: float, index: Shape | None = None) -> IllConditio
         "answer found."
     )
     return IllConditionedError(message, rcond, tol, None, index)
+
+
+def dependent_equation(reason: str, rcond: float, tol: float, row: int) -> IllConditionedError:
+    verdict = {
+        "redundant": "depends on the equations before it {} and is redundant: they already "
+        "imply it",
+        "contradicts": "depends on the equations before it {} and contradicts them: no solution "
+        "meets them all",
+        "indistinct": "is so close to the equations before it {} that it cannot be told apart "
+        "from them at this tolerance",
+    }[reason].format(f"(rcond {rcond:.2g}, tol {tol:.2g})")
+    return IllConditionedError(f"Equation {row} {verdict}. Nothing was added.", rcond, tol, row)
 
 
 def overflow(dtype: DType, index: Shape | None = None, what: str = "solution") -> LinAlgError:
@@ -87,14 +115,17 @@ def position(name: str, index: Shape) -> str:
 
 
 def not_finite(
-    name: str, array: Array, system: Shape = (), first_row: int = 0
+    name: str, array: Array, system: Shape = (), first_row: int = 0, weights: Array | None = None
 ) -> ValueError | None:
     """The error for the first NaN or infinity in array[system], if there is one.
 
     `first_row` is where the array starts within the one that the caller knows by `name`.
+    Rows of weight zero do not count.
     """
     part = array[system] if system else array
     finite = np.isfinite(part)
+    if weights is not None:
+        finite[weights == 0] = True
     if finite.all():
         return None
     index = tuple(int(i) for i in np.unravel_index(finite.argmin(), part.shape))
@@ -102,31 +133,75 @@ def not_finite(
     return ValueError(f"{position(name, shown)} is {part[index]}; every entry must be finite.")
 
 
-def require_finite(name: str, array: Array, first_row: int = 0) -> None:
-    if error := not_finite(name, array, (), first_row):
+def require_finite(
+    name: str, array: Array, first_row: int = 0, weights: Array | None = None
+) -> None:
+    if error := not_finite(name, array, (), first_row, weights):
         raise error
 
 
-def own_index(index: Shape, array: Array) -> Shape:
-    """Where a system of the broadcast stack lies in one of the arrays."""
-    stack: Any = array.shape[:-2]
-    return tuple(i % size for i, size in zip(index[len(index) - len(stack) :], stack, strict=True))
+def own_index(index: Shape, stack: Shape) -> Shape:
+    """Where a system of the broadcast stack lies in the stack of one of the arrays."""
+    return tuple(i % size for i, size in zip(index[len(index) - len(stack) :], stack, strict=False))
 
 
-def explain(
-    failure: Failure, a: Array, b: Array, stack: Shape, dtype: DType, tol: float
-) -> Exception:
-    """The exception for a kernel's failure on a stack of this shape."""
+class Call(NamedTuple):
+    """What it takes to word a failure."""
+
+    a: Array
+    b: Array | None
+    stack: Shape
+    dtype: DType
+    tol: float
+    errors: Errors = "raise"
+    weights: Array | None = None
+
+
+def explain(failure: Failure, call: Call, what: str = "solution") -> Exception:
+    """The exception for a kernel's failure."""
     reason, system, rcond, row, size = failure
     if reason == "memory":
         return out_of_memory(size)
-    place = tuple(int(i) for i in np.unravel_index(system, stack)) if stack else ()
-    index = place or None
-    for name, array in ("a", a), ("b", b):
-        if error := not_finite(name, array, own_index(place, array)):
+    place = tuple(int(i) for i in np.unravel_index(system, call.stack)) if call.stack else ()
+    index, weights = place or None, call.weights
+    if weights is not None:
+        weights = weights[own_index(place, weights.shape[:-1])]
+    for name, array in ("a", call.a), ("b", call.b):
+        if (
+            array is not None
+            and call.errors != "warn"
+            and (error := not_finite(name, array, own_index(place, array.shape[:-2]), 0, weights))
+        ):
             return error
-    if reason == "overflow":
-        return overflow(dtype, index)
+    if reason in ("overflow", "not finite"):
+        return overflow(call.dtype, index, what)
+    if reason == "singular":
+        return singular(rcond, call.tol, row, index)
     if reason == "stalled":
-        return stalled(rcond, tol, index)
-    return ill_conditioned(rcond, tol, row if row >= 0 else None, index)
+        return stalled(rcond, call.tol, index)
+    return ill_conditioned(rcond, call.tol, row if row >= 0 else None, index)
+
+
+def conclude(outcome: Any, call: Call, what: str = "solution") -> Any:
+    """The result in a kernel's outcome, once what it reports has been raised or warned of."""
+    if not isinstance(outcome, tuple):
+        return outcome
+    failure, warning, overflowed, result = outcome
+    if failure and (call.errors != "nan" or failure[0] == "memory"):
+        raise explain(failure, call)
+    if warning:
+        error: Any = explain(warning, call)
+        cause = str(error).partition(" Use ")[0].replace("singular or ", "")
+        message = f"{cause} The result may have no correct digit."
+        _warn(IllConditionedWarning(message, error.rcond, error.tol, error.row, error.index))
+    if overflowed:
+        _warn(RuntimeWarning(*overflow(call.dtype, None, what).args))
+    return result
+
+
+def _warn(warning: Warning) -> None:
+    """Point at the first line outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)

@@ -1,27 +1,38 @@
 """`factor` and `Factorization`, with its pickle format."""
 
-from typing import Any, Generic, NamedTuple, NoReturn, overload
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, overload
 
 import numpy as np
+from numpy import ndarray
 from numpy.typing import ArrayLike, NDArray
 
 from ._build import kernels
-from ._errors import explain, require_finite
-from ._inputs import as_array, as_matrix, check_choice, copied, like, stack_shape, tolerance
-from ._reduction import Reduction, padded, padded_scales
-from ._solve import solve_arrays
-from ._square import SlogdetResult, as_det, as_slogdet, identity, new_determinants
+from ._errors import Call, conclude, require_finite
+from ._inputs import (
+    as_numbers,
+    as_square,
+    check_choice,
+    default_tolerance,
+    kernel_dtype,
+    like,
+    result_dtype,
+    stack_shape,
+    tolerance,
+)
+from ._pickles import Stored
+from ._solve import solve_checked
+from ._square import SlogdetResult, determinant_checked
 from ._types import Array, Entry, Number, Refine, Trans
+from ._units import Units
+
+if TYPE_CHECKING:
+    from ._kernels import Factors
 
 # Raise it with any change to the state, and migrate every older one in _restore.
-FORMAT_VERSION = 1
+# Version 2 adds "order". Version 1 is as version 2 with None for it.
+FORMAT_VERSION = 2
 
-
-class Factored(NamedTuple):
-    reduction: Reduction
-    row_scale: Array
-    column_scale: Array
-    rcond: float
+_solve, _factor = kernels.solve, kernels.factor
 
 
 class Factorization(Generic[Entry]):
@@ -39,18 +50,11 @@ class Factorization(Generic[Entry]):
     """
 
     __module__ = "householder"
-    __slots__ = ("__weakref__", "_a", "_factored", "_tol")
-    _a: Array
-    _factored: Factored
-    _tol: float
+    __slots__ = ("__weakref__", "_factors")
+    _factors: "Factors"
 
     def __init__(self) -> None:
         raise TypeError("Use householder.factor(a) to make a Factorization.")
-
-    def _fill(self, a: Array, factored: Factored, tol: float) -> "Factorization":
-        for name, value in ("_a", a), ("_factored", factored), ("_tol", tol):
-            object.__setattr__(self, name, value)
-        return self
 
     def __setattr__(self, name: str, value: object = None) -> NoReturn:
         raise AttributeError("A Factorization is immutable.")
@@ -62,15 +66,15 @@ class Factorization(Generic[Entry]):
 
     @property
     def rcond(self) -> float:
-        return self._factored.rcond
+        return self._factors.rcond
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self._a), len(self._a)
+        return len(self._factors.a), len(self._factors.a)
 
     @property
     def dtype(self) -> np.dtype[Entry]:
-        return self._a.dtype
+        return self._factors.a.dtype
 
     @overload
     def solve(
@@ -87,109 +91,80 @@ class Factorization(Generic[Entry]):
 
         `b` and `refine` are as for `householder.solve`.
         """
+        factors = self._factors
+        x: Any = _solve(factors.a, b, None, refine, factors.tol, "raise", None, factors, trans)
+        if type(x) is ndarray:
+            return x
         check_choice("trans", trans)
-        check_choice("refine", refine)
-        sides = as_array(b, "b")
-        dtype = np.promote_types(self.dtype, sides.dtype)
-        # Only refinement gets a double-precision result from single-precision factors.
-        if refine == "none" and np.finfo(dtype).bits > np.finfo(self.dtype).bits:
-            refine = "auto"
+        units = Units(b=b)
+        (b,) = units.bare
+        sides = as_numbers(b, "b")
+        dtype = result_dtype(self.dtype, sides.dtype)
         if dtype.kind == self.dtype.kind:
-            x = self._solve(sides, refine, trans)
-        else:
-            stack_shape(self.shape, sides.shape)
-            require_finite("b", sides)
-            x = self._solve(sides.real, refine, trans).astype(dtype)
-            x.imag = self._solve(sides.imag, refine, trans)
-        return like(b, x)
+            return units.give(like(b, self._solve(sides, refine, trans=trans, outcome=x)), b=1)
+        stack_shape(self.shape, sides.shape)
+        require_finite("b", sides)
+        real = self._solve(sides.real, refine, trans=trans)
+        x = np.empty(real.shape, dtype)
+        x.real, x.imag = real, self._solve(sides.imag, refine, trans=trans)
+        return units.give(like(b, x), b=1)
 
-    def _solve(self, b: Array, goal: str, trans: str = "N") -> Array:
-        return solve_arrays(self._a, b, goal, self._tol, factored=self._factored, trans=trans)[0]
+    def _solve(self, b: Array | None, refine: Refine, **options: Any) -> Array:
+        factors = self._factors
+        return solve_checked(factors.a, b, refine, factors.tol, "raise", factors=factors, **options)
 
-    def inv(self) -> NDArray[Entry]:
-        """The inverse of the matrix."""
-        return self._solve(identity(len(self._a), self.dtype), "inverse")
-
-    def _determinant(self, goal: str) -> Array:
-        out = new_determinants((), self.dtype)
-        kernels.factored_determinant(self._factored, out, goal)
-        return out
+    def inv(self, *, refine: Refine = "auto") -> NDArray[Entry]:
+        """The inverse of the matrix. `refine` is as for `householder.inv`."""
+        return self._solve(None, refine)
 
     def det(self) -> Any:
         """The determinant of the matrix."""
-        return as_det(self._determinant("det"), self.dtype)
+        return determinant_checked(self._factors.a, False, factors=self._factors)[0]
 
     def slogdet(self) -> SlogdetResult:
         """The sign of the determinant and the natural logarithm of its size."""
-        return as_slogdet(self._determinant("slogdet"), self.dtype)
+        return SlogdetResult(*determinant_checked(self._factors.a, True, factors=self._factors))
 
     def __getstate__(self) -> dict[str, Any]:
-        n, (reduction, row_scale, column_scale, rcond) = len(self._a), self._factored
-        arrays = {
-            "a": self._a,
-            "factors": reduction.factors[:, :n],
-            "pivots": reduction.pivots,
-            "weights": reduction.weights,
-            "first_norms": reduction.first_norms,
-            "row_scale": row_scale[:n],
-            "column_scale": column_scale[:n],
-        }
-        copies = {name: array.copy() for name, array in arrays.items()}
-        return {"version": FORMAT_VERSION, "tol": self._tol, "rcond": rcond, **copies}
+        factors = self._factors
+        copies = {name: part.copy() for name, part in {"a": factors.a, **factors.parts()}.items()}
+        order = factors.order and np.array(factors.order, np.int64)
+        figures = {"version": FORMAT_VERSION, "tol": factors.tol, "rcond": factors.rcond}
+        return {**figures, **copies, "order": order}
 
     def __setstate__(self, state: object) -> None:
-        self._fill(*_restore(state))
+        object.__setattr__(self, "_factors", _restore(state))
 
 
-def _restore(state: Any) -> tuple[Array, Factored, float]:
-    """Check a pickled state in full, since the kernels trust what they are given."""
-    version = state.get("version") if isinstance(state, dict) else None
-    if type(version) is not int or version != FORMAT_VERSION:
-        raise ValueError(
-            f"This Factorization was pickled in format version {version!r}, and this release "
-            f"reads version {FORMAT_VERSION}. Upgrade householder, or factor the matrix again."
-        )
-
-    def damaged(name: str, expected: str) -> ValueError:
-        return ValueError(f"This pickled Factorization is damaged: {name!r} must be {expected}.")
-
-    def array(name: str, shape: tuple[int, ...], code: str = "d") -> Array:
-        value = state.get(name)
-        if not (
-            isinstance(value, np.ndarray)
-            and (value.shape, value.dtype.char) == (shape, code)
-            and np.isfinite(value).all()
-        ):
-            raise damaged(name, f"a finite {np.dtype(code)} array of shape {shape}")
-        return np.array(value, code, order="C")
-
-    def scale(name: str) -> Array:
-        values = array(name, (n,))
-        if not ((np.frexp(values)[0] == 0.5) & (values >= 2.0**-1022)).all():
-            raise damaged(name, "powers of two")
-        return padded_scales(n, values)
-
-    def figure(name: str) -> float:
-        value = state.get(name)
-        if not (isinstance(value, float) and 0 <= value < np.inf):
-            raise damaged(name, "a finite number that is 0 or more")
-        return value
-
+def _restore(state: Any) -> "Factors":
+    stored = Stored("Factorization", state, FORMAT_VERSION)
     a = state.get("a")
     if not (isinstance(a, np.ndarray) and a.ndim == 2 and a.dtype.char in "fdFD"):
-        raise damaged("a", "a floating-point array of square shape")
-    n, code = len(a), a.dtype.char
-    a = array("a", (n, n), code)
-    reduction = Reduction(
-        padded(array("factors", (n, n), code)),
-        n,
-        0,
-        array("pivots", (n,), code),
-        array("weights", (n,)),
-        array("first_norms", (n,)),
-    )
-    factored = Factored(reduction, scale("row_scale"), scale("column_scale"), figure("rcond"))
-    return a, factored, figure("tol")
+        raise stored.damaged("a", "a floating-point array of square shape")
+    a = stored.array("a", (len(a), len(a)), a.dtype.char)
+    order = None if stored.version == 1 else state.get("order", "absent")
+    if order is not None and not (
+        isinstance(order, np.ndarray)
+        and (order.shape, order.dtype.kind) == ((len(a), 2), "i")
+        and (np.arange(len(a)) == np.sort(order, 0).T).all()
+    ):
+        raise stored.damaged("order", "None, or two columns that are permutations")
+    factors = kernels.blank_factors(a, stored.figure("tol"), stored.figure("rcond"), order)
+    for name, part in factors.parts().items():
+        scale = "scale" in name
+        part[...] = (
+            stored.scales(name, len(a)) if scale else stored.array(name, part.shape, part.dtype)
+        )
+    return factors
+
+
+def _factor_checked(a: ArrayLike, tol: float | None, outcome: Any) -> "Factors":
+    matrix = as_square(a, stacks=False)
+    dtype = kernel_dtype(matrix.dtype, "a")
+    threshold = tolerance(tol, default_tolerance(dtype))
+    outcome = outcome or _factor(matrix, threshold)
+    factors: Factors | None = conclude(outcome, Call(matrix, None, (), dtype, threshold))
+    return factors or kernels.blank_factors(np.empty((0, 0), dtype), threshold, 1.0)
 
 
 @overload
@@ -220,15 +195,9 @@ def factor(a: Any, *, tol: float | None = None) -> Factorization:
     >>> f.solve([6, 8]), f.solve([8, 7], trans="T")
     (array([1., 2.]), array([1., 2.]))
     """
-    matrix = as_matrix(a, square=True, stacks=False)
-    n, threshold = len(matrix), tolerance(tol, matrix.dtype)
-    factored = Factored(
-        Reduction.blank(n, n, matrix.dtype), padded_scales(n), padded_scales(n), 1.0
-    )
-    matrix = copied(matrix, matrix.dtype, "C")
-    if n:
-        outcome = kernels.factor(matrix, factored, threshold)
-        if isinstance(outcome, tuple):
-            raise explain(outcome, matrix, matrix, (), matrix.dtype, threshold)
-        factored = factored._replace(rcond=outcome)
-    return object.__new__(Factorization)._fill(matrix, factored, threshold)
+    factors = _factor(a, tol)
+    if type(factors) is not kernels.Factors:
+        factors = _factor_checked(a, tol, factors)
+    result = object.__new__(Factorization)
+    object.__setattr__(result, "_factors", factors)
+    return result

@@ -3,23 +3,39 @@
 import math
 import numbers
 import sys
-from typing import Any, Literal, get_args
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast, get_args
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from ._build import kernels
 from ._errors import out_of_memory, position
-from ._types import Array, DType, Errors, Mode, Refine, Shape, Trans
+from ._imports import is_a
+from ._types import Array, Deficient, DType, Errors, Mode, Refine, Shape, Trans
+from ._units import refuse_unit
 
 _KERNEL_DTYPES = {"e": "f", "f": "f", "d": "d", "F": "F", "D": "D"}
-_COPY_PIECE = 1 << 21
 _CHOICES = {
     "refine": get_args(Refine),
     "errors": get_args(Errors),
+    "deficient": get_args(Deficient),
     "trans": get_args(Trans),
     "mode": get_args(Mode),
 }
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def insulated(function: _Function) -> _Function:
+    """For arithmetic in NumPy, whatever the host's floating-point mode and `numpy.seterr`."""
+    quiet = np.errstate(all="ignore")(function)
+
+    @wraps(function)
+    def run(*arguments: Any, **options: Any) -> Any:
+        return kernels.in_standard_mode(quiet, *arguments, **options)
+
+    return cast(_Function, run)
 
 
 def check_choice(name: str, value: object) -> None:
@@ -28,9 +44,20 @@ def check_choice(name: str, value: object) -> None:
         raise ValueError(f"{name} must be one of {accepted}, not {value!r}.")
 
 
-def tolerance(tol: Any, dtype: DType, default_eps: float = kernels.DEFAULT_TOL_EPS) -> float:
+def default_tolerance(dtype: DType) -> float:
+    """For square systems."""
+    return kernels.DEFAULT_TOL_EPS * float(np.finfo(dtype).eps)
+
+
+def unknowns(n: Any, least: int) -> int:
+    if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < least:
+        raise ValueError(f"n must be a whole number that is {least} or more, not {n!r}.")
+    return int(n)
+
+
+def tolerance(tol: Any, default: float) -> float:
     if tol is None:
-        return default_eps * float(np.finfo(dtype).eps)
+        return default
     if isinstance(tol, np.ndarray) and tol.ndim == 0:
         tol = tol[()]
     if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not 0 <= float(tol) < math.inf:
@@ -52,20 +79,20 @@ def kernel_dtype(dtype: DType, name: str) -> DType:
     raise TypeError(f"{name} has dtype {dtype}; it must hold real or complex numbers.")
 
 
-def _refuse_masked(value: object, name: str, masked: Any, index: Shape = ()) -> None:
-    if isinstance(value, masked.MaskedArray):
-        if value.dtype.names is None and masked.is_masked(value):
-            index += tuple(int(i) for i in np.argwhere(masked.getmaskarray(value))[0])
+def _refuse_hidden(value: Any, name: str, index: Shape = ()) -> None:
+    """Raise if a conversion to an array would drop a mask or a unit, at any depth."""
+    value = refuse_unit(value, position(name, index))
+    if is_a(value, "numpy.ma.core", "MaskedArray"):
+        if value.dtype.names is None and value.mask.any():
+            index += tuple(int(i) for i in np.argwhere(value.mask)[0])
             raise ValueError(f"{position(name, index)} is masked. Fill or drop masked entries.")
-    elif (
-        isinstance(value, list | tuple)
-        and len(index) < 64
-        and any(issubclass(kind, list | tuple | masked.MaskedArray) for kind in {*map(type, value)})
-    ):
-        for i, item in enumerate(value):
-            _refuse_masked(item, name, masked, (*index, i))
+    elif isinstance(value, list | tuple) and len(index) < 64:
+        suspects = {kind for kind in {*map(type, value)} if not issubclass(kind, numbers.Number)}
+        for i, item in enumerate(value if suspects else ()):
+            _refuse_hidden(item, name, (*index, i))
 
 
+@insulated
 def _from_objects(array: Array, name: str) -> Array:
     dtype: type = float
     for kind in {*map(type, array.flat)}:
@@ -85,41 +112,28 @@ def _from_objects(array: Array, name: str) -> Array:
         raise ValueError(f"{name} holds a number that is too large for float64.") from None
 
 
-def copied(array: Array, dtype: DType, order: Literal["K", "C"] = "K") -> Array:
-    """A large copy is made in pieces, between which Ctrl-C can stop it."""
-    if array.size <= _COPY_PIECE:
-        return array.astype(dtype, order)
-    copy = np.empty_like(array, dtype, order)
-    axis = max(range(copy.ndim), key=lambda i: (copy.shape[i] > 1, copy.strides[i]))
-    source, target = array.swapaxes(0, axis), copy.swapaxes(0, axis)
-    step = max(_COPY_PIECE * len(source) // array.size, 1)
-    for start in range(0, len(source), step):
-        target[start : start + step] = source[start : start + step]
-    return copy
-
-
-def as_array(value: Any, name: str) -> Array:
-    """`value` as an aligned array of a kernel dtype, copied only if it must be."""
+def as_numbers(value: Any, name: str) -> Array:
+    """`value` as an array that the kernels can read: of any dtype that holds numbers."""
     array: Array = value
     if type(value) is not np.ndarray:
         if hasattr(type(value), "toarray"):
             raise TypeError(f"{name} is sparse, and this solver is dense. Pass {name}.toarray().")
-        # NumPy loads its masked arrays lazily, and until then there can be none.
-        if masked := sys.modules.get("numpy.ma"):
-            _refuse_masked(value, name, masked)
+        _refuse_hidden(value, name)
         try:
-            array = np.asarray(value)
+            array = np.asarray(refuse_unit(value, name))
         except ValueError as error:
             raise ValueError(f"{name} is not a rectangular array: {error}") from None
-    if array.dtype.kind != "O":
-        dtype = kernel_dtype(array.dtype, name)
-        if dtype == array.dtype and array.flags.aligned:
-            return array
-    # Broadcast axes stay broadcast.
-    compact = array[(*(slice(None if step else 1) for step in array.strides), ...)]
-    compact = _from_objects(compact, name) if array.dtype.kind == "O" else copied(compact, dtype)
-    require_addressable(array.size * compact.itemsize)
-    return np.broadcast_to(compact, array.shape)
+    if array.dtype.kind == "O":
+        # Broadcast axes stay broadcast.
+        compact = array[(*(slice(None if step else 1) for step in array.strides), ...)]
+        require_addressable(array.size * 16)
+        return np.broadcast_to(_from_objects(compact, name), array.shape)
+    kernel_dtype(array.dtype, name)
+    return array
+
+
+def result_dtype(a: DType, b: DType) -> DType:
+    return np.promote_types(kernel_dtype(a, "a"), kernel_dtype(b, "b"))
 
 
 def require_addressable(size: int) -> None:
@@ -148,9 +162,15 @@ def check_matrix(shape: Shape, *, square: bool, stacks: bool = True) -> None:
         raise LinAlgError(f"a has shape {shape}, but must be one matrix, not a stack.")
 
 
-def as_matrix(value: Any, *, square: bool, stacks: bool = True) -> Array:
-    a = as_array(value, "a")
-    check_matrix(a.shape, square=square, stacks=stacks)
+def as_matrix(value: Any) -> Array:
+    a = as_numbers(value, "a")
+    check_matrix(a.shape, square=False)
+    return a
+
+
+def as_square(value: Any, *, stacks: bool = True) -> Array:
+    a = as_numbers(value, "a")
+    check_matrix(a.shape, square=True, stacks=stacks)
     return a
 
 
@@ -169,6 +189,54 @@ def stack_shape(a: Shape, b: Shape) -> Shape:
         problem = "their leading dimensions do not broadcast"
     hint = " If b is a stack of vectors, pass b[..., None]." * (len(b) > 1 and b[-1] == a[-2])
     raise ValueError(f"a has shape {a} and b has shape {b}, which do not fit: {problem}.{hint}")
+
+
+@insulated
+def as_weights(value: Any, rows: int, stack: Shape | None) -> tuple[Array, Shape]:
+    """Weights for this many rows, and the stack that they broadcast with, unless that is None."""
+    weights = as_numbers(value, "weights")
+    if weights.dtype.kind == "c":
+        raise TypeError("weights is complex, but must be real.")
+    shape = weights.shape or (rows,) * (stack is None)
+    try:
+        whole = np.broadcast_shapes(shape[:-1], stack or ())
+    except ValueError:
+        shape = ()
+    if shape[-1:] != (rows,) or (stack is None and whole):
+        wanted = f"({rows},)" if stack is None else f"(..., {rows}) and broadcast with {stack}"
+        raise ValueError(f"weights has shape {weights.shape}, but must have shape {wanted}.")
+    if weights.size and not 0 <= weights.min() <= weights.max() < math.inf:
+        index = tuple(np.argwhere(~((weights >= 0) & (weights < math.inf)))[0].tolist())
+        raise ValueError(
+            f"{position('weights', index)} is {weights[index]}; "
+            "every weight must be finite and 0 or more."
+        )
+    return weights if weights.ndim else np.broadcast_to(weights, shape), whole
+
+
+def as_equations(
+    rows: Array, b: Array, n: int, dtype: DType, known: Shape | None
+) -> tuple[Array, Array, Shape]:
+    """One equation or a block, as two matrices; and the shape of a row of b, `known` if it is."""
+    lead = rows.ndim - 1
+    if lead not in (0, 1) or rows.shape[-1] != n:
+        raise ValueError(f"rows has shape {rows.shape}, but must have shape ({n},) or (m, {n}).")
+    shape = b.shape[lead:]
+    if b.shape[:lead] != rows.shape[:lead] or len(shape) > 1:
+        raise ValueError(
+            f"rows has shape {rows.shape} and b has shape {b.shape}, which do not fit: "
+            "b needs one number, or one row of numbers, for each equation."
+        )
+    if known is not None and math.prod(shape) != math.prod(known):
+        raise ValueError(
+            f"b has shape {b.shape}, which gives {math.prod(shape)} right sides; "
+            f"the equations so far have {math.prod(known)}."
+        )
+    for name, array in ("rows", rows), ("b", b):
+        if array.dtype.kind == "c" and dtype.kind != "c":
+            raise TypeError(f"{name} is complex, but this solver's dtype is {dtype}.")
+    block = rows if lead else rows[None]
+    return block, b.reshape(len(block), math.prod(shape)), shape if known is None else known
 
 
 def like(original: Any, result: Array) -> Any:

@@ -1,37 +1,45 @@
-"""`lstsq`.
+"""`lstsq` and `pinv`."""
 
-Let M be whichever of A and A^H is no taller than wide. If its rows are not independent,
-M = K M1, where M1 is a choice of rows that are, and K expresses every row in those. Both
-factors have full rank, so the minimum-norm solution is two full-rank solves in turn.
-"""
-
-from collections.abc import Callable
-from functools import partial
+import enum
+import math
+import numbers
 from typing import Any, Generic, NamedTuple, overload
 
 import numpy as np
+from numpy import ndarray
 from numpy.typing import ArrayLike, NDArray
 
-from ._basis import REFINE_BELOW, Basis, Stalled, stable
 from ._build import kernels
-from ._errors import IllConditionedError, overflow, own_index, require_finite, stalled
-from ._factorization import factor
+from ._errors import Call, conclude
 from ._inputs import (
-    as_array,
     as_matrix,
+    as_numbers,
+    as_weights,
     check_choice,
-    copied,
+    kernel_dtype,
     like,
     new_result,
+    result_dtype,
     stack_shape,
     tolerance,
 )
-from ._rank import independent_rows, is_independent
-from ._reduction import EPS, Scaled, magnitude, padded, padded_scales, quietly, widened
-from ._types import Array, DType, Entry, Number, Refine
+from ._types import Array, DType, Entry, Errors, Number, Refine, Shape
+from ._units import Units
 
-# Up to this many entries, Python would take longer than the arithmetic.
-_SMALL = 1 << 16
+_lstsq, _pinv = kernels.lstsq, kernels.pinv
+_EPS = 2.0**-52
+
+
+class _Default(enum.Enum):
+    """None is a value that NumPy gives a meaning."""
+
+    NOT_GIVEN = enum.auto()
+
+    def __repr__(self) -> str:
+        return "<not given>"
+
+
+_NOT_GIVEN = _Default.NOT_GIVEN
 
 
 class LstsqResult(NamedTuple, Generic[Entry]):
@@ -42,7 +50,7 @@ class LstsqResult(NamedTuple, Generic[Entry]):
     x : (..., n) or (..., n, k) ndarray
         The shortest of the solutions that have the least residual.
     residuals : (..., 1) or (..., k) ndarray
-        The squared norm of each column of ``b - a @ x``.
+        The squared norm of each column of ``b - a @ x``, weighted if there are weights.
     rank : int or (...) ndarray
     rcond : float or (...) ndarray
         The estimated distance from the scaled matrix to one without full rank.
@@ -57,107 +65,90 @@ class LstsqResult(NamedTuple, Generic[Entry]):
 LstsqResult.__module__ = "householder"
 
 
-class _Solver(NamedTuple):
-    """A reduced matrix: `steps`, in turn, take the rows b^H to the rows x^H."""
-
-    steps: list[Callable[[Array], Array]]
-    rank: int
-    rcond: float
-
-
-class _NotFinite(Exception):
-    pass
-
-
-def _square_solver(a: Array, dtype: DType, tol: float, refine: Refine) -> _Solver | None:
-    """With one exact solution, both rows and columns may be scaled, as `solve` does."""
-    try:
-        f = factor(a if a.dtype == dtype else copied(a, dtype), tol=tol)
-    except IllConditionedError:
-        return None
-    except ValueError:
-        raise _NotFinite from None
-    return _Solver([lambda rows: f.solve(rows.conj().T, refine=refine).conj().T], len(a), f.rcond)
+def _thresholds(rcond: Any, tol: Any, dtype: DType, shape: Shape) -> tuple[float, float]:
+    """The rcond under which the rank drops, and the share under which a column is zero."""
+    if rcond is _NOT_GIVEN:
+        return tolerance(tol, kernels.fit_tolerance(dtype, *shape[-2:])), 0.0
+    if tol is not None:
+        raise TypeError("Give rcond or tol, not both: rcond also serves as tol.")
+    if isinstance(rcond, ndarray) and rcond.ndim == 0:
+        rcond = rcond[()]
+    if rcond is None:
+        rcond = max(shape[-2:]) * _EPS
+    if isinstance(rcond, bool) or not isinstance(rcond, numbers.Real) or not math.isfinite(rcond):
+        raise ValueError(f"rcond must be None or a finite number, not {rcond!r}.")
+    return (float(rcond),) * 2 if float(rcond) >= 0 else (float(np.finfo(dtype).eps),) * 2
 
 
-def _dependence(whole: Basis, chosen: Basis, rows: Array, refine: Refine) -> Basis:
-    """The basis of K^H."""
-    rest = np.delete(np.arange(len(whole.m)), rows)
-    others = whole.m[rest].conj() if whole.conjugated else whole.m[rest]
-    shares = chosen.least_squares(others, "extra" if refine == "extra" else "none")
-    # Rounding noise in the share of a small row would count as a large coefficient.
-    sizes = magnitude(shares) / whole.row_scale[rows]
-    shares[sizes < 16 * EPS * sizes.max(1, keepdims=True)] = 0
-    k = np.zeros((len(whole.m), len(rows)), whole.dtype)
-    k[rows, np.arange(len(rows))], k[rest] = 1, shares
-    return stable(Basis(k.T, True, whole.dtype))
+def _at_least_one(array: Array, axes: int) -> Array:
+    """Zeros in place of an array that is empty in one of its last axes, which changes no fit."""
+    if all(array.shape[-axes:]):
+        return array
+    return np.zeros(array.shape[:-axes] + tuple(n or 1 for n in array.shape[-axes:]), array.dtype)
 
 
-def _solver(a: Array, dtype: DType, tol: float, refine: Refine) -> _Solver:
-    m, n = a.shape
-
-    def zeros(rows: Array) -> Array:
-        return np.zeros((len(rows), n), dtype)
-
-    if a.size == 0:
-        return _Solver([zeros], 0, 1.0)
-    if m == n and (square := _square_solver(a, dtype, tol, refine)):
-        return square
-    tall = m >= n
-    basis = whole = Basis(a.T if tall else a, tall, dtype)
-    if not whole.is_finite:
-        raise _NotFinite
-    rank, rcond, bases = min(m, n), whole.rcond, []
-    if not is_independent(rcond, tol):
-        rows, rcond = independent_rows(whole, tol)
-        rank = len(rows)
-        if rank == 0:
-            return _Solver([zeros], 0, rcond)
-        basis = stable(whole if rank == min(m, n) else Basis(whole.m[rows], tall, dtype))
-        bases = [_dependence(whole, basis, rows, refine)] if rank < min(m, n) else []
-    fits, spreads = ([basis], bases) if tall else (bases, [basis])
-    methods = [each.least_squares for each in fits] + [each.least_norm for each in spreads]
-    return _Solver([partial(method, refine=refine) for method in methods], rank, rcond)
-
-
-def _squared_residuals(a: Array, b: Array, x: Array, dtype: DType, refine: Refine) -> Array:
-    """For the rows b^H and x^H."""
-    scaled = Scaled(a, False, padded_scales(len(a)), padded_scales(a.shape[1]))
-    r, _ = scaled.residuals(padded(b, dtype), padded(x, dtype), doubled=refine == "extra")
-    squares: Array = np.square(r.view(np.float64)).sum(1)
-    return np.where(np.isnan(squares), np.inf, squares)
-
-
-def _fit_the_rest(a: Array, b: Array, result: LstsqResult, tol: float, refine: Refine) -> None:
-    """Fill in the problems whose rcond is still zero."""
-    dtype, reduced = result.x.dtype, None
-    for index in map(tuple, np.argwhere(result.rcond == 0).tolist()):
-        place = own_index(index, a)
-        try:
-            if place != reduced:
-                solver, reduced = _solver(a[place], dtype, tol, refine), place
-            rows = target = b[own_index(index, b)].conj().T
-            if not np.isfinite(rows).all():
-                raise _NotFinite
-            for step in solver.steps:
-                rows = step(rows)
-        except Stalled as stall:
-            raise stalled(stall.args[0], tol, index or None) from None
-        result.x[index] = rows.conj().T + 0
-        result.residuals[index] = _squared_residuals(a[place], target, rows, dtype, refine)
-        result.rank[index], result.rcond[index] = solver.rank, solver.rcond
+def _lstsq_checked(
+    a: Any, b: Any, rcond: Any, tol: Any, refine: Refine, weights: Any, errors: Errors, outcome: Any
+) -> list[Any]:
+    check_choice("refine", refine)
+    check_choice("errors", errors)
+    a, b = as_matrix(a), as_numbers(b, "b")
+    stack, (m, n) = stack_shape(a.shape, b.shape), a.shape[-2:]
+    dtype, sides = result_dtype(a.dtype, b.dtype), b[:, None] if b.ndim == 1 else b
+    tol, cutoff = _thresholds(rcond, tol, dtype, a.shape)
+    if weights is not None:
+        weights, stack = as_weights(weights, m, stack)
+    k = sides.shape[-1]
+    if outcome is None and 0 not in stack:
+        matrices, sides = _at_least_one(a, 2), _at_least_one(sides, 2)
+        if matrices.shape[:-2] != stack and weights is not None:
+            matrices = np.broadcast_to(matrices, stack + matrices.shape[-2:])
+        outcome = _lstsq(matrices, sides, weights if m else None, tol, cutoff, refine, errors)
+    if outcome is None:
+        # Either there are no fits, or they are too many to hold.
+        x = new_result((*stack, n, k), dtype)
+        outcome = [x, np.empty((*stack, k), x.real.dtype), np.empty(stack, int), np.empty(stack)]
+    x, residuals, rank, figure = conclude(outcome, Call(a, b, stack, dtype, tol, errors, weights))
+    x = x[..., None] if x.ndim == len(stack) + 1 else x
+    if errors == "nan" and isinstance(outcome, tuple):
+        failed = np.isnan(residuals).any(-1)
+        x[failed] = residuals[failed] = np.nan
+    x = x[..., :n, 0] if b.ndim == 1 else x[..., :n, :k]
+    return [x, residuals[..., :k], rank, figure if m * n else figure * 0 + 1]
 
 
 @overload
 def lstsq(
-    a: NDArray[Number], b: NDArray[Number], *, tol: float | None = ..., refine: Refine = ...
+    a: NDArray[Number],
+    b: NDArray[Number],
+    rcond: float | None = ...,
+    *,
+    tol: float | None = ...,
+    refine: Refine = ...,
+    weights: ArrayLike | None = ...,
+    errors: Errors = ...,
 ) -> LstsqResult[Number]: ...
 @overload
 def lstsq(
-    a: ArrayLike, b: ArrayLike, *, tol: float | None = ..., refine: Refine = ...
+    a: ArrayLike,
+    b: ArrayLike,
+    rcond: float | None = ...,
+    *,
+    tol: float | None = ...,
+    refine: Refine = ...,
+    weights: ArrayLike | None = ...,
+    errors: Errors = ...,
 ) -> LstsqResult: ...
-@quietly
-def lstsq(a: Any, b: Any, *, tol: float | None = None, refine: Refine = "auto") -> LstsqResult:
+def lstsq(
+    a: Any,
+    b: Any,
+    rcond: Any = _NOT_GIVEN,
+    *,
+    tol: float | None = None,
+    refine: Refine = "auto",
+    weights: Any = None,
+    errors: Errors = "raise",
+) -> LstsqResult:
     """Find the shortest `x` that minimises the norm of ``b - a @ x``.
 
     Parameters
@@ -165,11 +156,19 @@ def lstsq(a: Any, b: Any, *, tol: float | None = None, refine: Refine = "auto") 
     a : (..., m, n) array_like
         Of any shape and rank.
     b : (m,) or (..., m, k) array_like
+    rcond : float or None, optional
+        As NumPy spells it. A column whose norm is under `rcond` times the largest counts as
+        zero, and `rcond` then serves as `tol`. This is not a truncated SVD.
     tol : float, optional
-        The rcond, after scaling, under which the rank drops; by default max(m, n) eps.
+        The rcond, after scaling, under which the rank drops; by default max(m, n) eps of
+        float64, and at least n eps of the result.
     refine : {"auto", "none", "extra"}
-        Refine solution and residual together, in doubled precision: if rcond is under
-        0.001; never; or always.
+        Refine with residuals in doubled precision: up to 16 columns, or if digits may have
+        been lost; never; or always.
+    weights : (..., m) array_like, optional
+        Minimise ``sum(weights * abs(b - a @ x)**2)``. A row of weight zero may hold NaN.
+    errors : {"raise", "nan", "warn"}
+        If entries are not finite: raise; fill that fit with NaN; or only its spoilt columns.
 
     Returns
     -------
@@ -182,35 +181,61 @@ def lstsq(a: Any, b: Any, *, tol: float | None = None, refine: Refine = "auto") 
     >>> fit.x, fit.residuals, fit.rank
     (array([0.5, 2.5]), array([1.5]), 2)
     """
-    check_choice("refine", refine)
-    matrices, given = as_matrix(a, square=False), as_array(b, "b")
-    stack, (m, n) = stack_shape(matrices.shape, given.shape), matrices.shape[-2:]
-    dtype = np.promote_types(matrices.dtype, given.dtype)
-    threshold = tolerance(tol, dtype, max(m, n))
-    sides = given[:, None] if given.ndim == 1 else given
-    result = LstsqResult(
-        new_result((*stack, n, sides.shape[-1]), widened(dtype)),
-        new_result((*stack, sides.shape[-1]), np.dtype(np.float64)),
-        np.full(stack, min(m, n)),
-        np.zeros(stack),
-    )
-    if result.x.size and 0 < m * n <= _SMALL and refine != "extra":
-        floor = max(REFINE_BELOW, 2 * threshold)
-        kernels.fit_stack(matrices, sides, *result[:2], result.rcond, floor)
-    try:
-        if not result.rcond.all():
-            _fit_the_rest(matrices, sides, result, threshold, refine)
-    except _NotFinite:
-        require_finite("a", matrices)
-        require_finite("b", given)
-        raise
-    x = result.x.astype(dtype, copy=False)
-    if not np.isfinite(x).all():
-        index = np.argwhere(~np.isfinite(x))[0, :-2]
-        raise overflow(dtype, tuple(index.tolist()) or None)
-    return LstsqResult(
-        like(b, x[..., 0] if given.ndim == 1 else x),
-        result.residuals.astype(np.finfo(dtype).dtype, copy=False),
-        result.rank if stack else int(result.rank),
-        result.rcond if stack else float(result.rcond),
-    )
+    values: Any = None
+    if rcond is _NOT_GIVEN and weights is None:
+        values = _lstsq(a, b, None, tol, 0.0, refine, errors)
+    if type(values) is not list:
+        units = Units(a=a, b=b, weights=weights)
+        a, b, weights = units.bare
+        values = _lstsq_checked(a, b, rcond, tol, refine, weights, errors, values)
+        values[0] = units.give(like(b, values[0]), b=1, a=-1)
+        values[1] = units.give(values[1], b=2, weights=1)
+    return tuple.__new__(LstsqResult, values)
+
+
+@overload
+def pinv(
+    a: NDArray[Number], rcond: float | None = ..., *, tol: float | None = ..., errors: Errors = ...
+) -> NDArray[Number]: ...
+@overload
+def pinv(
+    a: ArrayLike, rcond: float | None = ..., *, tol: float | None = ..., errors: Errors = ...
+) -> Array: ...
+def pinv(
+    a: Any, rcond: Any = _NOT_GIVEN, *, tol: float | None = None, errors: Errors = "raise"
+) -> Any:
+    """The pseudoinverse: the matrix that takes `b` to ``lstsq(a, b).x``.
+
+    Parameters
+    ----------
+    a : (..., m, n) array_like
+        Of any shape and rank.
+    rcond, tol, errors
+        As for `lstsq`.
+
+    Returns
+    -------
+    (..., n, m) ndarray
+
+    Examples
+    --------
+    >>> householder.pinv([[1, 1], [1, 1], [0, 0]])
+    array([[0.25, 0.25, 0.  ],
+           [0.25, 0.25, 0.  ]])
+    """
+    outcome: Any = _pinv(a, tol, 0.0, errors) if rcond is _NOT_GIVEN else None
+    if type(outcome) is ndarray:
+        return outcome
+    check_choice("errors", errors)
+    units = Units(a=a)
+    (a,) = units.bare
+    matrix = as_matrix(a)
+    stack, dtype = matrix.shape[:-2], kernel_dtype(matrix.dtype, "a")
+    threshold, cutoff = _thresholds(rcond, tol, dtype, matrix.shape)
+    outcome = outcome or _pinv(matrix, threshold, cutoff, errors)
+    if outcome is None:
+        outcome = new_result(matrix.mT.shape, dtype)
+    x = conclude(outcome, Call(matrix, None, stack, dtype, threshold, errors))
+    if errors == "nan" and isinstance(outcome, tuple):
+        x[np.isnan(x).any((-2, -1))] = np.nan
+    return units.give(like(a, x), a=-1)

@@ -6,9 +6,10 @@ from typing import Any, Generic, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._inputs import as_array, as_matrix, check_choice, like
-from ._solve import solve_arrays
+from ._inputs import as_numbers, as_square, like, new_result, stack_shape
+from ._solve import solve_checked
 from ._types import Entry, Errors, Number, Refine
+from ._units import Units
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,13 +86,21 @@ def solve_report(
     >>> report.x, bool(report.error_bound < 1e-14)
     (array([1., 2.]), True)
     """
-    check_choice("refine", refine)
-    matrix, sides = as_matrix(a, square=True), as_array(b, "b")
-    x, reports = solve_arrays(matrix, sides, refine, tol, errors, report=True)
-    assert reports is not None
+    units = Units(a=a, b=b)
+    a, b = units.bare
+    matrix, sides = as_square(a), as_numbers(b, "b")
+    # Four figures for each column of x.
+    shape = (
+        *stack_shape(matrix.shape, sides.shape),
+        max(sides.shape[-1], 1) if sides.ndim > 1 else 1,
+        4,
+    )
+    reports = new_result(shape, np.dtype(np.float64))
+    reports[...] = (np.nan, np.nan, np.nan, 0) if matrix.size else (1, 0, 0, 0)
+    x = solve_checked(matrix, sides, refine, tol, errors, reports=reports)
     rcond, backward, bound, steps = np.moveaxis(reports, -1, 0)
     return Report(
-        like(b, x),
+        units.give(like(b, x), b=1, a=-1),
         np.fmin.reduce(rcond, -1),
         backward.max(-1),
         bound.max(-1),

@@ -1,56 +1,67 @@
-"""`solve`, and the call into the kernels that other square solvers share."""
+"""`solve`, and the checked route into the kernels that the square solvers share.
+
+Each public call first offers its arguments to the kernels as they are. Only what those
+decline, or fail on, comes through the checks here.
+"""
 
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
+from numpy import ndarray
 from numpy.typing import ArrayLike, NDArray
 
 from ._build import kernels
-from ._errors import explain
-from ._inputs import as_array, as_matrix, check_choice, like, new_result, stack_shape, tolerance
+from ._errors import Call, conclude
+from ._inputs import (
+    as_numbers,
+    as_square,
+    check_choice,
+    default_tolerance,
+    like,
+    new_result,
+    result_dtype,
+    stack_shape,
+    tolerance,
+)
 from ._types import Array, Errors, Number, Refine
+from ._units import Units
 
 if TYPE_CHECKING:
-    from ._factorization import Factored
+    from ._kernels import Factors
 
-_solve_plain = kernels.solve_plain
-# The shortcut in `solve` recognises its default options by identity, which is cheapest.
-_AUTO: Refine = "auto"
-_RAISE: Errors = "raise"
+_solve = kernels.solve
 
 
-def solve_arrays(
+def solve_checked(
     a: Array,
-    b: Array,
-    goal: str,
+    b: Array | None,
+    refine: Refine,
     tol: float | None,
-    errors: Errors = "raise",
+    errors: Errors,
     *,
-    report: bool = False,
-    factored: "Factored | None" = None,
+    outcome: Any = None,
+    reports: Array | None = None,
+    factors: "Factors | None" = None,
     trans: str = "N",
-) -> tuple[Array, Array | None]:
-    """Solve converted arrays. The report has four figures for each column of x."""
+) -> Array:
+    """Solve, or invert if b is None; or word an `outcome` that the kernels have given."""
+    check_choice("refine", refine)
     check_choice("errors", errors)
-    dtype = np.promote_types(a.dtype, b.dtype)
-    threshold = tolerance(tol, dtype)
-    stack = stack_shape(a.shape, b.shape)
-    x = new_result(stack + b.shape[-2:], dtype)
-    sides = b.shape[-1] if b.ndim > 1 else 1
-    if sides == 0:
-        # The matrices still get their verdict.
-        zeros = np.zeros(a.shape[-1], dtype)
-        a = np.broadcast_to(a, stack + a.shape[-2:])
-        return x, solve_arrays(a, zeros, goal, tol, errors, report=report, factored=factored)[1]
-    reports = None
-    if report:
-        reports = new_result((*stack, sides, 4), np.dtype(np.float64))
-        reports[...] = (np.nan, np.nan, np.nan, 0) if x.size else (1, 0, 0, 0)
-    if x.size:
-        failure = kernels.solve(a, b, x, goal, threshold, errors == "nan", reports, factored, trans)
-        if failure and (errors == "raise" or failure[0] == "memory"):
-            raise explain(failure, a, b, stack, dtype, threshold)
-    return x, reports
+    sides = a if b is None else b
+    dtype = result_dtype(a.dtype, sides.dtype)
+    threshold, stack = tolerance(tol, default_tolerance(dtype)), stack_shape(a.shape, sides.shape)
+    call = Call(a, b, stack, dtype, threshold, errors)
+    x = new_result(stack + sides.shape[-2:], dtype)
+    if b is not None and b.ndim > 1 and b.shape[-1] == 0:
+        # With no sides, the matrices still get their verdict.
+        a, b = np.broadcast_to(a, stack + a.shape[-2:]), np.zeros(a.shape[-1], dtype)
+        solve_checked(a, b, refine, tol, errors, reports=reports, factors=factors)
+    elif x.size and not outcome:
+        if b is None:
+            outcome = kernels.invert(a, x, refine, threshold, errors, factors)
+        else:
+            outcome = _solve(a, b, x, refine, threshold, errors, reports, factors, trans)
+    return x if outcome is None else conclude(outcome, call)
 
 
 @overload
@@ -72,7 +83,7 @@ def solve(
     errors: Errors = ...,
 ) -> Array: ...
 def solve(
-    a: Any, b: Any, *, tol: float | None = None, refine: Refine = _AUTO, errors: Errors = _RAISE
+    a: Any, b: Any, *, tol: float | None = None, refine: Refine = "auto", errors: Errors = "raise"
 ) -> Any:
     """Solve ``a @ x = b``, in place of `numpy.linalg.solve`.
 
@@ -86,10 +97,12 @@ def solve(
         Refuse a matrix whose rcond is below this; by default 8 eps. With 0, refuse only
         if a row norm is exactly zero.
     refine : {"auto", "none", "extra"}
-        Refine to a componentwise backward error of 4 eps; not at all; or to an error of
-        2 eps of the largest component of `x`.
-    errors : {"raise", "nan"}
-        With "nan", a system that fails gives NaN and the others are solved.
+        "extra" refines every entry to its last bit. So does "auto" up to n = 16, and beyond
+        that it refines to a componentwise backward error of 4 eps.
+    errors : {"raise", "nan", "warn"}
+        With "nan", a system that fails gives NaN and the others are solved. "warn" gives the
+        best answer with an `IllConditionedWarning`, lets NaN and overflow through, and raises
+        only for an exactly singular matrix.
 
     Returns
     -------
@@ -109,12 +122,10 @@ def solve(
     >>> householder.solve([[4, 1], [2, 3]], [6, 8])
     array([1., 2.])
     """
-    if tol is None and refine is _AUTO and errors is _RAISE:
-        x = _solve_plain(a, b)
-        if type(x) is np.ndarray:
-            return x
-        if isinstance(x, tuple):
-            raise explain(x, a, b, (), a.dtype, tolerance(None, a.dtype))
-    check_choice("refine", refine)
-    x, _ = solve_arrays(as_matrix(a, square=True), as_array(b, "b"), refine, tol, errors)
-    return like(b, x)
+    x: Any = _solve(a, b, None, refine, tol, errors)
+    if type(x) is ndarray:
+        return x
+    units = Units(a=a, b=b)
+    a, b = units.bare
+    x = solve_checked(as_square(a), as_numbers(b, "b"), refine, tol, errors, outcome=x)
+    return units.give(like(b, x), b=1, a=-1)

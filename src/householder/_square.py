@@ -1,16 +1,22 @@
 """`inv`, `det` and `slogdet`."""
 
-from typing import Any, NamedTuple, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
+from numpy import ndarray
 from numpy.typing import ArrayLike, NDArray
 
 from ._build import kernels
-from ._errors import not_finite, out_of_memory
-from ._inputs import as_matrix, like, new_result
-from ._reduction import quietly, widened
-from ._solve import solve_arrays
-from ._types import Array, DType, Errors, Number, Shape
+from ._errors import Call, conclude
+from ._inputs import as_square, check_choice, kernel_dtype, like
+from ._solve import solve_checked
+from ._types import Array, Errors, Number, Refine
+from ._units import Units
+
+if TYPE_CHECKING:
+    from ._kernels import Factors
+
+_invert, _determinant = kernels.invert, kernels.determinant
 
 
 class SlogdetResult(NamedTuple):
@@ -18,31 +24,29 @@ class SlogdetResult(NamedTuple):
     logabsdet: Any
 
 
-def identity(n: int, dtype: DType) -> Array:
-    """The identity matrix, as a view of 2n numbers."""
-    line = np.zeros(2 * n + 1, dtype)
-    line[n] = 1
-    return np.ndarray((n, n), dtype, line, n * dtype.itemsize, (dtype.itemsize, -dtype.itemsize))
-
-
 @overload
 def inv(
-    a: NDArray[Number], *, tol: float | None = ..., errors: Errors = ...
+    a: NDArray[Number], *, tol: float | None = ..., refine: Refine = ..., errors: Errors = ...
 ) -> NDArray[Number]: ...
 @overload
-def inv(a: ArrayLike, *, tol: float | None = ..., errors: Errors = ...) -> Array: ...
-def inv(a: Any, *, tol: float | None = None, errors: Errors = "raise") -> Any:
+def inv(
+    a: ArrayLike, *, tol: float | None = ..., refine: Refine = ..., errors: Errors = ...
+) -> Array: ...
+def inv(
+    a: Any, *, tol: float | None = None, refine: Refine = "auto", errors: Errors = "raise"
+) -> Any:
     """Invert a matrix, or each of a stack.
 
     Parameters
     ----------
     a : (..., n, n) array_like
-    tol, errors
-        As for `solve`.
+    tol, refine, errors
+        As for `solve`; but beyond n = 16, "auto" refines only where it sees a need.
 
     Returns
     -------
     (..., n, n) ndarray
+        Exactly symmetric or Hermitian, if the matrix is.
 
     Examples
     --------
@@ -50,42 +54,40 @@ def inv(a: Any, *, tol: float | None = None, errors: Errors = "raise") -> Any:
     array([[ 0.3, -0.1],
            [-0.2,  0.4]])
     """
-    matrix = as_matrix(a, square=True)
-    x, _ = solve_arrays(matrix, identity(matrix.shape[-1], matrix.dtype), "inverse", tol, errors)
-    return like(a, x)
+    x: Any = _invert(a, None, refine, tol, errors)
+    if type(x) is ndarray:
+        return x
+    units = Units(a=a)
+    (a,) = units.bare
+    x = solve_checked(as_square(a), None, refine, tol, errors, outcome=x)
+    return units.give(like(a, x), a=-1)
 
 
-def new_determinants(stack: Shape, dtype: DType) -> Array:
-    """Room for the kernels' two figures for each matrix, set for an empty one."""
-    out = new_result((*stack, 2), widened(dtype))
-    out[..., 0], out[..., 1] = 1, 0
-    return out
+def determinant_checked(
+    a: Array,
+    logarithm: bool,
+    errors: Errors = "raise",
+    outcome: Any = None,
+    factors: "Factors | None" = None,
+) -> Any:
+    """The determinants, or their signs and logarithms; as `solve_checked` is for solutions."""
+    check_choice("errors", errors)
+    dtype = kernel_dtype(a.dtype, "a")
+    outcome = outcome or _determinant(a, logarithm, errors, factors)
+    if outcome is None:
+        ones = np.ones(a.shape[:-2], dtype)
+        return [ones[()], np.zeros_like(ones.real)[()]]
+    return conclude(outcome, Call(a, None, (), dtype, 0, errors), "determinant")
 
 
-@quietly
-def as_det(out: Array, dtype: DType) -> Any:
-    return out[..., 0].astype(dtype)[()]
-
-
-def as_slogdet(out: Array, dtype: DType) -> SlogdetResult:
-    return SlogdetResult(as_det(out, dtype), out[..., 1].real.astype(np.finfo(dtype).dtype)[()])
-
-
-def _determinants(a: ArrayLike, goal: str) -> tuple[Array, DType]:
-    matrix = as_matrix(a, square=True)
-    out = new_determinants(matrix.shape[:-2], matrix.dtype)
-    if matrix.size and (failure := kernels.determinants(matrix, out, goal)):
-        error = None if failure[0] == "memory" else not_finite("a", matrix)
-        raise error or out_of_memory(failure[-1])
-    return out, matrix.dtype
-
-
-def det(a: ArrayLike) -> Any:
+def det(a: ArrayLike, *, errors: Errors = "raise") -> Any:
     """The determinant of a matrix, or of each of a stack. A singular one is not refused.
 
     Parameters
     ----------
     a : (..., n, n) array_like
+    errors : {"raise", "nan", "warn"}
+        Unless "raise", a matrix that is not finite gives NaN. "warn" also warns of overflow.
 
     Returns
     -------
@@ -94,18 +96,25 @@ def det(a: ArrayLike) -> Any:
 
     Examples
     --------
-    >>> print(householder.det([[4, 1], [2, 3]]).round(12))
+    >>> print(householder.det([[4, 1], [2, 3]]))
     10.0
     """
-    return as_det(*_determinants(a, "det"))
+    values: Any = _determinant(a, False, errors)
+    if type(values) is list:
+        return values[0]
+    units = Units(a=a)
+    matrix = as_square(*units.bare)
+    return units.give(determinant_checked(matrix, False, errors, values)[0], a=matrix.shape[-1])
 
 
-def slogdet(a: ArrayLike) -> SlogdetResult:
+def slogdet(a: ArrayLike, *, errors: Errors = "raise") -> SlogdetResult:
     """The sign of the determinant and the natural logarithm of its size.
 
     Parameters
     ----------
     a : (..., n, n) array_like
+    errors
+        As for `det`.
 
     Returns
     -------
@@ -118,4 +127,7 @@ def slogdet(a: ArrayLike) -> SlogdetResult:
     >>> print(sign, size.round(2))
     -1.0 1381.55
     """
-    return as_slogdet(*_determinants(a, "slogdet"))
+    values: Any = _determinant(a, True, errors)
+    if type(values) is not list:
+        values = determinant_checked(as_square(a), True, errors, values)
+    return tuple.__new__(SlogdetResult, values)

@@ -1,12 +1,16 @@
-"""Limits on threads that OpenMP does not know of: container quotas, and forks."""
+"""How many threads to use: the environment, a container's quota, and threadpoolctl's limits."""
 
 import math
 import os
-import threading
 from collections.abc import Iterator
 from types import ModuleType
+from typing import Any
+
+from ._imports import when_imported
+from ._version import __version__
 
 NO_QUOTA = 1 << 30
+_MOST_THREADS = 1024
 
 
 def _words(*path: str) -> list[str]:
@@ -39,19 +43,63 @@ def cpu_quota(root: str = "/") -> int:
     return quota
 
 
+def _count_in(variable: str) -> int | None:
+    """OpenMP allows a list, whose first item counts. Anything but a number over 0 is ignored."""
+    word = os.environ.get(variable, "").partition(",")[0].strip()
+    return int(word) or None if word.isdecimal() and len(word) < 10 else None
+
+
+class _Governor:
+    """Keeps the kernels told of the lowest limit, for the whole process."""
+
+    def __init__(self, kernels: ModuleType) -> None:
+        self._kernels, self._asked = kernels, _count_in("OMP_NUM_THREADS")
+        self._ceiling = min(
+            _count_in("OMP_THREAD_LIMIT") or NO_QUOTA,
+            NO_QUOTA if self._asked else cpu_quota(),
+            _MOST_THREADS,
+        )
+        self._limits: dict[str, int] = {}
+        self._apply()
+
+    def _apply(self) -> None:
+        wanted = min(self._limits.copy().values(), default=self._asked or NO_QUOTA)
+        self._kernels.limit_threads(min(wanted, self._ceiling), not self._asked)
+
+    def _default(self) -> int:
+        return self._asked or min(self._ceiling, int(self._kernels.processor_count()))
+
+    def _controller(self, base: Any, api: str, library: str, symbol: str) -> type:
+        """threadpoolctl wants a loaded library, known by a symbol, for each of its controllers."""
+
+        def set_num_threads(_: object, count: int) -> None:
+            # threadpoolctl ends a limit by setting the count that it found.
+            if count == self._default():
+                self._limits.pop(api, None)
+            else:
+                self._limits[api] = max(count, 1)
+            self._apply()
+
+        members = {
+            "user_api": api,
+            "internal_api": "householder",
+            "filename_prefixes": (library,),
+            "check_symbols": (symbol,),
+            "get_num_threads": lambda _: self._limits.get(api) or self._default(),
+            "set_num_threads": set_num_threads,
+            "get_version": lambda _: __version__,
+        }
+        return type("HouseholderController", (base,), members)
+
+    def register(self, threadpoolctl: Any) -> None:
+        if self._kernels.THREADED and hasattr(threadpoolctl, "register"):
+            base, name = threadpoolctl.LibController, self._kernels.__name__.rpartition(".")[2]
+            threadpoolctl.register(self._controller(base, "openmp", name, f"PyInit_{name}"))
+            threadpoolctl.register(self._controller(base, "blas", "_cpu", "householder_cpu_level"))
+
+
 def govern(kernels: ModuleType) -> None:
-    """Apply the quota, unless OMP_NUM_THREADS gives a count, and make forking safe."""
-    kernels.limit_threads(cpu_quota(), bool(os.environ.get("OMP_NUM_THREADS")))
-    kernels.set_main_thread(threading.main_thread().ident)
-    can_restart = True
-
-    def before() -> None:
-        nonlocal can_restart
-        can_restart = kernels.prepare_fork()
-
-    def in_child() -> None:
-        kernels.set_main_thread(threading.get_ident())
-        if not can_restart:
-            kernels.limit_threads(1, False)
-
-    os.register_at_fork(before=before, after_in_child=in_child)
+    when_imported("threadpoolctl", _Governor(kernels).register)
+    kernels.note_main_thread()
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=kernels.note_main_thread)

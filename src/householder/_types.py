@@ -10,7 +10,8 @@ DType: TypeAlias = np.dtype[Any]
 Shape: TypeAlias = tuple[int, ...]
 
 Refine: TypeAlias = Literal["auto", "none", "extra"]
-Errors: TypeAlias = Literal["raise", "nan"]
+Errors: TypeAlias = Literal["raise", "nan", "warn"]
+Deficient: TypeAlias = Literal["raise", "shortest"]
 Trans: TypeAlias = Literal["N", "T", "H"]
 Mode: TypeAlias = Literal["reduced", "complete"]
 

@@ -1,0 +1,195 @@
+"""`StreamingFit`, with its pickle format."""
+
+import math
+import numbers
+import threading
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from ._build import kernels
+from ._errors import require_finite
+from ._inputs import (
+    as_equations,
+    as_numbers,
+    as_weights,
+    insulated,
+    kernel_dtype,
+    tolerance,
+    unknowns,
+)
+from ._lstsq import LstsqResult
+from ._pickles import Stored
+from ._reduction import widened
+from ._triangle import Triangle, rounded
+from ._types import DType, Shape
+
+# Raise it with any change to the state, and migrate every older one in __setstate__.
+FORMAT_VERSION = 1
+# Single rows wait until there are this many, and are then reduced together.
+_WAITING = 128
+
+_stage_row = kernels.stage_row
+
+
+class StreamingFit:
+    """Least squares on rows that arrive, in memory that does not grow with their number.
+
+    It never holds the rows, so it cannot refine: its accuracy is that of
+    ``lstsq(..., refine="none")``. It can be shared between threads, and pickled.
+
+    Parameters
+    ----------
+    n : int
+        The number of unknowns.
+    dtype : dtype, optional
+        Of the result. The work is in double precision.
+    tol : float, optional
+        As for `lstsq`.
+    forget : float, optional
+        Each new row multiplies the weight of all before it by this, from above 0 to 1.
+
+    Examples
+    --------
+    >>> fit = householder.StreamingFit(2)
+    >>> fit.add([[1, 0], [1, 1]], [1, 2])
+    >>> fit.add([1, 2], 6)
+    >>> fit.result().x
+    array([0.5, 2.5])
+    """
+
+    __module__ = "householder"
+    _n: int
+    _dtype: DType
+    _tol: float | None
+    _forget: float
+    _lock: Any
+
+    def __init__(
+        self,
+        n: int,
+        *,
+        dtype: DTypeLike = np.float64,
+        tol: float | None = None,
+        forget: float = 1.0,
+    ) -> None:
+        if isinstance(forget, bool) or not isinstance(forget, numbers.Real) or not 0 < forget <= 1:
+            raise ValueError(f"forget must be a number above 0 and at most 1, not {forget!r}.")
+        self._n, self._forget = unknowns(n, 1), float(forget)
+        self._dtype = kernel_dtype(np.dtype(dtype), "dtype")
+        self._tol = None if tol is None else tolerance(tol, 0.0)
+        self._lock = threading.RLock()
+        self._adopt(Triangle.empty(self._n, 1, self._dtype), None)
+
+    def _adopt(self, triangle: Triangle, side_shape: Shape | None) -> None:
+        """One assignment, which no interruption can split."""
+        waiting = np.empty((_WAITING, len(triangle.rows) + 1), triangle.rows.dtype)
+        self._triangle, self._side_shape, self._waiting, self._count = (
+            triangle, side_shape, waiting, 0
+        )  # fmt: skip
+
+    def __repr__(self) -> str:
+        rows = self._triangle.equations + self._count
+        return f"StreamingFit(n={self._n}, dtype={self._dtype}, rows={rows})"
+
+    def _current(self) -> tuple[Triangle, Shape | None]:
+        """With the rows that wait."""
+        with self._lock:
+            rows, n = self._waiting[: self._count], self._n
+            parts = rows[:, :n], rows[:, n:-1], rows[:, -1].real
+            return self._triangle.absorb(*parts, self._forget), self._side_shape
+
+    def add(self, rows: ArrayLike, b: ArrayLike, weights: ArrayLike | None = None) -> None:
+        """Take one row or a block of them. If this raises, nothing has changed.
+
+        Parameters
+        ----------
+        rows : (n,) or (m, n) array_like
+        b : array_like
+            For one row, a number or (k,); for a block, (m,) or (m, k). Every call must bring
+            the same number of right sides.
+        weights : float or (m,) array_like, optional
+            As for `lstsq`. A row of weight zero is left out, but still ages the others.
+        """
+        with self._lock:
+            if self._count == _WAITING:
+                self._adopt(*self._current())
+            shape = self._side_shape
+            if shape is not None and _stage_row(
+                self._waiting, self._count, rows, b, weights, self._n, not shape
+            ):
+                self._count += 1
+            else:
+                self._add_block(as_numbers(rows, "rows"), as_numbers(b, "b"), weights)
+
+    def _add_block(self, rows: Any, b: Any, weights: Any) -> None:
+        block, sides, shape = as_equations(rows, b, self._n, self._dtype, self._side_shape)
+        if weights is not None:
+            weights = as_weights(weights, len(block), None)[0]
+        if rows.ndim == 1 and (weights is None or weights[0]):
+            require_finite("rows", rows)
+            require_finite("b", b)
+        triangle, known = self._current()
+        if known is None:
+            triangle = Triangle.empty(self._n, math.prod(shape), self._dtype)
+        sides = b if rows.ndim == 2 else sides
+        self._adopt(triangle.absorb(block, sides, weights, self._forget, name="rows"), shape)
+
+    def merge(self, other: "StreamingFit") -> None:
+        """Take in the rows of another fit, as if they came now. `other` does not change."""
+        if not isinstance(other, StreamingFit):
+            raise TypeError(f"other must be a StreamingFit, not a {type(other).__name__}.")
+        for name in "n", "dtype", "forget":
+            ours, theirs = getattr(self, f"_{name}"), getattr(other, f"_{name}")
+            if ours != theirs:
+                raise ValueError(f"Cannot merge a fit with {name} {theirs} into one with {ours}.")
+        more, more_shape = other._current()
+        with self._lock:
+            triangle, shape = self._current()
+            if shape is None:
+                self._adopt(more, more_shape)
+            elif more_shape is not None and len(more.tails) != len(triangle.tails):
+                raise ValueError(
+                    f"Cannot merge a fit with {len(more.tails)} right sides "
+                    f"into one with {len(triangle.tails)}."
+                )
+            elif more_shape is not None:
+                self._adopt(triangle.merge(more, self._forget), shape)
+
+    @insulated
+    def result(self) -> LstsqResult:
+        """What `lstsq` would give for the rows so far, whatever their rank."""
+        triangle, shape = self._current()
+        # Rows that are long forgotten add no rounding errors.
+        rows = min(triangle.equations, 8 / max(1 - self._forget, 1e-300))
+        tol = kernels.fit_tolerance(self._dtype, rows, self._n) if self._tol is None else self._tol
+        x, residuals, rank, rcond = triangle.fit(tol, self._dtype)
+        residuals = residuals.astype(np.finfo(self._dtype).dtype)
+        x = rounded(x, self._dtype, (self._n, *(shape or ())))
+        return LstsqResult(x, residuals, rank, rcond)
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            state = {"version": FORMAT_VERSION, "n": self._n, "dtype": self._dtype.name}
+            state |= {"tol": self._tol, "forget": self._forget, "side_shape": self._side_shape}
+            state |= {"count": self._count, "waiting": self._waiting[: self._count].copy()}
+            return state | self._triangle._asdict()
+
+    def __setstate__(self, state: Any) -> None:
+        stored = Stored("StreamingFit", state, FORMAT_VERSION)
+        n, dtype, shape = stored.count("n"), stored.dtype(), stored.side_shape()
+        k, count = math.prod(shape or ()), stored.count("count", _WAITING)
+        triangle = Triangle(
+            stored.array("rows", (n + k, n), widened(dtype)),
+            stored.scales("scales", n + k),
+            stored.array("tails", (k,), "d"),
+            stored.array("levels", (n,), "d"),
+            stored.count("equations"),
+        )
+        waiting = stored.array("waiting", (count, n + k + 1), widened(dtype))
+        StreamingFit.__init__(
+            self, n, dtype=dtype, tol=state.get("tol"), forget=stored.figure("forget")
+        )
+        self._adopt(triangle, shape)
+        self._waiting[:count], self._count = waiting, count

@@ -1,0 +1,122 @@
+"""The wiring of the Dask graphs. The tasks are in the modules beside this one."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import dask.array as da
+from dask.highlevelgraph import HighLevelGraph
+from dask.tokenize import tokenize
+
+from .._types import Deficient, DType, Refine
+from . import _fit as fit
+from . import _outcome as outcome
+from . import _reduce as reducing
+from . import _refine as refining
+from ._blocks import Blocks, block_height, in_blocks, most_rows
+
+Key = tuple[str, int]
+
+# A graph is fixed before any number is known. It holds this many substitutions for each
+# of two reductions, and the tasks that turn out not to be needed return at once.
+# A single-precision reduction gets two more.
+_SWEEPS = {"none": (2, 2), "auto": (4, 3), "extra": (12, 12)}
+# Smaller systems take no time to reduce. Larger ones seldom refine in so few steps.
+_MIXED_SIZES = range(1024, 30_000)
+# The tasks of a sweep wait for each other and compute little, so each takes several panels.
+_PANELS_AT_ONCE = 4
+_FAN_IN = 8
+_FIT_ROUNDS = {"none": 0, "auto": 4, "extra": 12}
+
+
+class _Graph:
+    def __init__(self, a: Blocks, b: Blocks, *options: object) -> None:
+        self._inputs = a.array, b.array
+        self._token = tokenize(self._inputs, options)
+        self._tasks: dict[Any, Any] = {}
+
+    def add(self, function: Callable[..., Any], *inputs: Any, **constants: Any) -> Key:
+        """A task on the results of others, given by their keys or by lists of keys."""
+        key = f"householder-{function.__name__}-{self._token}", len(self._tasks)
+        self._tasks[key] = (partial(function, **constants), *inputs)
+        return key
+
+    def result(self, key: Key, shape: tuple[int, ...], dtype: DType) -> da.Array:
+        name = f"householder-solution-{self._token}"
+        self._tasks[(name, *[0] * len(shape))] = self._tasks.pop(key)
+        graph = HighLevelGraph.from_collections(name, self._tasks, self._inputs)
+        return da.Array(graph, name, [(size,) for size in shape], dtype)
+
+
+def _reduce(graph: _Graph, scales: Key, blocks: list[Any]) -> list[Key]:
+    panels: list[Key] = []
+    for i, block in enumerate(blocks):
+        rows = graph.add(reducing.scale_block, scales, block, index=i)
+        for panel in panels:
+            rows = graph.add(reducing.apply_panel, rows, panel)
+        panels.append(graph.add(reducing.reduce_panel, rows))
+    return panels
+
+
+def _attempt(
+    graph: _Graph, plan: Key, blocks: list[Any], b: Any, sweeps: int, refine: Refine, run: int
+) -> Key:
+    measures = [graph.add(reducing.measure, plan, block, index=i) for i, block in enumerate(blocks)]
+    scales = graph.add(reducing.choose_scales, plan, measures)
+    panels = _reduce(graph, scales, blocks)
+    state = graph.add(refining.begin, scales, b, [graph.add(reducing.summarize, p) for p in panels])
+    runs = [panels[i : i + run] for i in range(0, len(panels), run)]
+    for _ in range(sweeps):
+        sweep = state
+        for some in runs:
+            sweep = graph.add(refining.forward, sweep, some)
+        for some in reversed(runs):
+            sweep = graph.add(refining.backward, sweep, some)
+        state = graph.add(refining.correct, sweep)
+        if refine != "none":
+            parts = [graph.add(refining.residual, state, a, index=i) for i, a in enumerate(blocks)]
+            state = graph.add(refining.review, state, parts)
+    return state
+
+
+def solve(a: Any, b: Any, dtype: DType, tol: float, refine: Refine) -> da.Array:
+    n = len(a)
+    if n == 0 or b.size == 0:
+        return da.zeros(b.shape, dtype=dtype, chunks=-1)  # type: ignore[no-any-return]
+    height = block_height(a, min(n // 32, 256) // 16 * 16)
+    inputs = in_blocks(a, "a", height), in_blocks(b, "b", n)
+    run = min(max(most_rows(a) // height, 1), _PANELS_AT_ONCE)
+    graph, blocks, (sides,) = _Graph(*inputs, "solve", tol, refine, run), list(inputs[0]), inputs[1]
+    narrow = refine == "auto" and n in _MIXED_SIZES and b.size // n <= n // 64
+    start = reducing.Plan(n, height, dtype, tol, refine, dtype, try_single=narrow)
+    plan = graph.add(reducing.first_plan, plan=start)
+    sweeps = _SWEEPS["extra" if start.policy.wants_last_bit else refine]
+    first = _attempt(graph, plan, blocks, sides, sweeps[0] + 2 * narrow, refine, run)
+    plan = graph.add(outcome.second_plan, first)
+    second = _attempt(graph, plan, blocks, sides, sweeps[1], refine, run)
+    return graph.result(graph.add(outcome.finish, first, second, shape=b.shape), b.shape, dtype)
+
+
+def lstsq(
+    a: Any, b: Any, dtype: DType, tol: float, refine: Refine, deficient: Deficient
+) -> da.Array:
+    shape = (a.shape[1], *b.shape[1:])
+    if 0 in shape or len(a) == 0:
+        return da.zeros(shape, dtype=dtype, chunks=-1)  # type: ignore[no-any-return]
+    height = block_height(a, 4 * a.shape[1])
+    inputs = in_blocks(a, "a", height), in_blocks(b, "b", height)
+    graph = _Graph(*inputs, "lstsq", tol, refine, deficient)
+    blocks = list(zip(*inputs, strict=True))
+    level = [
+        graph.add(fit.compress, *pair, first_row=index * height, dtype=dtype)
+        for index, pair in enumerate(blocks)
+    ]
+    while len(level) > 1:
+        level = [
+            graph.add(fit.merge, level[i : i + _FAN_IN]) for i in range(0, len(level), _FAN_IN)
+        ]
+    state = graph.add(fit.solve, level[0], tol=tol, dtype=dtype, refine=refine, deficient=deficient)
+    for _ in range(_FIT_ROUNDS[refine]):
+        parts = [graph.add(fit.gradient, state, *pair) for pair in blocks]
+        state = graph.add(fit.correct, state, parts)
+    return graph.result(graph.add(fit.finish, state, shape=shape), shape, dtype)

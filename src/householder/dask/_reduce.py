@@ -1,0 +1,143 @@
+"""The tasks that scale and reduce a distributed matrix.
+
+No task changes its inputs, and each uses one thread. An *attempt* follows one `Plan`.
+"""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from .._build import kernels
+from .._errors import not_finite
+from .._reduction import Reduction, padded
+from .._types import Array, DType, Refine
+from ._rows import load, magnitude, padded_scales, unit_scale
+from ._tasks import Sized, task
+
+if TYPE_CHECKING:
+    from .._kernels import Policy
+
+# Under this, scaling the rows first has lost a column to underflow.
+_VANISHING = 1e-270
+
+
+@dataclass(frozen=True)
+class Plan(Sized):
+    n: int
+    height: int
+    result: DType
+    tol: float
+    refine: Refine
+    # The precision of the reduction.
+    dtype: DType
+    row_scale: Array | None = None
+    guide: Array | None = None
+    # Whether to reduce in single precision instead, if the column scales turn out even.
+    try_single: bool = False
+    # Whether the scaling is guided by a solution that stalled.
+    rescuing: bool = False
+
+    def rows(self, index: int) -> slice:
+        return slice(index * self.height, min((index + 1) * self.height, self.n))
+
+    @property
+    def policy(self) -> "Policy":
+        return kernels.Policy(self.refine, self.n, float(np.finfo(self.result).eps), self.tol)
+
+
+def first_plan(plan: Plan) -> Plan:
+    return plan
+
+
+class Measure(NamedTuple):
+    row_scale: Array
+    column_sizes: Array
+    unscaled_sizes: Array | None
+
+
+@task
+def measure(plan: Plan, a: Array, index: int) -> Measure | ValueError:
+    """An error is returned, not raised, so that the first block's is the one that counts."""
+    rows = plan.rows(index)
+    scale = None if plan.row_scale is None else plan.row_scale[rows]
+    loaded = load(a, plan.dtype, row_scale=scale, guide=plan.guide)
+    if not loaded.is_finite and (error := not_finite("a", a, first_row=rows.start)):
+        return error
+    vanishing = loaded.column_sizes.min() < _VANISHING
+    return Measure(
+        loaded.row_scale, loaded.column_sizes, magnitude(a).max(0) if vanishing else None
+    )
+
+
+@dataclass(frozen=True)
+class Scales(Sized):
+    plan: Plan
+    rows: Array
+    columns: Array
+    # The largest entry of each column of a, if one has vanished.
+    unscaled_sizes: Array | None
+
+    @property
+    def uneven(self) -> bool:
+        return are_uneven(self.columns[: self.plan.n]) or self.unscaled_sizes is not None
+
+
+def are_uneven(scales: Array) -> bool:
+    return bool(scales.max() >= kernels.UNEVEN_SCALES * scales.min())
+
+
+@task
+def choose_scales(plan: Plan, measures: list[Any]) -> Scales:
+    for each in measures:
+        if isinstance(each, ValueError):
+            raise copy.copy(each)
+    rows, sizes, unscaled = zip(*measures, strict=True)
+    size = np.max(sizes, 0)
+    scales = Scales(
+        plan,
+        np.concatenate(rows),
+        padded_scales(plan.n, unit_scale(size)),
+        np.max(unscaled, 0).astype(float) if size.min() < _VANISHING else None,
+    )
+    if plan.try_single and not scales.uneven:
+        single = np.dtype(np.complex64 if plan.dtype.kind == "c" else np.float32)
+        return replace(scales, plan=replace(plan, dtype=single))
+    return scales
+
+
+@task
+def scale_block(scales: Scales, a: Array, index: int) -> Reduction:
+    rows = scales.plan.rows(index)
+    return load(
+        a,
+        scales.plan.dtype,
+        offset=rows.start,
+        row_scale=scales.rows[rows],
+        column_scale=scales.columns,
+    ).reduction
+
+
+@task
+def apply_panel(block: Reduction, panel: Reduction) -> Reduction:
+    factors = padded(block.factors[:, : block.columns])
+    kernels.reflect(factors, block.columns, [panel], False)
+    return block._replace(factors=factors)
+
+
+@task
+def reduce_panel(block: Reduction) -> Reduction:
+    panel = block._replace(
+        factors=padded(block.factors[:, : block.columns]),
+        pivots=block.pivots.copy(),
+        weights=block.weights.copy(),
+    )
+    kernels.reduce(panel)
+    return panel
+
+
+@task
+def summarize(panel: Reduction) -> Reduction:
+    """The panel without its rows."""
+    return panel._replace(factors=np.empty((0, 0)))

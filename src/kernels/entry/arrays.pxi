@@ -1,0 +1,84 @@
+# NumPy arrays as the kernels' structures.
+
+def padded_length(Py_ssize_t columns):
+    """The row length to allocate for working storage with this many columns."""
+    return stride_for(columns)
+
+
+def misalignment(np.ndarray array):
+    """The bytes from the start of the array to the next cache line, or 0 if on one."""
+    return -<size_t>array.data % CACHE_LINE
+
+
+cdef Kind _kind(np.ndarray array) except *:
+    cdef int kind = _source_kind(array)
+    if not 0 <= kind < FOREIGN:
+        raise TypeError("the kernels need aligned floating-point arrays in native byte order")
+    return <Kind>kind
+
+
+cdef np.ndarray _written(np.ndarray array):
+    """Whatever a kernel writes to passes through here: unpickled memory may be read-only."""
+    if not np.PyArray_ISWRITEABLE(array):
+        raise ValueError("working storage is read-only")
+    return array
+
+
+cdef Operand _source(np.ndarray a) noexcept:
+    """The last two axes of `a`, which holds numbers."""
+    cdef int last = a.ndim - 1
+    return Operand(
+        a.data, <Kind>_source_kind(a), a.shape[last - 1], a.shape[last], a.strides[last - 1],
+        a.strides[last], False, NULL)
+
+
+cdef Operand _operand(np.ndarray a) except *:
+    cdef Operand operand = _source(a)
+    operand.kind = _kind(a)
+    return operand
+
+
+cdef Matrix _matrix(np.ndarray rows, Kind kind, Py_ssize_t columns) except *:
+    cdef Py_ssize_t size = size_of(kind)
+    if _kind(rows) != kind or rows.ndim != 2 or rows.shape[1] < round_up(columns, PADDING) or (
+        rows.size and (rows.strides[1] != size or rows.strides[0] % size)
+    ):
+        raise ValueError(f"working storage does not hold padded rows of {columns} elements")
+    return Matrix(rows.data, rows.shape[0], columns, rows.strides[0] // size)
+
+
+cdef char* _vector(np.ndarray vector, Kind kind, Py_ssize_t size) except? NULL:
+    if _kind(vector) != kind or not np.PyArray_IS_C_CONTIGUOUS(vector) or vector.size < size:
+        raise ValueError(f"working storage does not hold {size} adjacent elements")
+    return vector.data
+
+
+cdef double* _reals(np.ndarray vector, Py_ssize_t size) except? NULL:
+    return <double*>_vector(vector, FLOAT64, size)
+
+
+cdef Reduction _reduction(reduction, bint written) except *:
+    """From a householder._reduction.Reduction."""
+    cdef Reduction f
+    for part in (reduction.factors, *reduction[3:6]) if written else ():
+        _written(part)
+    f.kind = _kind(reduction.factors)
+    f.factors = _matrix(reduction.factors, f.kind, reduction.columns)
+    f.offset = reduction.offset
+    f.pivots = _vector(reduction.pivots, f.kind, reflector_count(&f))
+    f.weights = _reals(reduction.weights, reflector_count(&f))
+    f.first_norms = _reals(reduction.first_norms, f.factors.rows)
+    f.gram = NULL
+    f.ordering = NULL
+    if reduction.gram is not None and reflector_count(&f) == MAX_PANEL:
+        f.gram = _vector(_written(reduction.gram), f.kind, MAX_PANEL * MAX_PANEL)
+    return f
+
+
+cdef bytearray _reductions(reductions, bint written):
+    """Memory that holds a `Reduction` for each."""
+    cdef bytearray memory = bytearray(len(reductions) * sizeof(Reduction))
+    cdef Py_ssize_t index
+    for index in range(len(reductions)):
+        (<Reduction*><char*>memory)[index] = _reduction(reductions[index], written)
+    return memory

@@ -1,0 +1,120 @@
+# What a `Factorization` holds.
+
+@cython.final
+@cython.no_gc
+cdef class Factors:
+    """A copy `a` of a square matrix, its reduction, and the tolerance that it passed."""
+
+    cdef readonly np.ndarray a
+    cdef readonly object tol
+    cdef Factored factored
+    cdef Ordering ordering
+    cdef Arena arena
+
+    def __dealloc__(self):
+        free(self.arena.block)
+
+    @property
+    def rcond(self):
+        return self.factored.rcond
+
+    @property
+    def order(self):
+        """The caller's row and column at each place, or None for a dense matrix."""
+        cdef Py_ssize_t n = self.a.shape[0], k
+        if not self.factored.f.ordering:
+            return None
+        return [[self.ordering.rows[k], self.ordering.columns[k]] for k in range(n)]
+
+    def parts(self):
+        """Views of the reduction's arrays, by their names in a pickle."""
+        cdef Factored* out = &self.factored
+        cdef Py_ssize_t n = out.f.factors.rows
+        factors = self._view(out.f.factors.data, out.f.kind, n * out.f.factors.stride)
+        return {
+            "factors": factors.reshape(n, out.f.factors.stride)[:, :n],
+            "pivots": self._view(out.f.pivots, out.f.kind, n),
+            "weights": self._view(out.f.weights, FLOAT64, n),
+            "first_norms": self._view(out.f.first_norms, FLOAT64, n),
+            "row_scale": self._view(out.row_scale, FLOAT64, n),
+            "column_scale": self._view(out.column_scale, FLOAT64, n),
+        }
+
+    cdef _view(self, void* data, Kind kind, np.npy_intp size):
+        array = np.PyArray_SimpleNewFromData(1, &size, _TYPE_CODES[<int>kind], data)
+        np.set_array_base(array, self)
+        return array
+
+
+cdef Factors _new_factors(Py_ssize_t n, Kind kind):
+    cdef Factors factors = Factors.__new__(Factors)
+    cdef Py_ssize_t size = size_of(kind), factor_bytes = min(n, MAX_ROWS) * stride_for(n) * size
+    cdef np.npy_intp[2] shape = [n, n]
+    if n <= MAX_ROWS:
+        lay_out_factored(&factors.factored, &factors.arena, n, factor_bytes, size)
+        lay_out_ordering(&factors.ordering, &factors.arena, n)
+    if n > MAX_ROWS or not fill_arena(&factors.arena):
+        raise MemoryError(f"Unable to allocate {<double>n * n * size / 2**30:.3g} GiB.")
+    lay_out_factored(&factors.factored, &factors.arena, n, factor_bytes, size)
+    lay_out_ordering(&factors.ordering, &factors.arena, n)
+    factors.factored.f.kind = kind
+    factors.a = np.PyArray_EMPTY(2, shape, _TYPE_CODES[<int>kind], False)
+    return factors
+
+
+def blank_factors(np.ndarray a, double tol, double rcond, order=None):
+    """Factors for a copy of `a`, whose parts are zeros for the caller to fill.
+
+    `order` is as the property gives it, and its columns must be permutations.
+    """
+    cdef Factors factors = _new_factors(a.shape[0], _kind(a))
+    cdef Factored* out = &factors.factored
+    cdef Py_ssize_t n = a.shape[0], j
+    memset(out.f.factors.data, 0, n * out.f.factors.stride * size_of(out.f.kind))
+    for j in range(round_up(n, PADDING)):
+        out.row_scale[j] = out.column_scale[j] = 1
+    _copy_matrix(_source(a), out.f.kind, factors.a.data)
+    factors.tol, out.rcond = tol, rcond
+    if order is not None:
+        for j in range(n):
+            factors.ordering.rows[j], factors.ordering.columns[j] = order[j]
+        _retrace(factors)
+    return factors
+
+
+cdef int _retrace(Factors factors) except -1:
+    """Work out the envelope from the order, so that no pickle can misstate it."""
+    cdef Operand a = _source(factors.a)
+    cdef _Crew crew = _Crew(a.kind, 0, a.columns, 0)
+    cdef Arena memory = Arena(NULL, 0)
+    cdef Ordering* ordering = &factors.ordering
+    cdef Search search
+    cdef Pattern pattern
+    cdef bint sparse
+    begin_call(&crew.call)
+    if is_complex(a.kind):
+        sparse = find_pattern(&search, &pattern, &memory, a, ordering, &crew.team, <cdouble*>NULL)
+    else:
+        sparse = find_pattern(&search, &pattern, &memory, a, ordering, &crew.team, <double*>NULL)
+    if sparse:
+        ordering.singular, factors.factored.f.ordering = False, ordering
+        trace_envelope(&search, ordering)
+    free(memory.block)
+    _finish(&crew.call)
+    if not memory.block:
+        raise MemoryError(f"Unable to allocate a workspace of {memory.used:,} bytes.")
+    if not sparse:
+        raise ValueError("This pickled Factorization is damaged: a dense matrix has no 'order'.")
+    return 0
+
+
+cdef int _copy_matrix(Operand a, Kind kind, char* memory) except -1:
+    cdef Call call
+    cdef Team team
+    team.threads, team.call = 1, &call
+    begin_call(&call)
+    if is_complex(kind):
+        copy_operand(a, kind, memory, &team, <cdouble*>NULL)
+    else:
+        copy_operand(a, kind, memory, &team, <double*>NULL)
+    return _finish(&call)

@@ -1,0 +1,138 @@
+# Entry points for single kernels on blocks of rows, from which Python builds the Dask
+# graph. Dask has threads of its own, so a call stays on the calling one.
+
+cdef class _Crew:
+    """A team and its scratch memory, for one call."""
+
+    cdef Team team
+    cdef Call call
+    cdef Arena arena
+
+    def __cinit__(self, Kind kind, Py_ssize_t rows, Py_ssize_t columns, double work):
+        self.team.threads, self.team.call = _threads_for(work * size_of(kind)), &self.call
+        self._lay_out(kind, rows, columns)
+        if not fill_arena(&self.arena):
+            raise MemoryError(f"Unable to allocate a workspace of {self.arena.used:,} bytes.")
+        self._lay_out(kind, rows, columns)
+
+    cdef void _lay_out(self, Kind kind, Py_ssize_t rows, Py_ssize_t columns) noexcept:
+        if is_complex(kind):
+            lay_out_team(&self.team, &self.arena, rows, columns, False, <cdouble*>NULL)
+        else:
+            lay_out_team(&self.team, &self.arena, rows, columns, False, <double*>NULL)
+
+    def __dealloc__(self):
+        free(self.arena.block)
+
+
+cdef _Crew _crew_for(Reduction* f, Py_ssize_t reflectors, Matrix* rows, bint threaded):
+    """For passing the rows by this many reflectors of f's kind. The call has begun."""
+    cdef double work = <double>rows.rows * reflectors * rows.columns
+    cdef _Crew crew = _Crew(f.kind, reflectors, rows.columns, work * threaded)
+    begin_call(&crew.call)
+    return crew
+
+
+def probes(Py_ssize_t first, double[::1] out):
+    """Fill `out` from the condition estimate's pseudo-random sequence."""
+    cdef Py_ssize_t i
+    for i in range(out.shape[0]):
+        out[i] = probe(first + i)
+
+
+def copy_rows(
+    np.ndarray a, reduction, np.ndarray row_scale, np.ndarray column_scale, bint choose,
+    np.ndarray guide, np.ndarray column_sizes,
+):
+    """Scale `a` into the reduction's rows, as scaling.pxd describes."""
+    cdef Operand source = _operand(a)
+    cdef Reduction f = _reduction(reduction, True)
+    cdef Py_ssize_t padded = round_up(source.columns, PADDING)
+    cdef double* sizes = _reals(_written(column_sizes), source.columns)
+    cdef _Crew crew = _Crew(f.kind, 0, source.columns, 0)
+    cdef Scaling job = Scaling(
+        &source, &f, &crew.team, _reals(_written(row_scale), source.rows),
+        _reals(column_scale, padded), choose, NULL)
+    if guide is not None:
+        job.guide = _reals(guide, padded)
+    if source.rows != f.factors.rows or source.columns != f.factors.columns:
+        raise ValueError("working storage does not have the shape of the rows")
+    begin_call(&crew.call)
+    with nogil:
+        if is_complex(f.kind):
+            copy_scaled(&job, sizes, <cdouble*>NULL)
+        else:
+            copy_scaled(&job, sizes, <double*>NULL)
+    _finish(&crew.call)
+
+
+def reduce(reduction):
+    cdef Reduction f = _reduction(reduction, True)
+    cdef _Crew crew = _crew_for(&f, f.factors.rows, &f.factors, False)
+    with nogil:
+        reduce_any(&f, &crew.team, 0)
+    _finish(&crew.call)
+
+
+def estimate_rcond(reduction):
+    cdef Reduction f = _reduction(reduction, False)
+    cdef bytearray vector = bytearray(round_up(reflector_count(&f), PADDING) * size_of(f.kind))
+    cdef Matrix row = Matrix(vector, 1, 0, 0)
+    cdef _Crew crew = _crew_for(&f, 0, &row, False)
+    with nogil:
+        rcond = estimate_any(&f, INFINITY, NULL, &crew.team, row.data)
+    _finish(&crew.call)
+    return rcond
+
+
+def reflect(np.ndarray rows, Py_ssize_t columns, reductions, bint backward, bint threaded=False):
+    cdef Matrix target = _matrix(_written(rows), _kind(rows), columns)
+    cdef Py_ssize_t count = len(reductions), index, spare
+    cdef bytearray memory = _reductions(reductions, False)
+    cdef Reduction* f = <Reduction*><char*>memory
+    for index in range(count):
+        spare = columns - f[index].factors.columns
+        if f[index].kind != _kind(rows) or spare < 0 or spare % PADDING:
+            raise ValueError("the reflectors do not fit the rows")
+    if not count:
+        return
+    cdef _Crew crew = _crew_for(f, f.factors.rows if count == 1 else columns, &target, threaded)
+    with nogil:
+        reflect_any(&target, f, count, backward, target.rows >= MANY_SIDES, &crew.team)
+    _finish(&crew.call)
+
+
+def divide(np.ndarray rows, reduction, bint adjoint):
+    cdef Reduction f = _reduction(reduction, False)
+    cdef Matrix target = _matrix(_written(rows), f.kind, f.offset + reflector_count(&f))
+    cdef _Crew crew = _crew_for(&f, f.factors.rows, &target, False)
+    with nogil:
+        divide_any(&target, &f, adjoint, target.rows >= MANY_SIDES, &crew.team)
+    _finish(&crew.call)
+
+
+def residuals(
+    np.ndarray a, np.ndarray row_scale, np.ndarray column_scale, b, y, y_low, np.ndarray r, bounds,
+):
+    """Fill r and bounds as residual.pxd describes, in doubled precision."""
+    cdef Residual job
+    cdef Kind kind = _kind(r)
+    cdef bytes flags = b"\1" * len(r)
+    job.a, job.doubled = _operand(a), flags
+    cdef Py_ssize_t rows = job.a.rows, columns = job.a.columns
+    cdef _Crew crew = _Crew(kind, 0, columns, 0)
+    if is_single(kind) or any([len(each) != len(r) for each in (b, y, y_low, bounds)]):
+        raise ValueError("residuals need double-precision rows, as many of each")
+    job.row_scale = _reals(row_scale, rows)
+    job.column_scale = _reals(column_scale, round_up(columns, PADDING))
+    job.b, job.r = _matrix(b, kind, rows), _matrix(_written(r), kind, rows)
+    job.y, job.y_low = _matrix(y, kind, columns), _matrix(y_low, kind, columns)
+    job.bounds, job.team = _matrix(_written(bounds), kind, rows), &crew.team
+    job.y_sizes.data = NULL
+    begin_call(&crew.call)
+    with nogil:
+        if is_complex(kind):
+            compute_residuals(&job, <cdouble*>NULL)
+        else:
+            compute_residuals(&job, <double*>NULL)
+    _finish(&crew.call)

@@ -1,0 +1,57 @@
+# The entry point for `StreamingSolver`, whose arrays belong to Python.
+
+def extend(
+    segments, np.ndarray y, Py_ssize_t rank, double rcond, double tol, np.ndarray rows,
+    np.ndarray b,
+):
+    """Add equations, as stream.pxd describes. Returns the new rcond, or a failure."""
+    cdef Py_ssize_t n = rows.shape[1], i
+    cdef bytearray memory = _reductions(segments, True)
+    cdef Stream s = Stream(
+        _kind(y), n, rank, tol, rcond, <Reduction*><char*>memory,
+        _matrix(_written(y), _kind(y), n))
+    cdef Operand source = _source(rows), sides = _source(b)
+    cdef Failure failure
+    cdef Call call
+    cdef bint fits = 0 <= rank <= n and s.y.rows == PROBES + sides.columns and (
+        MAX_PANEL * len(segments) >= min(rank + source.rows, n))
+    for i in range(len(segments)):
+        fits = fits and s.segments[i].kind == s.kind and (
+            s.segments[i].factors.columns == n - i * MAX_PANEL
+            and s.segments[i].factors.rows == min(n - i * MAX_PANEL, MAX_PANEL))
+    if not fits:
+        raise ValueError("working storage does not fit the equations")
+    cdef int threads = _threads_for(
+        <double>source.rows * (rank + source.rows) * n * size_of(s.kind))
+    begin_call(&call)
+    with nogil:
+        if is_complex(s.kind):
+            failure = extend_stream(&s, source, sides, threads, &call, <cdouble*>NULL)
+        else:
+            failure = extend_stream(&s, source, sides, threads, &call, <double*>NULL)
+    _finish(&call)
+    return _failure(&failure) or s.rcond
+
+
+def adjoint(np.ndarray rows):
+    """A contiguous conjugate transpose, with no negative zeros."""
+    cdef Operand a = adjoint_of(_operand(rows))
+    cdef np.npy_intp[2] shape = [a.rows, a.columns]
+    cdef np.ndarray out = np.PyArray_EMPTY(2, shape, _TYPE_CODES[<int>a.kind], False)
+    cdef Py_ssize_t size = size_of(a.kind), i, j
+    cdef Call call
+    begin_call(&call)
+    for i in range(a.rows):
+        for j in range(a.columns):
+            if is_complex(a.kind):
+                write(out.data + (i * a.columns + j) * size, a.kind, conjugate_of(
+                    entry_of(&a, i, j, <cdouble*>NULL)) + 0)
+            else:
+                write(
+                    out.data + (i * a.columns + j) * size, a.kind,
+                    entry_of(&a, i, j, <double*>NULL) + 0)
+    end_call(&call)
+    return out
+
+
+STREAM_PROBES, STREAM_SEGMENT = PROBES, MAX_PANEL

@@ -1,0 +1,188 @@
+# Entry points for whole square systems. Each returns its result; or None, if an argument is
+# not plain; or an outcome, in which a failure is (reason, flat index, rcond, row, bytes).
+
+DEFAULT_TOL_EPS = DEFAULT_TOL
+
+
+cdef tuple _failure(Failure* failure):
+    if not failure.reason:
+        return None
+    return failure.reason.decode("ascii"), failure.system, failure.rcond, failure.row, failure.size
+
+
+cdef _outcome(Problem* p, result):
+    """The result; or if anything happened, (failure, warning, whether x overflowed, result)."""
+    if not (p.failure.reason or p.warning.reason or p.overflowed):
+        return result
+    return _failure(&p.failure), _failure(&p.warning), p.overflowed, result
+
+
+cdef inline Py_ssize_t _stride(np.ndarray array, int axis) noexcept:
+    """The stride of an axis that is broadcast against a longer shape."""
+    return array.strides[axis] if axis >= 0 and array.shape[axis] > 1 else 0
+
+
+cdef void _describe(Problem* p, Operand a, Kind kind, Goal goal, double tol) noexcept nogil:
+    """A problem of one matrix and one side, with no options."""
+    # The work on a determinant is in double precision whatever the result.
+    p.request = Request(goal, a.rows, eps_of(FLOAT64 if goal == DETERMINANT else kind), tol)
+    p.a, p.kind, p.b_kind, p.b_stride, p.k = a, kind, kind, 0, 1
+    p.matrices.count = p.sides.count = 0
+    p.matrices.size = p.sides.size = 1
+    p.flipped = p.plain = p.overflowed = p.failure_lock = False
+    p.errors = RAISE
+    p.b = p.logarithms = NULL
+    p.given = NULL
+    p.reports = NULL
+    p.failure.reason = p.warning.reason = NULL
+
+
+cdef void _add_sides(
+    Problem* p, np.ndarray a, np.ndarray b, np.ndarray x, np.ndarray weights,
+) noexcept:
+    """b is None for the identity. If it is 1-D, x has no axis for the sides."""
+    cdef int core = 2 if b is None else min(b.ndim, 2), stack = x.ndim - core, axis
+    cdef Offsets step = origin()
+    p.x, p.k = x.data, x.shape[x.ndim - 1] if core == 2 else 1
+    if b is not None:
+        p.b, p.b_kind, p.b_stride = b.data, <Kind>_source_kind(b), b.strides[b.ndim - core]
+    for axis in range(stack):
+        step.a, step.x = _stride(a, axis - stack + a.ndim - 2), x.strides[axis] // size_of(p.kind)
+        if b is not None:
+            step.b = _stride(b, axis - stack + b.ndim - core)
+        if weights is not None:
+            step.weights = _stride(weights, axis - stack + weights.ndim - 1)
+        add_axis(&p.matrices if step.a or step.weights else &p.sides, x.shape[axis], step)
+    add_axis(&p.sides, p.k, Offsets(0, 1 if b is None else b.strides[b.ndim - 1], 1, 0))
+
+
+cdef void _work_on(
+    Problem* p, Factored* out, Ordering* ordering, int threads, Call* call,
+) noexcept nogil:
+    if out and is_complex(p.kind):
+        factor_matrix(p, out, ordering, threads, call, <cdouble*>NULL)
+    elif out:
+        factor_matrix(p, out, ordering, threads, call, <double*>NULL)
+    elif is_complex(p.kind):
+        solve_problem(p, threads, call, <cdouble*>NULL)
+    else:
+        solve_problem(p, threads, call, <double*>NULL)
+
+
+cdef int _run(Problem* p, Factored* out=NULL, Ordering* ordering=NULL) except -1:
+    """Solve the problem; or only reduce its matrix, into `out`."""
+    cdef double work = work_of(p) * p.matrices.size
+    cdef int threads = _threads_for(work)
+    cdef Call call
+    begin_call(&call)
+    # Taking the GIL back can cost a whole switch interval, so tiny calls keep it.
+    if work < 4e5:
+        _work_on(p, out, ordering, threads, &call)
+    else:
+        with nogil:
+            _work_on(p, out, ordering, threads, &call)
+    return _finish(&call)
+
+
+cdef _solve(
+    np.ndarray a, np.ndarray b, np.ndarray x, refine, tol, errors, np.ndarray reports,
+    Factors factors, trans,
+):
+    cdef int goal = _choice(refine, _GOALS), mode = _error_mode(errors, a, b)
+    cdef int transpose = 0 if factors is None else _choice(trans, _TRANSPOSES)
+    cdef Operand matrix = _source(a)
+    cdef Kind kind = _result_kind(matrix.kind, b)
+    cdef Problem p
+    cdef double threshold = _tolerance(tol, kind)
+    if min(goal, mode, transpose) < 0 or threshold < 0:
+        return None
+    if factors is not None and kind != matrix.kind:
+        if is_complex(kind) != is_complex(matrix.kind):
+            return None
+        # Only refinement gets a double-precision result from single-precision factors.
+        goal = max(goal, <int>BACKWARD)
+    x = _new_solution(a, b, kind) if x is None else x
+    if x is None:
+        return None
+    _describe(
+        &p, adjoint_of(matrix) if transpose else matrix, kind,
+        default_goal(matrix.rows, b is None) if goal == BACKWARD else <Goal>goal, threshold)
+    _add_sides(&p, a, b, x, None)
+    p.errors, p.flipped, p.plain = <Errors>mode, transpose != 0, transpose == 1
+    if factors is not None:
+        p.given = &factors.factored
+    if reports is not None:
+        p.reports = <Report*>_reals(reports, x.size // matrix.rows * 4)
+    _run(&p)
+    return _outcome(&p, x)
+
+
+def solve(
+    a, b, np.ndarray x, refine, tol, errors="raise", np.ndarray reports=None,
+    Factors factors=None, trans="N",
+):
+    """Fill x, or a new array if it is None; and `reports` if given. `factors` are a's."""
+    cdef np.ndarray matrices = _plain_matrices(a), sides = _plain_array(b)
+    if matrices is None or sides is None:
+        return None
+    return _solve(matrices, sides, x, refine, tol, errors, reports, factors, trans)
+
+
+def invert(a, np.ndarray x, refine, tol, errors, Factors factors=None):
+    """`solve` for the identity."""
+    cdef np.ndarray matrices = _plain_matrices(a)
+    if matrices is None:
+        return None
+    return _solve(matrices, None, x, refine, tol, errors, None, factors, "N")
+
+
+def determinant(a, bint logarithm, errors, Factors factors=None):
+    """The result is a list: of the determinants, or of their signs and their logarithms.
+
+    A failure's index means nothing here.
+    """
+    cdef np.ndarray matrices = _plain_matrices(a), values, sizes = None
+    cdef int mode = -1 if matrices is None else _error_mode(errors, matrices, None)
+    if mode < 0:
+        return None
+    cdef Operand matrix = _source(matrices)
+    cdef Kind kind = _computed_kind(matrix.kind)
+    cdef int stack = matrices.ndim - 2, axis
+    cdef Problem p
+    _describe(&p, matrix, kind, DETERMINANT, 0)
+    p.errors = <Errors>mode
+    values = np.PyArray_EMPTY(stack, matrices.shape, _TYPE_CODES[<int>kind], False)
+    p.x = values.data
+    if logarithm:
+        sizes = np.PyArray_EMPTY(stack, matrices.shape, _TYPE_CODES[not is_single(kind)], False)
+        p.logarithms = sizes.data
+    # A small matrix is reduced afresh, since it may need more precision than its factors have.
+    if factors is not None and matrix.rows > DOUBLED_SIZE:
+        p.given = &factors.factored
+    for axis in range(stack):
+        add_axis(&p.matrices, matrices.shape[axis], Offsets(
+            matrices.strides[axis], 0, values.strides[axis] // size_of(kind), 0))
+    _run(&p)
+    return _outcome(&p, [_unboxed(values), _unboxed(sizes)] if logarithm else [_unboxed(values)])
+
+
+cdef _unboxed(np.ndarray array):
+    return array if array.ndim else np.PyArray_ToScalar(array.data, array)
+
+
+def factor(a, tol):
+    cdef np.ndarray matrix = _plain_matrices(a)
+    if matrix is None or matrix.ndim != 2:
+        return None
+    cdef Operand source = _source(matrix)
+    cdef Kind kind = _computed_kind(source.kind)
+    cdef double threshold = _tolerance(tol, kind)
+    cdef Problem p
+    if threshold < 0:
+        return None
+    cdef Factors factors = _new_factors(source.rows, kind)
+    _copy_matrix(source, kind, factors.a.data)
+    _describe(&p, _source(factors.a), kind, UNREFINED, threshold)
+    factors.tol = threshold
+    _run(&p, &factors.factored, &factors.ordering)
+    return _outcome(&p, factors)

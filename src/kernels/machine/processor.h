@@ -1,0 +1,79 @@
+// What the kernels need from the processor and the compiler, apart from vectors.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#if defined(__x86_64__)
+#include <xmmintrin.h>
+#endif
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#endif
+
+namespace hh {
+
+// The floating-point mode of the calling thread.
+#if defined(__x86_64__)
+static inline uint64_t get_mode() { return _mm_getcsr(); }
+static inline void set_mode(uint64_t mode) { _mm_setcsr(mode); }
+constexpr uint64_t STANDARD_MODE = 0x1f80, FLUSHING_MODE = 0x9fc0;
+#elif defined(__aarch64__)
+static inline uint64_t get_mode() {
+    uint64_t mode;
+    asm volatile("mrs %0, fpcr" : "=r"(mode));
+    return mode;
+}
+static inline void set_mode(uint64_t mode) { asm volatile("msr fpcr, %0" ::"r"(mode) : "memory"); }
+constexpr uint64_t STANDARD_MODE = 0, FLUSHING_MODE = 1 << 24;
+#else
+static inline uint64_t get_mode() { return 0; }
+static inline void set_mode(uint64_t) {}
+constexpr uint64_t STANDARD_MODE = 0, FLUSHING_MODE = 0;
+#endif
+
+static inline uint64_t swap_mode(uint64_t mode) {
+    uint64_t before = get_mode();
+    set_mode(mode);
+    return before;
+}
+
+// One turn of a busy wait.
+static inline void relax() {
+#if defined(__x86_64__)
+    _mm_pause();
+#elif defined(__aarch64__)
+    asm volatile("yield");
+#endif
+}
+static inline void prefetch(const void* p) { __builtin_prefetch(p); }
+
+static inline int bit_count(uint64_t bits) { return __builtin_popcountll(bits); }
+// Both need a bit that is set.
+static inline int lowest_bit(uint64_t bits) { return __builtin_ctzll(bits); }
+static inline int highest_bit(uint64_t bits) { return 63 - __builtin_clzll(bits); }
+
+// An unsigned integer of 1, 2, 4 or 8 bytes at any address, its bytes reversed if `swapped`.
+static inline uint64_t load_bits(const char* p, int size, bool swapped) {
+    auto take = [p](auto word) { return std::memcpy(&word, p, sizeof word), uint64_t(word); };
+    uint64_t bits = size == 8 ? take(uint64_t()) : size == 4 ? take(uint32_t())
+                  : size == 2 ? take(uint16_t()) : take(uint8_t());
+    return swapped ? __builtin_bswap64(bits) >> (64 - 8 * size) : bits;
+}
+
+// Hides where a pointer came from, so that the compiler works out addresses from it afresh
+// instead of keeping earlier ones on the stack.
+template <class T> static inline T* opaque(T* p) {
+    asm("" : "+r"(p));
+    return p;
+}
+
+// Under ASan, the pieces of one allocation are kept apart by bytes that must not be touched.
+#ifdef __SANITIZE_ADDRESS__
+enum { GUARD_BYTES = 64 };
+static inline void guard(const char* start, size_t bytes) { ASAN_POISON_MEMORY_REGION(start, bytes); }
+#else
+enum { GUARD_BYTES = 0 };
+static inline void guard(const char*, size_t) {}
+#endif
+
+}  // namespace hh

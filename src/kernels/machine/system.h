@@ -1,0 +1,120 @@
+// All that depends on the operating system: time, processors, threads and memory.
+#pragma once
+
+#include <cstdint>
+#include <cstdlib>
+#ifdef _WIN32
+#define NOMINMAX
+#define WIN32_LEAN_AND_MEAN
+#include <process.h>
+#include <windows.h>
+#else
+#include <pthread.h>
+#include <sched.h>
+#include <signal.h>
+#include <sys/mman.h>
+#include <time.h>
+#include <unistd.h>
+#endif
+
+namespace hh {
+
+constexpr size_t STACK_BYTES = 2 << 20;
+
+#ifdef _WIN32
+
+static inline double seconds() {
+    LARGE_INTEGER ticks, rate;
+    QueryPerformanceCounter(&ticks);
+    QueryPerformanceFrequency(&rate);
+    return double(ticks.QuadPart) / rate.QuadPart;
+}
+static inline int64_t process_id() { return 0; }
+static inline void give_way() { SwitchToThread(); }
+
+static inline int usable_processors() {
+    DWORD_PTR allowed = 0, all = 0;
+    GetProcessAffinityMask(GetCurrentProcess(), &allowed, &all);
+    return allowed == all ? GetActiveProcessorCount(ALL_PROCESSOR_GROUPS)
+                          : __builtin_popcountll(allowed);
+}
+
+struct Monitor {
+    SRWLOCK mutex = SRWLOCK_INIT;
+    CONDITION_VARIABLE condition = CONDITION_VARIABLE_INIT;
+    void enter() { AcquireSRWLockExclusive(&mutex); }
+    void leave() { ReleaseSRWLockExclusive(&mutex); }
+    void sleep() { SleepConditionVariableSRW(&condition, &mutex, INFINITE, 0); }
+    void wake_one() { WakeConditionVariable(&condition); }
+};
+
+template <void (*BODY)(void*)> static inline bool start_thread(void* data) {
+    return _beginthread(BODY, STACK_BYTES, data) != uintptr_t(-1);
+}
+
+// Windows grants no memory that it cannot provide.
+static inline void* allocate(size_t bytes) { return std::malloc(bytes); }
+
+#else
+
+static inline double seconds() {
+    timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return time.tv_sec + 1e-9 * time.tv_nsec;
+}
+static inline int64_t process_id() { return getpid(); }
+static inline void give_way() { sched_yield(); }
+
+static inline int usable_processors() {
+#ifdef __linux__
+    cpu_set_t allowed[8];
+    if (!sched_getaffinity(0, sizeof allowed, allowed)) return CPU_COUNT_S(sizeof allowed, allowed);
+#endif
+    return sysconf(_SC_NPROCESSORS_ONLN);
+}
+
+struct Monitor {
+    pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+    pthread_cond_t condition = PTHREAD_COND_INITIALIZER;
+    void enter() { pthread_mutex_lock(&mutex); }
+    void leave() { pthread_mutex_unlock(&mutex); }
+    void sleep() { pthread_cond_wait(&condition, &mutex); }
+    void wake_one() { pthread_cond_signal(&condition); }
+};
+
+// The thread is detached, and leaves the host's signals to the host's threads.
+template <void (*BODY)(void*)> static inline bool start_thread(void* data) {
+    pthread_t thread;
+    pthread_attr_t attributes;
+    sigset_t all, before;
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, STACK_BYTES);
+    pthread_attr_setdetachstate(&attributes, PTHREAD_CREATE_DETACHED);
+    sigfillset(&all);
+    sigdelset(&all, SIGSEGV);
+    sigdelset(&all, SIGBUS);
+    pthread_sigmask(SIG_BLOCK, &all, &before);
+    int error = pthread_create(&thread, &attributes, [](void* p) { return BODY(p), p; }, data);
+    pthread_sigmask(SIG_SETMASK, &before, nullptr);
+    pthread_attr_destroy(&attributes);
+    return !error;
+}
+
+// malloc, on huge pages where the size warrants: they fault 512 times less often.
+static inline void* allocate(size_t bytes) {
+    // A system that overcommits would grant this, then kill the process for using it.
+    if (bytes >> 30 && bytes / sysconf(_SC_PAGESIZE) > (size_t)sysconf(_SC_PHYS_PAGES))
+        return nullptr;
+    void* block = std::malloc(bytes);
+#ifdef MADV_HUGEPAGE
+    if (block && bytes >= (4u << 20)) {
+        uintptr_t page = sysconf(_SC_PAGESIZE);
+        madvise((void*)((uintptr_t(block) + page - 1) & -page), bytes - page, MADV_HUGEPAGE);
+    }
+#endif
+    return block;
+}
+
+#endif
+
+}  // namespace hh

@@ -1,0 +1,86 @@
+# Block sizes and crossovers, all chosen by measurement. None depends on the thread
+# count unless the bits of the result do not depend on it.
+
+from machine.scalar cimport parts_of
+from machine.vec cimport REGISTERS, VECTOR_BYTES, number
+
+cdef enum:
+    # Rows end in zeros up to a multiple of this many elements: whole vectors of any
+    # type on any instruction set.
+    PADDING = 16
+    CACHE_LINE = 64
+
+    TILE_ROWS = 6
+    # Real terms of a product that are summed in registers before they go to memory.
+    DEPTH_STEP = 512
+    # Column tiles that one strip of rows passes over before the next strip starts.
+    TILE_RUN = 8
+    # Rows that go through both halves of a block update while they are in cache.
+    BLOCK_ROWS = 48
+    # Rows this long do not stay in cache anyway, so taller blocks may share a pass over a panel.
+    LONG_COLUMNS = 1500
+    TALL_ROWS = 144
+    # Gathering a panel takes as long as applying it to this many rows.
+    GATHER_ROWS = 28
+    MAX_PANEL = 64
+    UNBLOCKED_ROWS = 32
+    # Rows of the caller's matrix that are converted or transposed at a time.
+    FETCH_ROWS = 16
+    # Rows of a residual that are summed together, if the matrix is stored by columns.
+    COLUMN_PIECE = 256
+
+    # From this many right sides on, packing for the tile kernel pays.
+    MANY_SIDES = 20
+    # Right sides are solved in chunks of about this many bytes.
+    CHUNK_BYTES = 1 << 22
+    MIN_CHUNK = 512
+    # From this size on, a reduction in single precision and refinement is faster.
+    MIXED_SIZE = 72
+    MIXED_COMPLEX = 48
+    # It is given up if a row near the top is left with under one part in this many of its norm.
+    EARLY_LOSS = 256
+
+    # The largest systems for lanes: with a reduction at hand and one side; alone; in a stack;
+    # and with far more sides than unknowns.
+    LANES_GIVEN = 8
+    LANES_ALONE = 16
+    LANES_STACK = 64
+    LANES_SIDES = 48
+    # Likewise for fits, in entries: of a matrix times its sides, alone; of a matrix in a stack.
+    LANE_FIT_ALONE = 200
+    LANE_FIT_STACK = 3000
+    # The equations of a fit are reduced in pieces of about this size, and in up to this many
+    # shares for threads.
+    PIECE_BYTES = 28000
+    MAX_SHARES = 16
+    # Rows among which pivots are sought before the others are brought up to date.
+    PIVOT_ROWS = 32
+    # The most that the matrices of one batch of lanes should take.
+    BATCH_BYTES = 40000
+
+    # Multiply-adds, or the time of that many, that repay one more thread.
+    WORK_PER_THREAD = 500000
+    # How long a thread with nothing to do waits for more before it sleeps.
+    AWAKE_MICROSECONDS = 2000
+    # A matrix with more work than this gets the whole team even in a stack.
+    WORK_FOR_TEAM = 1500000000
+
+
+cdef inline Py_ssize_t tile_vectors() noexcept nogil:
+    """Vectors across a register tile."""
+    return 4 if REGISTERS == 32 else 2
+
+
+cdef inline Py_ssize_t leaf_rows(number* _) noexcept nogil:
+    """Rows that are reduced by rank-1 updates alone."""
+    return 16 if sizeof(number) == 4 else 8
+
+
+cdef inline Py_ssize_t panel_rows(Py_ssize_t size, number* _) noexcept nogil:
+    """Reflectors in a panel, when `size` rows remain to take its update."""
+    if size < 96:
+        return leaf_rows(_)
+    # With AVX-512, a panel of 16 would fill only half of a tile.
+    if VECTOR_BYTES < 64 and size < 200 * parts_of(_):
+        return 16
+    return 32 if size < (500 if VECTOR_BYTES < 64 else 400) or parts_of(_) == 2 else MAX_PANEL

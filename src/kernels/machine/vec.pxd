@@ -1,0 +1,119 @@
+# The element types, and the vector type of vec.h, which documents each operation.
+
+ctypedef float complex cfloat
+ctypedef double complex cdouble
+
+ctypedef fused number:
+    float
+    double
+    float complex
+    double complex
+
+ctypedef fused real:
+    float
+    double
+
+# Scaling, residuals and lanes always work in one of these.
+ctypedef fused wide:
+    double
+    double complex
+
+# An element type as a run-time value. The kernels compute in the first four. The caller's
+# arrays may be FOREIGN: that flag, one for the class, SWAPPED if so, and the size in bytes.
+cdef enum Kind:
+    FLOAT32 = 0
+    FLOAT64 = 1
+    COMPLEX64 = 2
+    COMPLEX128 = 3
+    BYTES = 31
+    SWAPPED = 32
+    BOOLEAN = 64
+    SIGNED = 128
+    REAL = 256
+    COMPLEX = 512
+    FOREIGN = 1024
+
+cdef extern from "machine/vec.h" namespace "hh" nogil:
+    enum:
+        VECTOR_BYTES
+        REGISTERS
+        HAS_FMA
+
+    cdef cppclass Vec[T]:
+        Vec()
+        Vec(double part)
+        Vec[T] operator+(Vec[T])
+        Vec[T] operator-(Vec[T])
+        Vec[T] operator*(Vec[T])
+        Vec[T] operator/(Vec[T])
+        Vec[T] operator-()
+        Vec[T] operator|(Vec[T])
+        Vec[T] operator~()
+
+    cdef cppclass Dot[T]:
+        void clear()
+        void add(Vec[T] a, Vec[T] b)
+        void merge(Dot[T] b)
+        Vec[T] value()
+
+    # A fused argument of one of these types makes sizeof() a loop bound that the
+    # compiler can unroll.
+    ctypedef struct One "hh::Count<1>":
+        pass
+    ctypedef struct Two "hh::Count<2>":
+        pass
+    ctypedef struct Three "hh::Count<3>":
+        pass
+    ctypedef struct Four "hh::Count<4>":
+        pass
+    ctypedef struct Five "hh::Count<5>":
+        pass
+    ctypedef struct Six "hh::Count<6>":
+        pass
+    ctypedef struct Eight "hh::Count<8>":
+        pass
+
+    Vec[T] swap_parts[T](Vec[T] a)
+    Vec[T] real_parts[T](Vec[T] a)
+    Vec[T] imag_parts[T](Vec[T] a)
+    Vec[T] from_parts[T](Vec[T] re, Vec[T] im)
+    void transpose[T](Vec[T]* tile)
+
+    Vec[T] at_most[T](Vec[T] a, Vec[T] b)
+    Vec[T] both[T](Vec[T] a, Vec[T] b)
+    Vec[T] choose[T](Vec[T] mask, Vec[T] yes, Vec[T] no)
+    Vec[T] keep_before[T](Vec[T] a, Py_ssize_t count)
+    Vec[T] keep_from[T](Vec[T] a, Py_ssize_t first)
+    unsigned part_flags[T](Vec[T] mask)
+    bint is_blank[T](Vec[T] a)
+    unsigned nonzero_flags[T](Vec[T] a)
+
+    Vec[T] load[T](T* p)
+    Vec[T] load_first[T](T* p, Py_ssize_t count)
+    void load_narrow[T](Vec[T] a, void* p)
+    void store[T](T* p, Vec[T] a)
+    void store_narrow[T](void* p, Vec[T] a)
+    Vec[T] scaled[T](Vec[T] a, double* p)
+    Vec[T] splat[T](T value)
+    T first[T](Vec[T] a)
+    double first_part[T](Vec[T] a)
+
+    Vec[T] fma "hh::fused"[T](Vec[T] a, Vec[T] b, Vec[T] c)
+    Vec[T] root[T](Vec[T] a)
+    Vec[T] larger[T](Vec[T] a, Vec[T] b)
+    Vec[T] smaller[T](Vec[T] a, Vec[T] b)
+    Vec[T] absolute[T](Vec[T] a)
+    Vec[T] upper_half[T](Vec[T] a)
+    Vec[T] inverse_binade[T](Vec[T] a)
+    Vec[T] rough_inverse[T](Vec[T] a)
+    Vec[T] rough_root[T](Vec[T] a)
+
+    Vec[T] conjugate[T](Vec[T] a)
+    Vec[T] times_i[T](Vec[T] a)
+    Vec[T] times[T](Vec[T] a, Vec[T] b)
+    Vec[T] mul_add[T](Vec[T] a, Vec[T] b, Vec[T] c)
+    Vec[T] mul_sub[T](Vec[T] a, Vec[T] b, Vec[T] c)
+    Vec[T] add_parts[T](Vec[T] a)
+    Vec[T] magnitude[T](Vec[T] a)
+    Vec[T] total[T](Vec[T] a)
+    Vec[T] largest[T](Vec[T] a)

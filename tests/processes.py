@@ -1,0 +1,82 @@
+"""Fresh interpreters, for tests that change a whole process."""
+
+import os
+import shlex
+import subprocess
+import sys
+import sysconfig
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matrices import random
+from numpy.testing import assert_array_equal
+
+import householder as hh
+
+linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux")
+threaded = pytest.mark.skipif(not hh.config()["openmp"], reason="built without threads")
+SANITIZED = "san." in os.environ.get("LD_PRELOAD", "")
+
+PREAMBLE = f"""
+import os, resource, signal, sys, threading, time
+sys.path.insert(0, {os.path.dirname(__file__)!r})
+{{before}}
+import numpy as np
+import householder as hh
+rng = np.random.default_rng(0)
+"""
+
+
+def run(script, before="", **environment):
+    """What a fresh interpreter prints. It must end cleanly and say nothing else."""
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("OMP_")}
+    code = PREAMBLE.format(before=textwrap.dedent(before)) + textwrap.dedent(script)
+    result = subprocess.run(
+        [sys.executable, "-c", code],
+        env=inherited | environment,
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert (result.returncode, result.stderr) == (0, ""), result.stderr
+    return result.stdout.strip()
+
+
+def compile_library(source, target, *flags):
+    compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
+    environment = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
+    command = [*compiler, "-shared", "-fPIC", str(source), "-o", str(target), *flags]
+    subprocess.run(command, check=True, env=environment)
+    return Path(target)
+
+
+def everything(seed=0):
+    """One call down each threaded path."""
+    rng = np.random.default_rng(seed)
+    a, b, c = random(rng, (600, 600)), random(rng, (600, 100)), random(rng, (300, 300), complex)
+    stream = hh.StreamingSolver(600)
+    stream.add(a, b[:, 0])
+    long_rows = hh.StreamingSolver(1700)
+    for count in 70, 250:
+        long_rows.add(random(rng, (count, 1700)), np.ones(count))
+    return [
+        long_rows.solution(),
+        hh.solve(a, b[:, 0]),
+        hh.solve(a, b),
+        hh.solve(a.T, b[:, 0], refine="extra"),
+        hh.solve(c, b[:300, 0]),
+        hh.solve(random(rng, (5000, 4, 4)), b[:4, 0]),
+        hh.solve(random(rng, (7, 150, 150)), b[:150, 0]),
+        hh.factor(a).solve(b, trans="T"),
+        hh.lstsq(random(rng, (40_000, 20)), random(rng, 40_000)).x,
+        hh.lstsq(a[:, :300], b).x,
+        hh.inv(c),
+        stream.solution(),
+    ]
+
+
+def assert_same(results, expected):
+    for result, reference in zip(results, expected, strict=True):
+        assert_array_equal(result, reference)

@@ -1,0 +1,133 @@
+"""C, Cython and Numba, against the installed package."""
+
+import importlib.util
+import re
+import subprocess
+import sys
+import sysconfig
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matrices import random
+from numpy.testing import assert_array_equal
+from processes import compile_library, linux, run
+
+import householder as hh
+
+OK, ILL_CONDITIONED, NOT_FINITE, OVERFLOW, NO_MEMORY, BAD_ARGUMENT = range(6)
+MANUAL = (Path(__file__).parents[1] / "docs/other-code.md").read_text()
+
+
+def built(source, folder, *flags):
+    includes = f"-I{hh.get_include()}", f"-I{sysconfig.get_paths()['include']}"
+    path = compile_library(source, folder / f"{source.stem}.so", *includes, *flags)
+    spec = importlib.util.spec_from_file_location(source.stem, path)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def example(language, folder, name):
+    (folder / name).write_text(re.search(rf"```{language}\n(.*?)```", MANUAL, re.DOTALL)[1])
+    return folder / name
+
+
+@pytest.fixture(scope="module")
+def caller(tmp_path_factory):
+    source = Path(__file__).with_name("caller.c")
+    return built(source, tmp_path_factory.mktemp("c"), "-std=c99", "-Wall", "-Werror").call
+
+
+def in_c(caller, name, a, b):
+    x = np.empty(() if name == "det" else b.shape, a.dtype)
+    addresses = (each.ctypes.data for each in (a, b, x))
+    return caller(name, "fdFD".index(a.dtype.char), *b.shape, *addresses), x
+
+
+@linux
+@pytest.mark.parametrize("n", [0, 1, 3, 6, 16, 17, 100, 400])
+def test_c_gets_pythons_bits(caller, n, dtype, rng):
+    a, b = random(rng, (n, n), dtype), random(rng, (n, 3), dtype)
+    calls = [("solve", b, hh.solve(a, b)), ("inv", a, hh.inv(a)), ("det", a, hh.det(a))] * 2
+    with ThreadPoolExecutor(3) as pool:
+        results = pool.map(lambda call: in_c(caller, call[0], a, call[1]), calls)
+        for (status, x), call in zip(results, calls):
+            assert status == OK
+            assert_array_equal(x, call[2])
+
+
+@linux
+def test_c_gets_a_status(caller):
+    eye, x = np.eye(2), np.empty(5)
+    assert in_c(caller, "solve", eye * 0 + 1, eye)[0] == ILL_CONDITIONED
+    assert in_c(caller, "solve", eye, eye * np.nan)[0] == NOT_FINITE
+    assert in_c(caller, "det", eye * np.nan, eye)[0] == NOT_FINITE
+    assert in_c(caller, "inv", eye * 1e-310, eye)[0] == OVERFLOW
+    a, out = eye.ctypes.data, x.ctypes.data
+    for arguments in (
+        (7, 2, 2, a, a, out), (-1, 2, 2, a, a, out), (1, -2, 2, a, a, out), (1, 2, -1, a, a, out),
+        (1, 2, 2, 0, a, out), (1, 2, 2, a, 0, out), (1, 2, 2, a, a, 0), (1, 2, 2, a, a, out + 1),
+        (1, 2, 1, a, out, out + 8),
+    ):  # fmt: skip
+        assert caller("solve", *arguments) == BAD_ARGUMENT
+    assert_array_equal(eye, np.eye(2))
+
+
+@linux
+def test_cython_example_of_the_manual(tmp_path, rng):
+    pytest.importorskip("Cython")
+    source = example("cython", tmp_path, "steps.pyx")
+    subprocess.run([sys.executable, "-m", "cython", "-3", source], check=True)
+    steps = built(source.with_suffix(".c"), tmp_path)
+    a, b, x = random(rng, (5, 5)), random(rng, 5), np.empty(5)
+    steps.solve_into(a, b, x)
+    assert_array_equal(x, hh.solve(a, b))
+    with pytest.raises(ArithmeticError):
+        steps.solve_into(0 * a, b, x)
+
+
+@pytest.fixture(scope="module")
+def jitted():
+    numba = pytest.importorskip("numba")
+    return numba.njit(nogil=True)(lambda a, b: (hh.solve(a, b), hh.inv(a), hh.det(a)))
+
+
+def test_numba_gets_pythons_bits(jitted, dtype, rng):
+    for n in 0, 1, 3, 6, 40:
+        a, b = random(rng, (2 * n, n), dtype)[::-2], random(rng, (3, n), dtype).T
+        for found, expected in zip(jitted(a, b), (hh.solve(a, b), hh.inv(a), hh.det(a))):
+            assert_array_equal(found, expected)
+
+
+def test_numba_converts_as_python_does(jitted):
+    x, inverse, det = jitted(np.array([[4, 1], [2, 3]]), np.array([6, 8j], "F"))
+    assert_array_equal(x, hh.solve([[4, 1], [2, 3]], [6, 8j]), strict=True)
+    assert (inverse.dtype, det) == (np.float64, 10)
+
+
+def test_numba_raises(jitted):
+    eye, ones = np.eye(2), np.ones(2)
+    for a, b, words in (
+        (eye * 0, ones, "singular"), (eye, ones * np.nan, "finite"),
+        (eye * 1e-310, ones, "overflow"), (np.ones((2, 3)), ones, "square"),
+        (eye, np.ones(3), "as many rows"),
+    ):  # fmt: skip
+        with pytest.raises(hh.LinAlgError, match=words):
+            jitted(a, b)
+    with pytest.raises(pytest.importorskip("numba").TypingError, match="2-D array"):
+        jitted(eye[None], ones)
+
+
+def test_numba_caches_its_callers(tmp_path):
+    pytest.importorskip("numba")
+    (tmp_path / "cached.py").write_text(
+        "import numba, householder\n@numba.njit(cache=True)\ndef f(a): return householder.det(a)\n"
+    )
+    script = f"""
+        sys.path.append({str(tmp_path)!r})
+        from cached import f
+        print(f(3 * np.eye(2)), len(f.stats.cache_hits))
+    """
+    assert [run(script), run(script)] == ["9.0 0", "9.0 1"]

@@ -1,0 +1,117 @@
+"""Fits on the designs that people build, against exact arithmetic."""
+
+import designs
+import numpy as np
+import pytest
+from exact import exact_fit
+from numpy.testing import assert_allclose, assert_array_equal
+
+import householder as hh
+
+
+def every_route(a, b, **options):
+    """Alone, in a stack, among many series, and with complex numbers."""
+    yield hh.lstsq(a, b, **options).x
+    yield hh.lstsq([a] * 7, b, **options).x[5]
+    yield hh.lstsq(np.asfortranarray(a), np.column_stack([b, 2 * b]), **options).x[:, 0]
+    yield (hh.lstsq(1j * a, b, **options).x * 1j).real
+
+
+@pytest.mark.parametrize("m", [12, 60, 900])
+@pytest.mark.parametrize("name", designs.FULL_RANK)
+def test_full_rank_design_gets_the_last_bit(name, m, rng):
+    a, b = designs.build(name, rng, m)
+    exact, fit = exact_fit(a, b), hh.lstsq(a, b)
+    assert fit.rank == a.shape[1]
+    assert fit.residuals[0] == pytest.approx(exact.residual, rel=1e-6)
+    for x in every_route(a, b):
+        assert_allclose(x, exact.x, rtol=3e-16)
+
+
+@pytest.mark.parametrize("name", [name for name in designs.FULL_RANK if "pinned" in name])
+def test_heavy_rows_cost_no_digits_without_refinement(name, rng):
+    for m in 12, 60, 900:
+        a, b = designs.build(name, rng, m)
+        exact = exact_fit(a, b).x
+        for x in *every_route(a, b, refine="none"), hh.pinv(a) @ b:
+            assert_allclose(x, exact, rtol=1e-9)
+
+
+@pytest.mark.parametrize("m", [12, 60, 900])
+@pytest.mark.parametrize("name", designs.DEFICIENT)
+def test_deficient_design_gets_the_shortest_best_fit(name, m, rng):
+    a, b = designs.build(name, rng, m)
+    exact, fit = exact_fit(a, b), hh.lstsq(a, b)
+    assert fit.rank == exact.rank
+    assert fit.residuals[0] == pytest.approx(exact.residual, rel=1e-6)
+    for x in every_route(a, b):
+        assert_allclose(x, exact.x, rtol=1e-9, atol=1e-13 * abs(exact.x).max())
+    for x in *every_route(a, b), hh.lstsq(a, b, refine="none").x:
+        assert exact.is_matched_by(x)
+
+
+@pytest.mark.parametrize("name", [*designs.FULL_RANK, *designs.DEFICIENT])
+def test_wide_design_gets_the_shortest_solution(name, rng):
+    a = designs.build(name, rng, 30)[0].T
+    b = rng.standard_normal(len(a))
+    exact = exact_fit(a, b)
+    assert hh.lstsq(a, b).rank == exact.rank
+    for x in every_route(a, b):
+        assert_allclose(x, exact.x, atol=1e-11 * abs(exact.x).max())
+
+
+@pytest.mark.parametrize("name", [*designs.FULL_RANK, *designs.DEFICIENT])
+def test_weights_of_any_size(name, rng):
+    a, b = designs.build(name, rng, 40)
+    weights = 10.0 ** rng.integers(-3, 3, 40) * (rng.random(40) < 0.9)
+    weights[rng.integers(40)] = 1 if "pinned" in name else 1e30
+    exact = exact_fit(a, b, weights)
+    a[weights == 0], b[weights == 0] = np.nan, np.inf
+    assert hh.lstsq(a, b, weights=weights).rank == exact.rank
+    for x in every_route(a, b, weights=weights):
+        assert_allclose(x, exact.x, rtol=1e-9, atol=1e-13 * abs(exact.x).max())
+
+
+@pytest.mark.parametrize("n", [1, 2, 3, 7, 16])
+@pytest.mark.parametrize("m", [20, 700])
+def test_exact_fit_is_returned_exactly(m, n, dtype, rng):
+    def integers(*shape):
+        values = rng.integers(-9, 10, (2, *shape)) * (rng.random((2, *shape)) < 0.8)
+        return (values[0] + 1j * values[1] if dtype.kind == "c" else values[0]).astype(dtype)
+
+    a, x = integers(9, m, n), integers(9, n, 25)
+    for sides in 1, 25:
+        fit = hh.lstsq(a, a @ x[..., :sides])
+        assert_array_equal(fit.x, x[..., :sides], strict=True)
+        assert not fit.residuals.any()
+    assert_array_equal(hh.lstsq(a[0], a[0] @ x[0, :, 0], weights=rng.random(m)).x, x[0, :, 0])
+
+
+def test_single_precision_line_against_the_year():
+    years = 1990 + np.arange(50_000, dtype=np.float32) % 31
+    fit = hh.lstsq(np.column_stack([years, np.ones_like(years)]), 2 * years - 3900)
+    assert (fit.rank, *fit.x) == (2, 2, -3900)
+
+
+def test_single_precision_mean_of_very_many():
+    ones = np.ones(2**23 + 1, np.float32)
+    assert hh.lstsq(ones[:, None], 5 * ones).x == 5
+
+
+def test_parabola_pinned_at_its_first_point():
+    a, b = np.vander(np.arange(8.0), 3), np.array([1.0, 3, 2, 5, 4, 6, 8, 7])
+    a[0], b[0] = 1e20 * a[0], 1e20 * b[0]
+    for x in every_route(a, b):
+        assert_array_equal(x, exact_fit(a, b).x)
+
+
+@pytest.mark.parametrize("unit", [1, 0.1])
+def test_start_end_and_length(unit):
+    """In tenths, the end is rounded, and the columns are only nearly dependent."""
+    i = np.arange(6)
+    start, length = 1.7e9 + i, (1 + 7 * i % 5) * unit
+    a, b = np.column_stack([i**0, start, start + length, length]), 2 * length / unit + i % 3
+    fit = hh.lstsq(a, b)
+    assert fit.rank == 3
+    for residual in fit.residuals[0], exact_fit(a, b).residual_of(fit.x):
+        assert residual == pytest.approx(2.4107, abs=1e-4)

@@ -1,0 +1,132 @@
+"""Every way to set the number of threads."""
+
+import os
+
+import pytest
+from processes import linux, run, threaded
+
+import householder as hh
+from householder._threads import NO_QUOTA, cpu_quota
+
+
+@linux
+def test_threads_are_built_in():
+    assert hh.config()["openmp"] == (os.environ.get("HOUSEHOLDER_OPENMP") != "0")
+
+
+COUNT_THREADS = """
+    before = len(os.listdir("/proc/self/task"))
+    hh.solve(rng.standard_normal((700, 700)), np.ones(700))
+    print(hh.config()["threads"], 1 + len(os.listdir("/proc/self/task")) - before)
+"""
+
+
+@linux
+@threaded
+@pytest.mark.parametrize(
+    "limit",
+    [
+        "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])",
+        "from householder import _build, _threads; _threads.cpu_quota = lambda: 1;"
+        "_threads.govern(_build.kernels)",
+    ],
+    ids=["affinity", "quota"],
+)
+def test_limit_holds_the_threads_down(limit):
+    assert run(f"    {limit}{COUNT_THREADS}") == "1 1"
+
+
+@linux
+@threaded
+@pytest.mark.parametrize("threads", ["1", "3"])
+def test_omp_num_threads(threads):
+    assert run(COUNT_THREADS, OMP_NUM_THREADS=threads) == f"{threads} {threads}"
+
+
+@linux
+@threaded
+@pytest.mark.parametrize("before", ["", "import threadpoolctl"])
+@pytest.mark.parametrize("api", [None, "openmp", "blas"])
+def test_threadpoolctl_limits_every_thread(api, before):
+    script = f"""
+        assert {bool(before)} == ("threadpoolctl" in sys.modules)
+        import threadpoolctl
+        def count():
+            before = len(os.listdir("/proc/self/task"))
+            hh.solve(rng.standard_normal((700, 700)), np.ones(700))
+            print(hh.config()["threads"], 1 + len(os.listdir("/proc/self/task")) - before)
+        with threadpoolctl.threadpool_limits(1, {api!r}):
+            thread = threading.Thread(target=count)
+            thread.start()
+            thread.join()
+        print(hh.config()["threads"], type(threadpoolctl.__loader__).__name__)
+        with threadpoolctl.threadpool_limits(5, {api!r}):
+            print(hh.config()["threads"])
+    """
+    assert run(script, before, OMP_NUM_THREADS="3").split() == [
+        "1",
+        "1",
+        "3",
+        "SourceFileLoader",
+        "5",
+    ]
+
+
+@linux
+@threaded
+@pytest.mark.parametrize(
+    ("environment", "threads"),
+    [
+        *(({"OMP_NUM_THREADS": junk}, "1") for junk in ["", "many", "0", "-3", "2.5", "9" * 5000]),
+        ({"OMP_NUM_THREADS": " 4,2"}, "4"),
+        ({"OMP_NUM_THREADS": "4", "OMP_THREAD_LIMIT": "3"}, "3"),
+    ],
+)
+def test_only_a_valid_count_overrides_the_affinity(environment, threads):
+    pin = "os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])"
+    assert run("print(hh.config()['threads'])", pin, **environment) == threads
+
+
+@linux
+def test_binding_is_ignored():
+    script = """
+        hh.solve(rng.standard_normal((700, 700)), np.ones(700))
+        tasks = map(int, os.listdir("/proc/self/task"))
+        print(hh.config()["threads"], all(os.sched_getaffinity(task) == cores for task in tasks))
+    """
+    before = "cores = os.sched_getaffinity(0)"
+    assert run(script, before, OMP_PROC_BIND="true") == run(script, before)
+    assert run(script, before).endswith("True")
+
+
+@pytest.mark.parametrize(
+    ("files", "quota"),
+    [
+        ({}, NO_QUOTA),
+        ({"sys/fs/cgroup/cpu.max": "max 100000"}, NO_QUOTA),
+        ({"sys/fs/cgroup/cpu.max": "150000 100000"}, 2),
+        (
+            {
+                "proc/self/cgroup": "0::/pod/job",
+                "sys/fs/cgroup/pod/cpu.max": "50000 100000",
+                "sys/fs/cgroup/pod/job/cpu.max": "max 100000",
+            },
+            1,
+        ),
+        (
+            {
+                "proc/self/cgroup": "5:memory:/job\n4:cpu,cpuacct:/job",
+                "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_quota_us": "300000",
+                "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_period_us": "100000",
+                "sys/fs/cgroup/cpu/cpu.cfs_quota_us": "-1",
+                "sys/fs/cgroup/cpu/cpu.cfs_period_us": "100000",
+            },
+            3,
+        ),
+    ],
+)
+def test_container_quota_is_read(files, quota, tmp_path):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cpu_quota(str(tmp_path)) == quota
