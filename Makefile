@@ -4,27 +4,29 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py householder_core.pyx \
-	$(wildcard src/kernels/* src/householder/*.py src/householder/*.pyi)
-# These run once more on each other build that the processor supports.
-PER_BUILD := tests/test_lapack_ratios.py tests/test_hard_cases.py tests/test_stacks.py \
+	$(wildcard src/kernels/*/* src/householder/*.p[xy]* src/householder/*/*.py src/householder/*/*.h)
+# These run once more on each other build that the processor supports, and on aarch64.
+NUMERICAL := tests/test_lapack_ratios.py tests/test_hard_cases.py tests/test_stacks.py \
 	tests/test_accuracy.py tests/test_public_data.py tests/test_factorization.py \
-	tests/test_inv_det_lq.py tests/test_lstsq.py tests/test_streaming.py
+	tests/test_inv_det_lq.py tests/test_lstsq.py tests/test_streaming.py \
+	tests/test_last_bit.py tests/test_structure.py tests/test_determinants.py \
+	tests/test_designs.py tests/test_fit_options.py tests/test_streaming_fit.py
 # Prints the requirements of the extras named after it.
 REQUIREMENTS := $(BIN)/python -c 'import sys, tomllib; \
 	extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; \
 	print(*(r for name in sys.argv[1:] for r in extras[name] if "householder" not in r), sep="\n")'
 
-.PHONY: demo test test-huge lint bench sanitize wheel portability clean
+.PHONY: demo test test-huge stress lint bench sanitize wheel portability downstream tools clean
 .SECONDARY:
 
 demo: $(VENV)/installed
 	$(BIN)/python -m householder
 
 test: $(VENV)/installed $(VENV)/extra-test
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n auto
 	for isa in $$($(BIN)/python -c 'import householder as h; c = h.config(); \
 		print(*(name for name in c["supported_isas"] if name != c["isa"]))'); do \
-		echo "On the $$isa build:"; HOUSEHOLDER_ISA=$$isa $(BIN)/pytest -q $(PER_BUILD) || exit; \
+		echo "On the $$isa build:"; HOUSEHOLDER_ISA=$$isa $(BIN)/pytest -q -n auto $(NUMERICAL) || exit; \
 	done
 
 test-huge: $(VENV)/installed $(VENV)/extra-test
@@ -33,20 +35,35 @@ test-huge: $(VENV)/installed $(VENV)/extra-test
 lint: $(VENV)/extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	PATH=$(abspath $(BIN)):$$PATH cython-lint householder_core.pyx $(wildcard src/kernels/*.p??)
+	PATH=$(abspath $(BIN)):$$PATH cython-lint householder_core.pyx src/*/*.pxd src/*/*/*.p[xy][dix]
 	$(BIN)/mypy
 
 bench: $(VENV)/installed $(VENV)/extra-bench
 	$(BIN)/python benchmarks/compare.py $(ARGS)
 
 sanitize: $(VENV)/extra-test
-	bash .ci/sanitize $(BIN)/python
+	bash .ci/sanitize $(BIN)/python address -n auto
+
+stress: $(VENV)/installed $(VENV)/extra-test
+	$(BIN)/python tests/stress.py
+	OMP_NUM_THREADS=4 bash .ci/sanitize $(BIN)/python thread tests/test_embedding.py -k same_bits
 
 wheel: $(VENV)/extra-release
 	bash .ci/wheel $(BIN)/python
+	$(BIN)/python -m pip install -q --force-reinstall --no-deps dist/*.whl
+	touch $(VENV)/installed
 
-portability: $(VENV)/installed
+portability: $(VENV)/installed $(VENV)/extra-portability $(VENV)/extra-test
 	bash .ci/portability $(BIN)/python
+	bash .ci/cross $(BIN)/python
+	CPPFLAGS="-include $(CURDIR)/.ci/avx512.h" HOUSEHOLDER_ISA=avx2 \
+		bash .ci/sanitize $(BIN)/python address -n auto $(NUMERICAL)
+	bash .ci/aarch64 $(BIN)/python $(NUMERICAL)
+
+downstream: $(VENV)/installed $(VENV)/extra-downstream
+	$(BIN)/python tests/downstream.py $(ARGS)
+
+tools: $(VENV)/extra-lint $(VENV)/extra-release $(VENV)/extra-test
 
 clean:
 	rm -rf $(VENV) build dist src/*.egg-info
