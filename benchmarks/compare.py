@@ -1,31 +1,41 @@
 """Compare householder's time and error with LAPACK's.
 
-With no arguments this is the quick run, of about a minute.
+With no arguments this is the quick run: the everyday calls, in under a minute.
 """
 
 import argparse
+import importlib.util
+import itertools
 import json
 import os
 import platform
+import statistics
 import sys
+from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-from timing import QUIET, processor_ticks, race, stolen_since
+from timing import QUIET, Case, processor_ticks, race, stolen_since
 
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "suites", nargs="*", default=["single", "stacks"],
-        help="single, stacks, dtypes, options, scaling, rest, applications; or all",
+        "suites", nargs="*", default=["everyday"],
+        help="everyday, dense, sides, limits, single, stacks, options, scaling, rest, fits,"
+        " shapes, growth, applications, small_applications, patch, numba; or all",
     )  # fmt: skip
     parser.add_argument("--full", action="store_true", help="every size, and more rounds")
     parser.add_argument("--threads", type=int, nargs="+", help="default: as householder chooses")
     parser.add_argument("--match", default="", help="only cases whose label contains this")
     parser.add_argument("--avx2", action="store_true", help="hold us and OpenBLAS to AVX2")
+    parser.add_argument(
+        "--against", type=Path, metavar="FOLDER",
+        help="race the release that `pip install --target FOLDER` put there, not the peers",
+    )  # fmt: skip
     parser.add_argument("--json", type=Path, help="write the results here")
-    parser.add_argument("--plot", type=Path, help="draw the single and stacks suites here")
+    parser.add_argument("--plot", type=Path, help="draw the everyday suite here")
     return parser.parse_args()
 
 
@@ -62,6 +72,48 @@ def describe(result: dict[str, Any]) -> str:
     return " | ".join(cells)
 
 
+def over_seeds(results: list[dict[str, Any]]) -> Iterator[str]:
+    """The median and the worst of the cases whose labels differ only after a #."""
+    for label, group in itertools.groupby(results, lambda each: each["label"].partition(" #")[0]):
+        ratios = [list(each["contestants"].values())[1]["ratio"] for each in group]
+        if len(ratios) > 1:
+            yield f"{label:<32}median {statistics.median(ratios):.3f}, worst {max(ratios):.3f}"
+
+
+def summary(results: list[dict[str, Any]]) -> str:
+    """Against the first peer of each case."""
+    ratios = {each["label"]: list(each["contestants"].values())[1]["ratio"] for each in results}
+    worst = max(ratios, key=ratios.__getitem__)
+    mean = statistics.geometric_mean(ratios.values())
+    return f"Geometric mean {mean:.3f}; worst {ratios[worst]:.3f} ({worst})"
+
+
+def load(name: str, path: Path) -> ModuleType:
+    spec = importlib.util.spec_from_file_location(name, path)
+    sys.modules[name] = module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def suites_of(folder: Path) -> dict[str, Any]:
+    """A second copy of the suites, which calls the release in this folder."""
+    names = ["householder", "suites", "everyday", "structured", "fitting", "dense", "guests"]
+    ours = {name: sys.modules.pop(name) for name in names}
+    sys.modules["householder"] = load("release", folder / "householder" / "__init__.py")
+    theirs = importlib.import_module("suites").SUITES
+    sys.modules.update(ours)
+    return theirs
+
+
+def paired(ours: Iterator[Case], theirs: Iterator[Case]) -> Iterator[Case]:
+    for case, other in zip(ours, theirs, strict=True):
+        case.calls = {
+            "householder": case.calls["householder"],
+            "release": other.calls["householder"],
+        }
+        yield case
+
+
 def main() -> None:
     arguments = parse()
     prepare_environment(arguments.avx2)
@@ -79,7 +131,7 @@ def main() -> None:
         "householder": householder.config(),
         "blas": sorted(
             {f"{p['internal_api']} {p['version']} {p.get('architecture')}" for p in pools
-             if p["user_api"] == "blas"}
+             if p["user_api"] == "blas" and p["internal_api"] != "householder"}
         ),
         "torch": suites.torch and suites.torch.__version__,
     }  # fmt: skip
@@ -87,13 +139,15 @@ def main() -> None:
         print(f"{key}: {value}")
     print("Columns: our time and error | each peer, our time over theirs, and their error")
     results = []
+    release = arguments.against and suites_of(arguments.against)
     for threads in arguments.threads or [householder.config()["threads"]]:
         threadpoolctl.threadpool_limits(threads)
         if suites.torch:
             suites.torch.set_num_threads(threads)
         for name in names:
             print(f"\n{name}, {threads} thread(s): {suites.SUITES[name].__doc__}", flush=True)
-            for case in suites.SUITES[name](not arguments.full):
+            first, cases = len(results), suites.SUITES[name](not arguments.full)
+            for case in paired(cases, release[name](not arguments.full)) if release else cases:
                 if arguments.match not in case.label:
                     continue
                 threaded = threads > 1 or name == "scaling"
@@ -104,12 +158,14 @@ def main() -> None:
                 result["stolen"] = stolen_since(ticks)
                 results.append(result)
                 print(describe(result), flush=True)
+            if results[first:]:
+                print(*over_seeds(results[first:]), summary(results[first:]), sep="\n")
     if arguments.json:
         arguments.json.write_text(json.dumps({"machine": machine, "results": results}, indent=1))
     if arguments.plot:
         from plot import draw
 
-        draw(results, machine["processor"], arguments.plot)
+        draw(results, f"{machine['processor']}, {householder.config()['isa']}", arguments.plot)
 
 
 if __name__ == "__main__":

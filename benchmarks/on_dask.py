@@ -22,6 +22,8 @@ import householder  # noqa: E402
 import householder.dask  # noqa: E402
 
 WORKERS = 2
+# Some of these matrices may be too ill-conditioned for single precision. They count too.
+SEEDS = range(5)
 
 
 def cluster(**options: Any) -> LocalCluster:
@@ -35,13 +37,14 @@ def cluster(**options: Any) -> LocalCluster:
     )
 
 
-def system(n: int, chunk: int) -> tuple[da.Array, da.Array]:
-    rng = da.random.default_rng(0)
+def system(n: int, chunk: int, seed: int = 0) -> tuple[da.Array, da.Array]:
+    rng = da.random.default_rng(seed)
     return rng.standard_normal((n, n), chunks=chunk), rng.standard_normal(n, chunks=chunk)
 
 
-def compare(scheduler: str, n: int, chunk: int, rounds: int) -> None:
-    a, b = (array.persist() for array in system(n, chunk))
+def race(n: int, chunk: int, seed: int, rounds: int) -> dict[str, tuple[float, float]]:
+    """The seconds and the error of each contestant."""
+    a, b = (array.persist() for array in system(n, chunk, seed))
     whole, side = a.compute(), b.compute()
     exact = householder.solve(whole, side, refine="extra")
 
@@ -64,13 +67,19 @@ def compare(scheduler: str, n: int, chunk: int, rounds: int) -> None:
             x = call()
             times[name].append(time.perf_counter() - start)
             errors[name] = abs(x - exact).max() / abs(exact).max()
-    tasks = len(householder.dask.solve(a, b).__dask_graph__())
-    print(f"\n{scheduler}, n = {n}, chunks of {chunk}, {tasks} tasks")
-    for name, seconds in times.items():
-        ratio = statistics.median(np.divide(times["householder.dask"], seconds))
+    return {name: (statistics.median(times[name]), errors[name]) for name in calls}
+
+
+def compare(scheduler: str, n: int, chunk: int, rounds: int) -> None:
+    race(2 * chunk, chunk, 0, 1)
+    races = [race(n, chunk, seed, rounds) for seed in SEEDS]
+    print(f"\n{scheduler}, n = {n}, chunks of {chunk}")
+    for name in races[0]:
+        seconds, errors = zip(*(each[name] for each in races), strict=True)
+        ratios = np.divide([each["householder.dask"][0] for each in races], seconds)
         print(
-            f"  {name:<20}{statistics.median(seconds):6.2f} s   ours over this {ratio:4.2f}"
-            f"   error {errors[name]:.1e}",
+            f"  {name:<20}{np.median(seconds):6.2f} s   ours over this: median "
+            f"{np.median(ratios):.2f}, worst {ratios.max():.2f}   error {max(errors):.1e}",
             flush=True,
         )
 
@@ -101,7 +110,7 @@ def main() -> None:
     parser.add_argument("run", choices=["threads", "processes", "spill"])
     parser.add_argument("--sizes", type=int, nargs="+", default=[4000, 8000])
     parser.add_argument("--chunk", type=int, default=1000)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=1)
     arguments = parser.parse_args()
     if arguments.run == "spill":
         larger_than_memory(13_000, 250, 600_000_000)

@@ -1,36 +1,28 @@
-"""The headline plot: how many times as fast as each peer, by size."""
+"""The headline plot: the everyday calls, as a share of their peer's time."""
 
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-PANELS = {"single": "One system", "stacks": "A stack of systems"}
-PEERS = {"numpy": "numpy.linalg.solve", "gesv": "bare dgesv", "torch": "torch.linalg.solve"}
-
 
 def draw(results: list[dict[str, Any]], processor: str, path: Path) -> None:
-    threads = max(result["threads"] for result in results)
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
-    figure.suptitle(f"householder.solve, float64, {threads} thread(s), {processor}", fontsize=10)
-    for axes, (suite, title) in zip(figure.subplots(1, 2), PANELS.items(), strict=True):
-        cases = {
-            int(result["label"].rpartition("=")[2]): result["contestants"]
-            for result in results
-            if (result["suite"], result["threads"]) == (suite, threads)
-            and result["label"].startswith(("n=", "float64"))
-        }
-        for color, (peer, label) in enumerate(PEERS.items()):
-            gains = {n: 1 / case[peer]["ratio"] for n, case in cases.items() if peer in case}
-            if gains:
-                axes.loglog(gains.keys(), gains.values(), "o-", color=f"C{color}", label=label)
-        axes.axhline(1, color="gray", linewidth=1)
-        axes.set(title=title, xlabel="n", ylabel="times as fast as the peer")
-        sizes = [n for n in cases if n != 100]
-        axes.set_xticks(sizes, map(str, sizes), fontsize=8)
-        axes.set_yticks([0.5, 1, 2, 5, 10, 20], ["0.5", "1", "2", "5", "10", "20"])
-        axes.minorticks_off()
-        axes.grid(alpha=0.3)
-        if cases:
-            axes.legend(fontsize=8)
-    figure.savefig(path, dpi=110)
+    results = [each for each in results if each["suite"] == "everyday"]
+    kinds: dict[str, dict[int, float]] = {}
+    for each in results:
+        kind, _, n = each["label"].rpartition(" n=")
+        kinds.setdefault(kind, {})[int(n)] = list(each["contestants"].values())[1]["ratio"]
+    figure = Figure(figsize=(8, 4.2), layout="constrained")
+    axes = figure.subplots()
+    points = [(ratio, row, n) for row, kind in enumerate(kinds) for n, ratio in kinds[kind].items()]
+    ratios, rows, sizes = zip(*points, strict=True)
+    figure.colorbar(axes.scatter(ratios, rows, c=sizes, zorder=3), label="n")
+    worst, row, n = max(points)
+    axes.annotate(f"worst: {worst:.2f}, n = {n}", (worst, row), (8, -3), textcoords="offset points")
+    axes.axvline(1, color="gray")
+    axes.set_yticks(range(len(kinds)), list(kinds))
+    axes.set_xlabel("our time over NumPy's (SciPy's for factor and reuse)")
+    axes.set(xlim=(0, max(1.1, worst + 0.3)), ylim=(len(kinds) - 0.5, -0.5))
+    axes.set_title(f"Everyday calls: float64, {results[0]['threads']} thread(s), {processor}")
+    axes.grid(alpha=0.3)
+    figure.savefig(path, dpi=100)

@@ -44,7 +44,7 @@ def stolen_since(ticks: tuple[int, int]) -> float:
     return stolen / max(stolen + worked, 1)
 
 
-def _slice(call: Callable[[], Any], repeats: int, pause: bool) -> float:
+def time_slice(call: Callable[[], Any], repeats: int, pause: bool) -> float:
     if pause:
         time.sleep(PAUSE_SECONDS)
     if repeats > 1:
@@ -64,13 +64,15 @@ def race(case: Case, seconds: float, threaded: bool) -> dict[str, dict[str, floa
         once = time.perf_counter() - start
         errors[name] = case.error(answer)
         if once < 10 * SLICE_SECONDS:
-            once = min(_slice(call, 1, False) for _ in range(3))
+            once = min(time_slice(call, 1, False) for _ in range(3))
         repeats[name] = max(1, round(SLICE_SECONDS / once))
     rounds: list[dict[str, float]] = []
     deadline = time.perf_counter() + seconds
     while len(rounds) < MIN_ROUNDS or (len(rounds) < MAX_ROUNDS and time.perf_counter() < deadline):
         names = list(case.calls)[:: -1 if len(rounds) % 2 else 1]
-        rounds.append({name: _slice(case.calls[name], repeats[name], threaded) for name in names})
+        rounds.append(
+            {name: time_slice(case.calls[name], repeats[name], threaded) for name in names}
+        )
     ours = next(iter(case.calls))
     return {
         name: {
