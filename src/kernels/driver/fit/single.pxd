@@ -8,17 +8,14 @@ from data.fit_problem cimport Covariance, Fits, equations_at, store_figures, sto
 from data.matrix cimport Matrix, clear_rows, row_of, take_rows
 from data.operand cimport Operand, adjoint_of, conjugate_of, entry_of, read, write
 from data.problem cimport (
-    NOT_FINITE, NO_FAILURE, OVERFLOW, RAISE, STALLED, WARN, Failure, Offsets, Problem, failure_of,
-    locate, out_of_memory, record, system_at,
+    NOT_FINITE, OVERFLOW, STALLED, WARN, Failure, Offsets, Problem, failure_of, locate,
+    out_of_memory, record, system_at,
 )
-from data.request cimport BACKWARD, UNREFINED
 from driver.fit.forgetting cimport fit_faded
 from driver.fit.policy cimport truncates
 from driver.fit.problem cimport Fit, has_memory, new_fit
 from driver.fit.solve cimport fit_any
-from driver.inverse cimport finish_inverse
-from driver.solve cimport SOLVE, solve_matrix
-from driver.workspace cimport Workspace, begin_workspace, close_workspace, open_workspace
+from driver.fit.square cimport _solve_square
 from householder._simd cimport dense
 from machine.arena cimport MAX_ENTRIES, Arena, laying_out, take, take_reals
 from machine.scalar cimport is_single, modulus, size_of, unit_scale
@@ -103,30 +100,6 @@ cdef inline void _lay_out_staging(Staging* s, Fits* q, field* _) noexcept nogil:
     if q.reports and not s.fit.minimum_norm:
         s.fit.root, s.fit.dependent = take_rows(&s.arena, n, n, _), take(&s.arena, n)
     s.rhs = take_rows(&s.arena, k * (weighted or not p.b or p.rhs.count > 1), m, _)
-
-
-cdef inline bint _solve_square(Fits* q, Offsets at, Fit* fit, field* _) noexcept nogil:
-    """With one exact solution, both rows and columns may be scaled, as `solve` does."""
-    cdef Problem p = q.p
-    cdef Py_ssize_t rhs
-    cdef Workspace w
-    p.errors, p.failure_lock, p.request.tol = RAISE, False, fit.request.tol
-    p.failure.reason = NO_FAILURE
-    if p.request.goal == UNREFINED and is_single(p.kind):
-        p.request.goal = BACKWARD
-    begin_workspace(&w, fit.threads, fit.call)
-    if open_workspace(&w, &p, owns_factors=True, _=_):
-        w.system.wants_closer = True
-        solve_matrix(&w, &p, at, 0, p.rhs.size, SOLVE, _)
-        if not p.b:
-            finish_inverse(&w, &p, at, _)
-    fit.routes = w.system.routes
-    cdef bint solved = w.block != NULL and p.failure.reason == NO_FAILURE
-    if solved:
-        for rhs in range(p.rhs.size):
-            store_figures(q, locate(&p.rhs, rhs, at).x, 0, p.a.rows, w.system.closer_rcond)
-    close_workspace(&w)
-    return solved or fit.call.interrupted
 
 
 cdef inline bint _is_finite_rhs(Equations* e, Py_ssize_t rhs, field* _) noexcept nogil:
