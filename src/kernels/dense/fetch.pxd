@@ -2,12 +2,11 @@
 
 from libc.string cimport memcpy
 
-
 from data.operand cimport Operand, conjugate_of, read
 from machine.scalar cimport is_complex, is_foreign, is_single, parts_of, pieces, round_up, size_of
 from machine.team cimport prefetch
 from machine.tuning cimport FETCH_ROWS, PADDING
-from machine.types cimport field
+from machine.types cimport COMPLEX, field
 from machine.vec cimport (
     Vec, at_most, both, conjugate, load, load_first, load_single, store, transpose, width_of,
 )
@@ -33,7 +32,9 @@ cdef inline field* fetch_rows(
     cdef Py_ssize_t across = a.column_stride, down = a.row_stride, i, j, group
     cdef Py_ssize_t vectors = a.columns // width, done = 0
     cdef char* top = a.data + first * down
-    cdef bint single = is_single(a.kind), flip = a.conjugated and is_complex(a.kind)
+    cdef bint single = is_single(a.kind)
+    # `is_complex` knows only the four kinds that the kernels compute in.
+    cdef bint flip = a.conjugated and (is_complex(a.kind) or a.kind & COMPLEX)
     cdef bint alike = not is_foreign(a.kind) and is_complex(a.kind) == (parts_of(buffer) == 2)
     cdef Vec[field] square[8]
     cdef field value
