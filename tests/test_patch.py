@@ -167,6 +167,23 @@ def test_overflow_is_reported_as_numpy_would(mode, dtype):
             assert_as_numpy("solve", np.eye(2, dtype=dtype) / 8, a, within=0)
 
 
+@pytest.mark.parametrize("mode", ["raise", "warn", "ignore"])
+def test_residual_that_overflows_is_reported_as_numpy_would(mode, dtype, rng):
+    a, b = random(rng, (9, 2), dtype), random(rng, (9, 2), dtype)
+    b[:, 1] *= np.finfo(dtype).max ** 0.75
+    with np.errstate(over=mode):
+        assert_as_numpy("lstsq", a, b, within=0)
+
+
+@pytest.mark.parametrize("p", ["fro", "nuc", 1, -1, np.inf, -np.inf])
+@pytest.mark.parametrize("power", [-0.99, -0.65, -0.5, 0.5, 0.65, 0.99])
+def test_cond_whose_norms_leave_the_range(power, p, dtype):
+    a = np.array([[2, 1], [0, 1]], dtype)
+    extreme = a * np.finfo(dtype).max ** power
+    for x in extreme, np.array([a, extreme]):
+        assert_as_numpy("cond", x, p)
+
+
 def test_every_function_gets_our_answer():
     a = scipy.linalg.pascal(12).astype(float)
     inverse, x = scipy.linalg.invpascal(12).astype(float), np.arange(12.0)

@@ -5,6 +5,7 @@ plain it returns None, and NumPy answers: for input that is empty, malformed or 
 result that overflows, and a fit that lacks rank. So it does for arrays of any other class.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,9 @@ def slogdet(a: Any) -> Any:
 
 @insulated
 def _condition(a: Any, inverse: Any, p: Any) -> Any:
-    return np.linalg.norm(a, p, axis=(-2, -1)) * np.linalg.norm(inverse, p, axis=(-2, -1))
+    """None if a norm leaves the range of the dtype."""
+    product = np.linalg.norm(a, p, axis=(-2, -1)) * np.linalg.norm(inverse, p, axis=(-2, -1))
+    return product if ((product > 0) & (product < math.inf)).all() else None
 
 
 def cond(x: Any, p: Any = None) -> Any:
@@ -84,6 +87,8 @@ def lstsq(a: Any, b: Any, rcond: Any = None) -> Any:
     if not s.item(0) > (max(float(cutoff), _EPS) + rounding) * s.item(-1):
         return None
     x, residuals = fit[0], fit[1] if m > n else fit[1][:0]
+    if math.inf in residuals.tolist():
+        return None
     return x, residuals, np.intc(len(s)), s[::-1].astype(residuals.dtype)
 
 
