@@ -147,6 +147,13 @@ def test_very_many_close_fits_of_a_high_degree(m, n, start, noise, rng):
         assert_allclose(x[:, k], exact, rtol=0, atol=3e-16 * abs(exact).max())
 
 
+def test_refinement_keeps_the_small_entries_of_a_wide_solution():
+    a = np.array([[0, 0, 0, 20], [0.1, 2e-16, 0, 2e9], [1e12, 2e-16, 2e-10, 0]])
+    for b in np.eye(3):
+        for x in every_route(a, b):
+            assert_allclose(x, exact_fit(a, b).x, rtol=1e-14)
+
+
 def test_exact_fit_with_gaps_keeps_its_rank(rng):
     """A coefficient of zero stalls the seminormal equations, so these are pivoted."""
     for _ in range(30):

@@ -95,9 +95,17 @@ cdef inline Targets fit_targets(Py_ssize_t n, double eps, double rcond) noexcept
         rcond * rcond, single=False, scaled_by_solution=False, fills_zeros=True))
 
 
-cdef inline bint is_diverging(double correction, double last, bint augmented) noexcept nogil:
-    """The seminormal equations may converge in spite of one correction that has grown a little."""
-    return correction >= last * (1 if augmented else 4)
+cdef inline bint is_diverging(
+    double correction, double last, double x_size, bint augmented,
+) noexcept nogil:
+    """The seminormal equations may converge in spite of one correction that has grown a little.
+
+    Those of the augmented system never fall under the rounding of x. One of that size is taken
+    all the same, since it brings back the small entries that the last has dropped as noise.
+    """
+    if augmented:
+        return correction >= last and correction > DBL_EPSILON * x_size
+    return correction >= 4 * last
 
 
 cdef inline double coefficient_noise(double miss, double rcond) noexcept nogil:

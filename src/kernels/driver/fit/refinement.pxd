@@ -168,8 +168,9 @@ cdef inline void _correct(
     cdef Course* c = r.courses + i
     cdef field* d = row_of(&r.g.rest if fit.minimum_norm else &r.g.high, i, _)
     cdef double size = dense.largest_of(d, r.x.columns)
+    cdef double x_size = dense.largest_of(row_of(&r.x, i, _), r.x.columns)
     if not dense.is_finite(d, r.x.columns) or (
-        c.progress.error and is_diverging(size, c.last_correction, r.augmented)
+        c.progress.error and is_diverging(size, c.last_correction, x_size, r.augmented)
     ):
         c.progress.state = NO_PROGRESS
         return
