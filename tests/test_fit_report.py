@@ -103,6 +103,38 @@ def test_covariance_of_a_design_against_exact_arithmetic(name, m, rng):
         assert_allclose(found, expected, 1e-7, 4 * eps(float) * expected.max())
 
 
+def exact_covariance(a):
+    inverse = np.column_stack([exact_fit(a, unit).x for unit in np.eye(len(a))])
+    return inverse @ inverse.T
+
+
+def test_covariance_of_a_wide_matrix_whose_columns_hide_its_rank():
+    a = np.array([[0, 0, 0, 20], [0.1, 2e-16, 0, 2e9], [1e12, 2e-16, 2e-10, 0]])
+    report = hh.lstsq_report(a, np.ones(3))
+    assert (report.rank, report.dependent.sum()) == (3, 1)
+    assert_covariance(report.unscaled_covariance, exact_covariance(a), 1e-12)
+
+
+@pytest.mark.parametrize("name", designs.FULL_RANK)
+def test_covariance_of_a_wide_design(name, rng):
+    a = designs.build(name, rng, 12)[0].T
+    expected = exact_covariance(a)
+    found = hh.lstsq_report(a, a[:, 0]).unscaled_covariance
+    assert_allclose(found, expected, 0, 1e-12 * expected.max())
+
+
+def test_covariance_without_a_tolerance_is_that_of_x(rng):
+    """Rounding errors may then add to the rank. x is still linear in b: x = X b has X X^H."""
+    for _ in range(300):
+        m, n = rng.integers(2, 6, 2)
+        a = rng.integers(1, 4, (2, 2))[rng.integers(0, 2, m)][:, rng.integers(0, 2, n)]
+        for matrix in a, [[1, 2, 1, 1], [1, 2, 1, 1]]:
+            report = hh.lstsq_report(matrix, np.eye(len(matrix)), tol=0)
+            if report.rank == np.linalg.matrix_rank(matrix):
+                expected = report.x @ report.x.T
+                assert_allclose(report.unscaled_covariance, expected, 0, 1e-12 * expected.max())
+
+
 @pytest.mark.parametrize("m", [12, 200])
 @pytest.mark.parametrize("name", designs.DEFICIENT)
 def test_dependent_columns_of_a_design(name, m, rng):

@@ -4,7 +4,7 @@ from libc.math cimport INFINITY, NAN, sqrt
 from libc.string cimport memset
 
 from data.equations cimport Equations, rows_as_operand, weight_of
-from data.fit_problem cimport Covariance, Fits, equations_at, store_figures, store_report
+from data.fit_problem cimport Fits, equations_at, store_figures
 from data.matrix cimport Matrix, clear_rows, row_of, take_rows
 from data.operand cimport Operand, adjoint_of, conjugate_of, entry_of, read, write
 from data.problem cimport (
@@ -14,6 +14,7 @@ from data.problem cimport (
 from driver.fit.forgetting cimport fit_faded
 from driver.fit.policy cimport truncates
 from driver.fit.problem cimport Fit, has_memory, new_fit
+from driver.fit.report cimport report_on_matrix
 from driver.fit.solve cimport fit_any
 from driver.fit.square cimport _solve_square
 from householder._simd cimport dense
@@ -156,49 +157,6 @@ cdef inline bint _stage(
     if s.fit.minimum_norm:
         e.weights.data = NULL
     return True
-
-
-cdef inline void report_on_matrix(
-    Fits* q, Offsets at, Fit* done, int threads, Call* call, field* _,
-) noexcept nogil:
-    """For a matrix whose figures are stored. If `done` has no root, A^H is factored for one."""
-    cdef Problem* p = &q.p
-    cdef Py_ssize_t n = p.a.columns, rank = q.ranks[system_at(p, at.x)], i, j
-    cdef Arena arena = Arena(NULL, 0)
-    cdef Matrix covariance = Matrix(NULL, 0, n, 0)
-    cdef Fit fit = new_fit(equations_at(q, at), p.request, covariance, NULL, threads, call)
-    while laying_out(&arena):
-        covariance, fit.root = take_rows(&arena, n, n, _), take_rows(&arena, n, n, _)
-        fit.dependent = take(&arena, n)
-    if not arena.block:
-        record(p, out_of_memory(arena.used))
-        return
-    if done and done.failure.reason and not rank:
-        fit.failure = done.failure
-    elif done and done.root.data:
-        fit = done[0]
-    else:
-        fit.e.m = fit.e.rhs = adjoint_of(p.a)
-        fit.e.m.data, fit.e.rhs.rows, fit.most_rank = p.a.data + at.a, 0, rank
-        # x has no rows, but even to clear none takes an address.
-        fit.x.data = covariance.data
-        fit_any(&fit, _)
-        # The route that found the rank may have had better scales to judge it by.
-        if not fit.failure.reason and fit.rank < rank:
-            fit.request.tol, fit.exact = 0, True
-            fit_any(&fit, _)
-    clear_rows(&covariance, _)
-    if fit.rank != rank or (fit.failure.reason and fit.failure.reason != STALLED):
-        if fit.failure.reason and fit.failure.system < 0:
-            record(p, fit.failure)
-        for i in range(n):
-            fit.dependent[i] = i >= rank
-            for j in range(n):
-                row_of(&covariance, i, _)[j] = NAN
-    elif not call.interrupted:
-        dense.add_adjoint_product(&covariance, &fit.root, &fit.root, call, _, lower=True)
-    store_report(q, at, Covariance(covariance.data, covariance.stride, 1), fit.dependent, _)
-    release(arena.block)
 
 
 cdef inline bint _apply_cutoff(Staging* s, Fits* q, Offsets at, field* _) noexcept nogil:

@@ -211,10 +211,12 @@ cdef inline void _measure_fit(Split* s, Fit* fit, Equations* e, field* _) noexce
             fit.residuals[rhs] += size * size if weight_of(e, j) else 0
 
 
-cdef inline void _fit_split(Split* s, Fit* fit, FitLQ* f, field* _) noexcept nogil:
+cdef inline void _fit_split(
+    Split* s, Fit* fit, FitLQ* f, Py_ssize_t most_rank, field* _,
+) noexcept nogil:
     cdef Triangle* t = &f.c.t
     cdef Py_ssize_t n = fit.e.m.rows, k = fit.x.rows
-    choose_rows(&s.subset, f, fit.request.tol, fit.most_rank, _)
+    choose_rows(&s.subset, f, fit.request.tol, most_rank, _)
     if fit.dependent:
         mark_dependent(&s.subset, f, fit.request.tol, fit.dependent, _)
     cdef Py_ssize_t rank = s.subset.rank
@@ -238,7 +240,10 @@ cdef inline void _fit_split(Split* s, Fit* fit, FitLQ* f, field* _) noexcept nog
     clear_rows(&fit.x, _)
     if rank and not _fit_part(fit, &part, _):
         return
-    if fit.minimum_norm:
+    # Under a tolerance near zero, rounding errors can pass for a row that the others give exactly.
+    if rank and part.rank < rank:
+        _fit_split(s, fit, f, part.rank, _)
+    elif fit.minimum_norm:
         _finish_wide(s, fit, t, goal, e.scales == t.scales, _)
     else:
         _finish_tall(s, fit, t, &e, EXTRA if uneven else goal, _)
@@ -297,7 +302,7 @@ cdef inline void _fit_rank_deficient(FitLQ* f, Fit* fit, field* _) noexcept nogi
     while laying_out(&arena):
         _lay_out_split(&split, &arena, fit, _)
     if has_memory(fit, &arena):
-        _fit_split(&split, fit, f, _)
+        _fit_split(&split, fit, f, fit.most_rank, _)
     release(arena.block)
 
 

@@ -8,7 +8,8 @@ from data.problem cimport (
 from driver.fit.policy cimport (
     batched_rcond_floor, covariance_rcond_floor, fit_targets, tolerated_imbalance,
 )
-from driver.fit.single cimport fit_matrix, report_on_matrix
+from driver.fit.report cimport report_on_matrix
+from driver.fit.single cimport fit_matrix
 from driver.inverse cimport symmetrize_all
 from householder._simd cimport batched
 from machine.arena cimport Arena, exchange
