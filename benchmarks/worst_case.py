@@ -1,0 +1,131 @@
+"""Our time over NumPy's on one thread, on the hard matrices of the tests, with errors="warn".
+
+It prints the mean and the slowest cells of each kind of call. A matrix that fails `tol` counts
+only in the last kind.
+"""
+
+import argparse
+import os
+import statistics
+import sys
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from compare import duration, prepare_environment, processor
+from timing import Local, keep_to_one_core, race
+
+SIZES = [45, 160, 520]
+UNDER_TOL = "any of these, under tol"
+KINDS = ["solve", "slogdet", "inv", "solve with the identity", UNDER_TOL, "stacks"]
+
+# The kind of call, a label, the name of the function, and its arguments.
+Cell = tuple[str, str, str, tuple[Any, ...]]
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", type=int, nargs="+", default=SIZES, metavar="N")
+    parser.add_argument("--families", nargs="+", default=[""], help="parts of module.name")
+    parser.add_argument("--match", default="", help="only cells whose label contains this")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--ms", type=float, default=20, help="for each contestant in each cell")
+    parser.add_argument("--avx2", action="store_true", help="hold us and OpenBLAS to AVX2")
+    parser.add_argument("--worst", type=int, default=5, help="how many of the slowest to list")
+    return parser.parse_args()
+
+
+def families(words: list[str]) -> dict[str, Callable[..., Any]]:
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    import built
+    import decaying
+    import gallery
+
+    return {
+        name: make
+        for module in (gallery, built, decaying)
+        for name, make in module.FAMILIES.items()
+        if any(word in f"{module.__name__}.{name}" for word in words)
+    }
+
+
+def square_cells(words: list[str], sizes: list[int], seed: int) -> Iterator[Cell]:
+    import numpy as np
+
+    import householder
+
+    for (name, make), n in product(families(words).items(), sizes):
+        rng = np.random.default_rng([seed, n])
+        a, identity = np.ascontiguousarray(make(rng, n)), np.eye(n)
+        try:
+            householder.factor(a)
+            refused = False
+        except householder.IllConditionedError:
+            refused = True
+        for kind, call, function, inputs in [
+            ("solve", "random side", "solve", (a, rng.standard_normal(n))),
+            ("solve", "point source", "solve", (a, identity[n // 3])),
+            ("slogdet", "slogdet", "slogdet", (a,)),
+            ("inv", "inv", "inv", (a,)),
+            ("solve with the identity", "identity", "solve", (a, identity)),
+        ]:
+            yield UNDER_TOL if refused else kind, f"{name}, {call}, n={n}", function, inputs
+
+
+def stack_cells(seed: int) -> Iterator[Cell]:
+    import numpy as np
+
+    rng = np.random.default_rng(seed)
+    flat = rng.standard_normal((2000, 3, 2)) @ rng.standard_normal((2000, 2, 3))
+    flat = flat[np.linalg.det(flat) != 0]
+    yield "stacks", "nearly singular 3x3, solve", "solve", (flat, np.ones(3))
+    yield "stacks", "nearly singular 3x3, inv", "inv", (flat,)
+    yield "stacks", "float32 2x2, det", "det", (rng.standard_normal((2000, 2, 2), np.float32),)
+
+
+def _attempted(function: Callable[..., Any], *inputs: Any, **options: Any) -> None:
+    """An exactly singular matrix is refused by both sides, and that takes time too."""
+    try:
+        function(*inputs, **options)
+    except ValueError as error:
+        if "ingular" not in str(error):
+            raise
+
+
+def main() -> None:
+    arguments = parse()
+    prepare_environment(arguments.avx2)
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    keep_to_one_core()
+    import numpy as np
+
+    import householder
+
+    warnings.simplefilter("ignore", RuntimeWarning)
+    seconds, results = arguments.ms / 1000, defaultdict(list)
+    squares = square_cells(arguments.families, arguments.sizes, arguments.seed)
+    for cells in squares, stack_cells(arguments.seed):
+        for kind, label, name, inputs in cells:
+            if arguments.match not in label:
+                continue
+            ours = partial(_attempted, getattr(householder, name), *inputs, errors="warn")
+            theirs = partial(_attempted, getattr(np.linalg, name), *inputs)
+            contestants = {"ours": Local(ours, bool), "numpy": Local(theirs, bool)}
+            times = race(contestants, 2 * seconds, slice_seconds=seconds / 10)
+            routes = ", ".join(sorted(householder._kernels.routes()))
+            results[kind].append((times["numpy"]["ratio"], times["ours"]["seconds"], label, routes))
+    print(f"one thread, {processor()}, {householder.config()['isa']}, NumPy {np.__version__}")
+    for kind in filter(results.get, KINDS):
+        ranked = sorted(results[kind], reverse=True)
+        mean = statistics.geometric_mean(cell[0] for cell in ranked)
+        print(f"\n{kind}: geometric mean {mean:.2f} over {len(ranked)} cells")
+        for ratio, time, label, routes in ranked[: arguments.worst]:
+            print(f"{ratio:7.2f} {duration(time):>9}  {label} ({routes})")
+
+
+if __name__ == "__main__":
+    main()
