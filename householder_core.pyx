@@ -15,14 +15,16 @@
 #
 # Back substitution. x = H0 H1 ... y.
 #
-# A right-hand side is held as the row b^H, so that `reflect_rows` serves both the
-# factorization and the back substitution. The diagonal of row k is in column k + `offset`,
+# A right-hand side is held as the row b^H, so that it is reflected just as a row of the
+# matrix is. The diagonal of row k is in column k + `offset`,
 # which lets a block of rows stand for part of a larger matrix. Every row ends in zeros
 # up to a whole number of vectors.
 #
 # A matrix with many zeros comes with `spans`, which say where each row of L starts and
 # where each reflector ends. Nothing outside them is computed, so a zero there stays exact.
 # A reflector of length one does nothing, and for a triangle the method is substitution.
+
+from libc.float cimport DBL_EPSILON, FLT_EPSILON
 
 from data.matrix cimport Span, first_of
 from dense.rows cimport end_of
@@ -33,7 +35,7 @@ from machine.types cimport number
 from machine.vec cimport (
     Dot, Four, One, Three, Two, Vec, absolute, add_parts, at_most, choose, conjugate, divided,
     first, first_part, fma, from_parts, inlined, isolated, keep_before, keep_from, load, magnitude,
-    mul_add, mul_sub, real_parts, root, splat, store, total, width_of,
+    mul_add, mul_sub, real_parts, root, splat, store, times, total, width_of,
 )
 
 # Rows are taken up to four at a time, to share the loads of the other operand.
@@ -74,12 +76,9 @@ cdef inline void dot_rows(
 
 cdef inline void subtract_multiples(
     number[:, ::1] c, Py_ssize_t row, Py_ssize_t rows, Vec[number]* amounts, number[:, ::1] v,
-    Py_ssize_t k, Py_ssize_t start, Py_ssize_t stop, Vec[number] lead, Py_ssize_t ahead,
+    Py_ssize_t k, Py_ssize_t start, Py_ssize_t stop, Vec[number] lead,
 ) noexcept nogil:
-    """c[row + i] -= amounts[i] v[k], where `lead` stands for the vector of v at `start`.
-
-    Meanwhile, any reflector that lies `ahead` elements on is brought into the cache.
-    """
+    """c[row + i] -= amounts[i] v[k], where `lead` stands for the vector of v at `start`."""
     cdef Py_ssize_t j = start, i
     while True:
         for i in range(rows):
@@ -88,13 +87,11 @@ cdef inline void subtract_multiples(
         if j >= stop:
             break
         lead = load(&v[k, j])
-        if ahead:
-            prefetch(&v[k, j] + ahead)
 
 
 cdef inline void reflect_rows(
     number[:, ::1] c, Py_ssize_t row, number[:, ::1] v, Py_ssize_t k, Py_ssize_t start,
-    Py_ssize_t stop, Vec[number] lead, Vec[number] tau, Py_ssize_t ahead, group* _,
+    Py_ssize_t stop, Vec[number] lead, Vec[number] tau, group* _,
 ) noexcept nogil:
     """The rank-1 update C - tau (C v^H) v of a group of rows."""
     cdef Py_ssize_t rows = sizeof(group), width = width_of(<number*>NULL), i
@@ -102,7 +99,7 @@ cdef inline void reflect_rows(
     dot_rows[number, group](c, row, v, k, start + width, stop, start, lead, amounts, NULL)
     for i in range(rows):
         amounts[i] = amounts[i] * tau
-    subtract_multiples(c, row, rows, amounts, v, k, start, stop, lead, ahead)
+    subtract_multiples(c, row, rows, amounts, v, k, start, stop, lead)
 
 
 cdef inline inlined reflect_head(
@@ -121,10 +118,11 @@ cdef inline inlined reflect_head(
         size = absolute(head)
         phase = choose(at_most(zero, head), one, -one)
     else:
-        # Near underflow the square cannot give the phase, and a[0] is negligible.
+        # A negligible a[0] counts as positive too. Its phase is noise, which would mix large real
+        # parts into small imaginary ones.
         size = root(square)
         phase = choose(
-            at_most(square, Vec[number](1e-30 if sizeof(number) == 8 else 1e-280)),
+            at_most(size, norm * Vec[number](FLT_EPSILON if sizeof(number) == 8 else DBL_EPSILON)),
             from_parts(one, zero), head / size)
     beta[0] = choose(aligned, head, -phase * norm)
     tau[0] = choose(aligned, zero, one / (norm * (norm + size)))
@@ -192,7 +190,7 @@ cdef inline Vec[number] make_reflector(
     if rows > 1 and tau[k] != 0:
         for i in range(1, rows):
             dots[i] = mul_add(splat(c[k + i, column]), conjugate(head), dots[i]) * tau_k
-        subtract_multiples(c, k + 1, rows - 1, dots + 1, c, k, start, stop, lead, 0)
+        subtract_multiples(c, k + 1, rows - 1, dots + 1, c, k, start, stop, lead)
     return lead
 
 
@@ -216,7 +214,7 @@ cdef inline void factor_rows(
             lead = make_reflector[number, One](c, k, column, stop, beta, tau, NULL)
         row, tau_k = k + (odd if odd else 4), Vec[number](tau[k])
         while row < end and tau[k] != 0:
-            reflect_rows[number, Four](c, row, c, k, start, stop, lead, tau_k, 0, NULL)
+            reflect_rows[number, Four](c, row, c, k, start, stop, lead, tau_k, NULL)
             row += 4
 
 
@@ -230,6 +228,12 @@ cdef inline Py_ssize_t first_dependent_row(
         if beta[k] == 0 or modulus(beta[k]) < tol * row_norms[k]:
             return k
     return -1
+
+
+cdef inline Vec[number] over(Vec[number] value, number beta) noexcept nogil:
+    """value / beta, by the reciprocal, which need not wait for the value."""
+    cdef number one = 1
+    return times(value, divided[number](splat(one), splat(beta)))
 
 
 cdef inline void find_unknowns(
@@ -251,7 +255,7 @@ cdef inline void find_unknowns(
         for i in range(rows):
             rest[i] = mul_sub(splat(c[row + i, j]), conjugate(splat(y[rhs, j])), rest[i])
     for i in range(rows):
-        value = divided[number](rest[i], splat(beta[row + i]))
+        value = over[number](rest[i], beta[row + i])
         y[rhs, column + i] = first(conjugate(value))
         for j in range(i + 1, rows):
             rest[j] = mul_sub(splat(c[row + j, column + i]), value, rest[j])
@@ -285,7 +289,7 @@ cdef inline void find_unknowns_adjoint(
         found[i] = splat(y[rhs, column + i])
         for later in range(rows - 1, i, -1):
             found[i] = mul_sub(splat(c[row + later, column + i]), found[later], found[i])
-        found[i] = divided[number](found[i], splat(beta[row + i]))
+        found[i] = over[number](found[i], beta[row + i])
     # The nearest go first, since the next group waits for them.
     if j >= start:
         for i in range(rows - 1, -1, -1):
@@ -317,19 +321,59 @@ cdef inline void solve_lower_adjoint(
         stop = row
 
 
+cdef inline void reflect_twice(
+    number[:, ::1] y, Py_ssize_t rhs, number[:, ::1] c, Py_ssize_t k, Py_ssize_t m,
+    Py_ssize_t offset, Py_ssize_t stop, double tau_k, double tau_m, Py_ssize_t ahead,
+) noexcept nogil:
+    """y Hk Hm = y - s vk - t vm, where s = tau_k y vk^H and t = tau_m (y - s vk) vm^H.
+
+    One pass takes all three products, so that the second reflection need not wait for the first.
+    Meanwhile, the reflectors that lie `ahead` elements on are brought into the cache.
+    """
+    cdef Py_ssize_t width = width_of(<number*>NULL), start = (min(k, m) + offset) & -width
+    cdef Py_ssize_t clear = max(k, m) + offset, j = start
+    cdef Dot[number] with_k, with_m, between
+    cdef Vec[number] v_k, v_m, s, t
+    with_k.clear()
+    with_m.clear()
+    between.clear()
+    while j < stop:
+        v_k, v_m = load(&c[k, j]), load(&c[m, j])
+        if j < clear:
+            v_k, v_m = keep_from(v_k, k + offset - j), keep_from(v_m, m + offset - j)
+        with_k.add(load(&y[rhs, j]), v_k)
+        with_m.add(load(&y[rhs, j]), v_m)
+        between.add(v_k, v_m)
+        j += width
+    s = total(with_k.value()) * Vec[number](tau_k)
+    t = mul_sub(s, total(between.value()), total(with_m.value())) * Vec[number](tau_m)
+    j = start
+    while j < stop:
+        v_k, v_m = load(&c[k, j]), load(&c[m, j])
+        if j < clear:
+            v_k, v_m = keep_from(v_k, k + offset - j), keep_from(v_m, m + offset - j)
+        store(&y[rhs, j], mul_sub(v_m, t, mul_sub(v_k, s, load(&y[rhs, j]))))
+        prefetch(&c[k, j] + ahead)
+        prefetch(&c[m, j] + ahead)
+        j += width
+
+
 cdef inline void back_substitute(
     number[:, ::1] y, number[:, ::1] c, Py_ssize_t offset, Span* spans, double[::1] tau,
     bint backward,
 ) noexcept nogil:
     """Reflect each row of y by every reflector: last to first, this turns y^H into x^H."""
-    cdef Py_ssize_t count = tau.shape[0], step, k, rhs, start, stop
-    cdef Vec[number] lead, tau_k
-    cdef Py_ssize_t ahead = (-1 if backward else 1) * (c.strides[0] // <Py_ssize_t>sizeof(number))
-    for step in range(count):
-        k = count - 1 - step if backward else step
-        if tau[k] != 0:
-            start = (k + offset) & -width_of(<number*>NULL)
-            stop, tau_k = end_of(spans, k, c.shape[1], <number*>NULL), Vec[number](tau[k])
-            lead = keep_from(load(&c[k, start]), k + offset - start)
+    cdef Py_ssize_t count = tau.shape[0], pairs = (count + 1) // 2, step, k, m, rhs, stop
+    cdef Py_ssize_t ahead = (-2 if backward else 2) * (c.strides[0] // <Py_ssize_t>sizeof(number))
+    cdef double tau_m
+    for step in range(pairs):
+        k = 2 * (pairs - 1 - step if backward else step)
+        m = min(k + 1, count - 1)
+        stop = end_of(spans, m, c.shape[1], <number*>NULL)
+        if backward:
+            k, m = m, k
+        # A reflector that is left over is paired with itself, and applied once.
+        tau_m = tau[m] if m != k else 0
+        if tau[k] != 0 or tau_m != 0:
             for rhs in range(y.shape[0]):
-                reflect_rows[number, One](y, rhs, c, k, start, stop, lead, tau_k, ahead, NULL)
+                reflect_twice(y, rhs, c, k, m, offset, stop, tau[k], tau_m, ahead)

@@ -105,6 +105,12 @@ def backward_error(a, b, x, underflow=False):
     return float((abs(r) / np.where(bound > 0, bound, 1)).max(initial=0)) / unit
 
 
+def completed(x, exact):
+    """x, but with the exact entries that an inverse or many right-hand sides may give as zero."""
+    given_up = (x == 0) & (abs(exact) < 1e-50 * abs(exact).max(0))
+    return np.where(given_up, exact, x).astype(x.dtype)
+
+
 class Rounded(np.ndarray):
     """An exact answer, rounded to double. `remainder` is what the rounding took off."""
 

@@ -1,8 +1,10 @@
 """Determinants against integer arithmetic."""
 
+import contextlib
 import math
 from fractions import Fraction
 
+import built
 import gallery
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from exact import determinant
 from gallery import tridiagonal
 from matrices import singular_integers
 from numpy.testing import assert_array_equal
+from promises import SLACK
 
 import householder as hh
 
@@ -71,11 +74,82 @@ def test_small_integers_give_the_exact_integer(n, rng):
     assert [hh.det(a) for a in stack] == exact
 
 
+def every_route(a):
+    yield hh.det(a)
+    yield hh.det([a] * 5)[3]
+    with contextlib.suppress(hh.IllConditionedError):
+        yield hh.factor(a, tol=0).det()
+
+
+def unimodular(n, below):
+    """Its determinant is 1, and its condition grows exponentially."""
+    lower = np.eye(n) + below
+    return lower @ lower.T
+
+
+@pytest.mark.parametrize("n", [5, 9, 16, 30, 55, 65, 130])
+def test_ill_conditioned_integers_give_the_exact_integer(n, dtype, rng):
+    moler, bidiagonal = unimodular(n, -np.tri(n, k=-1)), unimodular(n, -2 * np.eye(n, k=-1))
+    for a in moler, bidiagonal, unimodular(n, 100 * np.eye(n, k=-1)), built.frank(rng, n):
+        a, value = a.astype(dtype), -3
+        a[n // 2] *= value
+        if dtype.kind == "c":
+            a[:, 1], value = a[:, 1] * (2 - 1j), value * (2 - 1j)
+        for found in every_route(a):
+            assert found == value
+        assert hh.slogdet(a).logabsdet == pytest.approx(np.log(abs(value)), rel=1e-6)
+
+
+@pytest.mark.parametrize("n", [6, 12, 20, 40, 70, 100])
+def test_integers_are_exact_up_to_39_bits(n, rng):
+    for bits in 0, 10, 25, 33, 38:
+        lower, upper = np.tril(rng.integers(-1, 2, (2, n, n)), -1) + np.eye(n, dtype=int)
+        pivots = np.ones(n, int)
+        pivots[:4] = 2 * rng.integers(2 ** (bits / 4 - 2), 2 ** (bits / 4 - 1) + 1, 4) - 1
+        pivots[4] = rng.integers(2)
+        a = (lower * pivots) @ upper.T
+        a = a[rng.permutation(n)] / 4
+        exact = determinant(a)
+        assert abs(exact * 4**n) < 2**39
+        for found in every_route(a):
+            assert found == exact
+
+
+@pytest.mark.parametrize("n", [70, 90])
+def test_a_larger_integer_is_not_rounded_to_look_exact(n, rng):
+    """Half of its digits are lost, and it is too large for modular arithmetic."""
+    a = np.eye(n)
+    a[:14, :14] = unimodular(14, -2 * np.eye(14, k=-1))
+    a[-1, 0] = a[20, 30] = 1
+    a[-4:, -4:] = np.diag([2003, 2011, 2017, 2027])
+    found, exact = hh.det(a), determinant(a)
+    assert found == pytest.approx(exact, rel=1e-6)
+    assert found == exact or found != round(found)
+
+
+@pytest.mark.parametrize("n", [100, 400])
+def test_single_precision_factors_give_the_same_determinant(n, rng):
+    points = np.sort(rng.random(n))
+    kernel = np.exp(-(np.subtract.outer(points, points) ** 2)) + 1e-4 * np.eye(n)
+    for a in np.float32(100 + np.eye(n)), np.float32(kernel):
+        expected = np.linalg.slogdet(a.astype(float))
+        for found in hh.slogdet(a), hh.factor(a, tol=0).slogdet():
+            assert found == pytest.approx(expected, rel=2e-7)
+
+
+@pytest.mark.parametrize("n", [6, 9, 12])
+def test_small_ill_conditioned_matrix_keeps_its_digits(n):
+    """LU loses 7 to 16 of them. This takes double-double precision."""
+    a = built.hilbert(None, n)
+    assert abs(Fraction(hh.det(a)) / determinant(a) - 1) < 1e-14
+
+
 @pytest.mark.parametrize("shuffled", [False, True])
 @pytest.mark.parametrize("name", gallery.FAMILIES)
 def test_gallery_is_about_as_accurate_as_lu(name, shuffled, rng):
     for n in 3, 8, 16, 30:
         a = gallery.build(name, rng, n, shuffled=shuffled)
         if exact := determinant(a):
-            allowed = 1000 * error(np.linalg.slogdet(a), exact) + 1e-12
+            rounding = 2**-52 * (n + abs(np.linalg.slogdet(a).logabsdet))
+            allowed = SLACK * max(error(np.linalg.slogdet(a), exact), rounding / 10)
             assert error(hh.slogdet(a), exact) <= allowed

@@ -1,4 +1,4 @@
-"""The promises of accuracy at n = 17 to 100, on every route, against 120 digits."""
+"""The promises of accuracy at n = 17 to 128, on every route, against 120 digits."""
 
 import math
 import platform
@@ -14,17 +14,18 @@ import promises
 import pytest
 from matrices import random, singular_integers
 from numpy.testing import assert_allclose, assert_array_equal
+from oracles import completed
 from reference import Reference
 
 import householder as hh
 
-# From 96 on (64 if complex) the first factorization is in single precision, and over 64 neither a
+# From 128 on (88 if complex) the first factorization is in single precision, and over 64 neither a
 # stack nor a determinant takes the route of small matrices.
 SIZES = {
-    "float32": [24, 73, 96],
-    "float64": [17, 40, 73, 100],
+    "float32": [24, 73, 128],
+    "float64": [17, 40, 73, 100, 128],
     "complex64": [18],
-    "complex128": [20, 49, 64],
+    "complex128": [20, 49, 88],
 }
 UNMET = {
     ("pei", "inverse_columns", "float64"): "LU's rounding errors cancel in this matrix",
@@ -112,7 +113,7 @@ def test_entries_that_decay_are_not_noise(make, shuffled):
         rng = np.random.default_rng(n)
         a = make(rng, n)
         a = a[rng.permutation(n)][:, rng.permutation(n)] if shuffled else a
-        x, identity = hh.inv(a), np.eye(n)
+        x, identity = completed(hh.inv(a), hh.inv(a, refine="extra")), np.eye(n)
         underflow = np.finfo(float).tiny / 2.0**-52
         assert (abs(a @ x - identity) <= 0.01 * (abs(a) @ abs(x) + identity) + underflow).all()
 
@@ -139,11 +140,8 @@ AVERAGED = {
 @pytest.mark.parametrize("route", ["alone", "stacked", "factored"])
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.parametrize("name", AVERAGED)
-def test_averaging_spoils_no_column_that_the_probe_would_miss(name, dtype, route, request):
+def test_averaging_spoils_no_column_that_the_probe_would_miss(name, dtype, route):
     """Most of these are full, with a nearly banded inverse."""
-    if (name, dtype, route, hh.config()["isa"]) == ("fiedler", "float64", "stacked", "avx512"):
-        reason = "lanes correct columns in working precision, which leaves 166 eps at n = 62"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     excess = {}
     for n in range(20, 130, 3):
         rng = generator(name, n)

@@ -3,11 +3,10 @@
 from libc.stdint cimport int64_t
 
 from data.equations cimport Equations, Gradients, Series
-from data.matrix cimport LQ, Matrix, Order, Ordering
+from data.matrix cimport LQ, Factored, Matrix, Order, Ordering
 from data.operand cimport Operand
-from data.operations cimport InverseProbe, Iterate, Place, Residual, Scaling
-from data.problem cimport Problem
-from data.request cimport Progress
+from data.operations cimport Finding, Iterate, Place, Residual, Scaling, Sides
+from data.request cimport Progress, Targets, Uncertainty
 from data.triangle cimport SVD, Pivoting, Swaps, Triangle
 from machine.arena cimport Arena
 from machine.team cimport Call, Team
@@ -44,21 +43,30 @@ cdef void solve_rows(
     Matrix* rows, LQ* f, bint adjoint, bint many, double* scales, Team* team, field* _,
 ) noexcept nogil
 cdef bint load_rhs(
-    Problem* p, Place* place, double* scale, double rcond, field* b, field* r,
+    Sides* sides, Place* place, double* scale, double rcond, field* b, field* r,
 ) noexcept nogil
-cdef bint store_solution(Problem* p, Place* place, double* scale, field* y, field* x) noexcept nogil
-cdef void reload_solution(Problem* p, Place* place, double* scale, field* y) noexcept nogil
+cdef bint store_solution(
+    Sides* sides, Place* place, double* scale, field* y, field* x,
+) noexcept nogil
+cdef void reload_solution(Sides* sides, Place* place, double* scale, field* y) noexcept nogil
 cdef void compute_residuals(Residual* job, field* _) noexcept nogil
 cdef double backward_error(field* r, field* bounds, field* b, Py_ssize_t n) noexcept nogil
+cdef double backward_error_in_modulus(field* r, field* bounds, Py_ssize_t n) noexcept nogil
 cdef void correct_row(
-    Iterate y, field* d, double* scales, Py_ssize_t n, double d_error, bint double_double,
+    Iterate y, field* d, double* scales, Py_ssize_t n, Uncertainty doubt, Targets* targets,
     Progress* progress,
 ) noexcept nogil
 cdef void clear_small_residuals(field* r, field* bounds, Py_ssize_t n, double limit) noexcept nogil
-cdef InverseProbe probe_inverse(Operand* a, Operand* x, char* scratch, field* _) noexcept nogil
+cdef double largest_unmet(field* r, field* bounds, Py_ssize_t n, double limit) noexcept nogil
+cdef bint drop_if_negligible(
+    field* y, double* scales, Py_ssize_t n, double level, double share,
+) noexcept nogil
+cdef double probe_inverse(Operand* a, Operand* x, char* scratch, field* _) noexcept nogil
 cdef double spread_of(field* y, Ordering* ordering, Py_ssize_t n) noexcept nogil
+cdef bint scale_by_matching(Operand* a, Factored* out, Call* call, field* _) noexcept nogil
 cdef field determinant_double_double(LQ* f, field* lows, int64_t* exponent) noexcept nogil
 cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call, field* _) noexcept nogil
+cdef Finding whole_determinant(Operand* a, int64_t exponent, Call* call, field* out) noexcept nogil
 
 # Least squares.
 cdef void fetch_block(

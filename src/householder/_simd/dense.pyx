@@ -8,6 +8,8 @@ cimport dense.determinant as _determinant
 cimport dense.envelope as _envelope
 cimport dense.factor as _factor
 cimport dense.fetch as _fetch
+cimport dense.matching as _matching
+cimport dense.modular as _modular
 cimport dense.pattern as _pattern
 cimport dense.pivoting as _pivoting
 cimport dense.probe as _probe
@@ -16,18 +18,16 @@ cimport dense.rhs as _rhs
 cimport dense.rows as _rows
 cimport dense.scaling as _scaling
 cimport dense.series as _series
-cimport dense.singularity as _singularity
 cimport dense.solves as _solves
 cimport dense.svd as _svd
 cimport dense.sweep as _sweep
 cimport dense.triangle as _triangle
 
 from data.equations cimport Equations, Gradients, Series
-from data.matrix cimport LQ, Matrix, Order, Ordering, reflector_count
+from data.matrix cimport LQ, Factored, Matrix, Order, Ordering, reflector_count
 from data.operand cimport Operand
-from data.operations cimport InverseProbe, Iterate, Place, Residual, Scaling
-from data.problem cimport Problem
-from data.request cimport Progress
+from data.operations cimport Finding, Iterate, Place, Residual, Scaling, Sides
+from data.request cimport Progress, Targets, Uncertainty
 from data.triangle cimport SVD, Pivoting, Swaps, Triangle
 from dense.factor cimport factor_lq
 from dense.solves cimport apply_any_q, solve_any_l
@@ -131,19 +131,19 @@ cdef void solve_rows(
 
 
 cdef bint load_rhs(
-    Problem* p, Place* place, double* scale, double rcond, field* b, field* r,
+    Sides* sides, Place* place, double* scale, double rcond, field* b, field* r,
 ) noexcept nogil:
-    return _rhs.load_rhs(p, place, scale, rcond, b, r)
+    return _rhs.load_rhs(sides, place, scale, rcond, b, r)
 
 
 cdef bint store_solution(
-    Problem* p, Place* place, double* scale, field* y, field* x,
+    Sides* sides, Place* place, double* scale, field* y, field* x,
 ) noexcept nogil:
-    return _rhs.store_solution(p, place, scale, y, x)
+    return _rhs.store_solution(sides, place, scale, y, x)
 
 
-cdef void reload_solution(Problem* p, Place* place, double* scale, field* y) noexcept nogil:
-    _rhs.reload_solution(p, place, scale, y)
+cdef void reload_solution(Sides* sides, Place* place, double* scale, field* y) noexcept nogil:
+    _rhs.reload_solution(sides, place, scale, y)
 
 
 cdef void compute_residuals(Residual* job, field* _) noexcept nogil:
@@ -154,18 +154,32 @@ cdef double backward_error(field* r, field* bounds, field* b, Py_ssize_t n) noex
     return _residual.backward_error(r, bounds, b, n)
 
 
+cdef double backward_error_in_modulus(field* r, field* bounds, Py_ssize_t n) noexcept nogil:
+    return _residual.backward_error_in_modulus(r, bounds, n)
+
+
 cdef void correct_row(
-    Iterate y, field* d, double* scales, Py_ssize_t n, double d_error, bint double_double,
+    Iterate y, field* d, double* scales, Py_ssize_t n, Uncertainty doubt, Targets* targets,
     Progress* progress,
 ) noexcept nogil:
-    _correction.correct_row(y, d, scales, n, d_error, double_double, progress)
+    _correction.correct_row(y, d, scales, n, doubt, targets, progress)
 
 
 cdef void clear_small_residuals(field* r, field* bounds, Py_ssize_t n, double limit) noexcept nogil:
     _correction.clear_small_residuals(r, bounds, n, limit)
 
 
-cdef InverseProbe probe_inverse(Operand* a, Operand* x, char* scratch, field* _) noexcept nogil:
+cdef double largest_unmet(field* r, field* bounds, Py_ssize_t n, double limit) noexcept nogil:
+    return _correction.largest_unmet(r, bounds, n, limit)
+
+
+cdef bint drop_if_negligible(
+    field* y, double* scales, Py_ssize_t n, double level, double share,
+) noexcept nogil:
+    return _correction.drop_if_negligible(y, scales, n, level, share)
+
+
+cdef double probe_inverse(Operand* a, Operand* x, char* scratch, field* _) noexcept nogil:
     return _probe.probe_inverse(a, x, scratch, _)
 
 
@@ -173,12 +187,20 @@ cdef double spread_of(field* y, Ordering* ordering, Py_ssize_t n) noexcept nogil
     return _correction.spread_of(y, ordering, n)
 
 
+cdef bint scale_by_matching(Operand* a, Factored* out, Call* call, field* _) noexcept nogil:
+    return _matching.scale_by_matching(a, out, call, _)
+
+
 cdef field determinant_double_double(LQ* f, field* lows, int64_t* exponent) noexcept nogil:
     return _determinant.determinant_double_double(f, lows, exponent)
 
 
 cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call, field* _) noexcept nogil:
-    return _singularity.exactly_dependent_row(a, call, _)
+    return _modular.exactly_dependent_row(a, call, _)
+
+
+cdef Finding whole_determinant(Operand* a, int64_t exponent, Call* call, field* out) noexcept nogil:
+    return _modular.whole_determinant(a, exponent, call, out)
 
 
 cdef void fetch_block(

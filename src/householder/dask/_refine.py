@@ -4,7 +4,7 @@ They bring the solves and the residuals; the driver's own refinement takes them 
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,16 @@ from ._factor import Plan, Scales, Summary
 from ._rows import magnitude, padded_scales, residuals, unit_scale
 from ._tasks import Sized, task
 
-# The padded rows that each right-hand side has, in the order of src/kernels/entry/refinement.pxi.
-_ROWS = _B, _R, _BOUNDS, _DROPPED, _Y, _Y_LOW = range(6)
+
+class Rows(NamedTuple):
+    """A padded row of each for every right-hand side, as src/kernels/driver/chunk.pxd has them."""
+
+    b: Array
+    y: Array
+    y_low: Array
+    dropped: Array
+    r: Array
+    bounds: Array
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,7 @@ class State(Sized):
     # The driver's part: the best answers so far; and the rows and the record of each right-hand
     # side, of which the first ones are still going.
     x: Array
-    rows: Array
+    rows: Rows
     records: Array
     going: int
     # What inverse iteration has come to. Its estimate of rcond is from above.
@@ -69,21 +77,21 @@ class State(Sized):
         return self.estimating or (self.going > 0 and self.passes)
 
 
-def _stepped(state: State, step: str, found: dict[int, Array]) -> State:
+def _stepped(state: State, step: str, **found: Array) -> State:
     """Put what has been found in a copy of the rows, and let the driver take it in."""
     scales = replace(
         state.scales, rows=aligned(state.scales.rows), columns=aligned(state.scales.columns)
     )
-    x, rows, records = state.x.copy(), state.rows.copy(), state.records.copy()
-    state = replace(state, scales=scales, x=x, rows=rows, records=records)
-    for which, values in found.items():
-        rows[which, : state.going, : values.shape[1]] = values
+    rows = Rows(*(each.copy() for each in state.rows))
+    state = replace(state, scales=scales, x=state.x.copy(), rows=rows, records=state.records.copy())
+    for name, values in found.items():
+        getattr(rows, name)[: state.going, : values.shape[1]] = values
     return replace(state, going=kernels.step_refinement(step, state.plan, state))
 
 
 def _with_work(state: State, *more: Array) -> State:
     """Rows are rounded to the precision of the factors from a size that it can hold."""
-    rows = np.concatenate([state.rows[_R, : state.going], *more])
+    rows = np.concatenate([state.rows.r[: state.going], *more])
     scale = np.ones((len(rows), 1))
     if state.plan.is_single:
         scale = unit_scale(magnitude(rows).max(1, keepdims=True) / 2**20)
@@ -108,14 +116,14 @@ def begin(scales: Scales, b: Array, summaries: list[Summary], *earlier: State) -
         row_norms=norms,
         b=b,
         x=x,
-        rows=np.zeros((len(_ROWS), len(records), probe.shape[1]), widened(plan.result)),
+        rows=Rows(*(blank_rows(len(records), plan.n, widened(plan.result)) for _ in Rows._fields)),
         records=records,
         going=len(records),
         probe=(probe * norms).astype(plan.dtype),
         # Until there is an estimate, b is scaled to leave room for the worst.
         rcond=np.finfo(float).eps,
     )
-    return _with_work(replace(_stepped(state, "begin", {}), rcond=1.0), probe)
+    return _with_work(replace(_stepped(state, "begin"), rcond=1.0), probe)
 
 
 @task
@@ -168,7 +176,7 @@ def correct(state: State) -> State:
         return state
     found = state.work / state.work_scale
     state = _estimated(state) if state.estimating else state
-    state = _stepped(state, "solved", {_R: found[: state.going]})
+    state = _stepped(state, "solved", r=found[: state.going])
     return _with_work(state if state.started else replace(state, probe_solution=found[-1].copy()))
 
 
@@ -176,9 +184,9 @@ def correct(state: State) -> State:
 def residual(state: State, a: Array, index: int) -> tuple[Array, Array] | None:
     if not (state.going and state.sweeping):
         return None
-    scales, part, rows = state.scales, state.plan.rows(index), state.rows[:, : state.going]
-    y, y_low = rows[_Y:, :, : state.plan.n]
-    return residuals(a, scales.rows[part], scales.columns, rows[_B, :, part], y, y_low)
+    scales, part = state.scales, state.plan.rows(index)
+    rows = Rows(*(each[: state.going, : state.plan.n] for each in state.rows))
+    return residuals(a, scales.rows[part], scales.columns, rows.b[:, part], rows.y, rows.y_low)
 
 
 @task
@@ -187,4 +195,4 @@ def review(state: State, parts: list[tuple[Array, Array]], last: bool) -> State:
         return state
     r, bounds = (np.concatenate(pieces, 1) for pieces in zip(*parts, strict=True))
     step = "measured last" if last else "measured"
-    return _with_work(_stepped(state, step, {_R: r, _BOUNDS: bounds}))
+    return _with_work(_stepped(state, step, r=r, bounds=bounds))

@@ -7,10 +7,14 @@ from libc.float cimport DBL_EPSILON
 
 from batched.factor cimport divide_adjoint_lanes, divide_lanes
 from batched.layout cimport B, BETA, DROPPED, R, SQUARES, Y, Y_LOW
-from data.request cimport ROUNDING_LEVEL, Targets
-from dense.correction cimport LEVEL, NOISE, add_correction, expect_noise
-from machine.double_double cimport add_exactly, add_product_to_offset
-from machine.scalar cimport parts_of, pseudorandom
+from data.request cimport LAST_BIT, ROUNDING_LEVEL, Targets, rounding_of
+from dense.correction cimport (
+    ERROR_BOUND, NOISE, add_correction, expect_noise, round_entries, rounds_alike,
+)
+from machine.double_double cimport (
+    OFFSET_FACTOR, add_exactly, add_product_sizes, add_product_to_offset,
+)
+from machine.scalar cimport pseudorandom
 from machine.tuning cimport CLEAR_MARGIN
 from machine.types cimport field
 from machine.vec cimport (
@@ -72,7 +76,7 @@ cdef inline Vec[field] bound_rcond(
 
 cdef inline Vec[field] _residual_rows(
     Vec[field]* a, Vec[field]* b, Vec[field]* y, Vec[field]* y_low, Vec[field]* r, Py_ssize_t n,
-    bint double_double, bundle* _rows,
+    bint exact, bundle* _rows,
 ) noexcept nogil:
     """Fill r for a bundle of rows; y_low may be NULL. Returns their backward error."""
     cdef Py_ssize_t rows = sizeof(bundle), i, j, run
@@ -81,13 +85,12 @@ cdef inline Vec[field] _residual_rows(
     cdef Vec[field] highs[4]
     cdef Vec[field] lows[4]
     for i in range(rows):
-        bounds[i], highs[i], lows[i] = magnitude(b[i]), b[i], zero
+        bounds[i], highs[i], lows[i] = absolute(b[i]), b[i], zero
     for j in range(n):
-        size = magnitude(y[j])
         for i in range(rows):
-            bounds[i] = fma(magnitude(a[i * n + j]), size, bounds[i])
-    if double_double:
-        size = Vec[field](2.0 * parts_of(<field*>NULL))
+            bounds[i] = add_product_sizes[field](bounds[i], a[i * n + j], y[j])
+    if exact:
+        size = Vec[field](OFFSET_FACTOR)
         for i in range(rows):
             highs[i] = bounds[i] * size
         for j in range(n):
@@ -114,12 +117,12 @@ cdef inline Vec[field] _residual_rows(
                 highs[i] = highs[i] - conjugate(lows[i])
     for i in range(rows):
         r[i] = highs[i]
-        error = larger(add_parts(absolute(highs[i])) * rough_inverse(bounds[i]), error)
-    return error
+        error = larger(absolute(highs[i]) * rough_inverse(bounds[i]), error)
+    return larger(error, swap_parts(error))
 
 
 cdef inline Vec[field] residual_in_lanes(
-    Vec[field]* a, Vec[field]* rhs, Py_ssize_t n, bint double_double, bint corrected,
+    Vec[field]* a, Vec[field]* rhs, Py_ssize_t n, bint exact, bint corrected,
 ) noexcept nogil:
     """Fill the row R. Returns the backward error."""
     cdef Vec[field]* b = rhs + B * n
@@ -132,45 +135,55 @@ cdef inline Vec[field] residual_in_lanes(
         y_low = NULL
     while i + 4 <= n:
         error = larger(_residual_rows[field, Four](
-            a + i * n, b + i, y, y_low, r + i, n, double_double, NULL), error)
+            a + i * n, b + i, y, y_low, r + i, n, exact, NULL), error)
         i += 4
     if n & 2:
         error = larger(_residual_rows[field, Two](
-            a + i * n, b + i, y, y_low, r + i, n, double_double, NULL), error)
+            a + i * n, b + i, y, y_low, r + i, n, exact, NULL), error)
         i += 2
     if n & 1:
         error = larger(_residual_rows[field, One](
-            a + i * n, b + i, y, y_low, r + i, n, double_double, NULL), error)
+            a + i * n, b + i, y, y_low, r + i, n, exact, NULL), error)
     return error
 
 
-cdef inline Vec[field] _spread(Vec[field] size, Vec[field] least) noexcept nogil:
-    return size * rough_inverse(smaller(least, swap_parts(least)))
+cdef inline Vec[field] _in_both_parts(Vec[field] mask) noexcept nogil:
+    return both(mask, swap_parts(mask))
 
 
-cdef inline Vec[field] solution_spread(Vec[field]* y, Py_ssize_t n) noexcept nogil:
-    cdef Vec[field] size = Vec[field](0.0), least = Vec[field](1e300)
+cdef inline Vec[field] is_rounded_at_once(
+    Vec[field]* y, Py_ssize_t n, Vec[field] rcond, double eps,
+) noexcept nogil:
+    """The lanes whose first solution has its last bit, as one in single precision may."""
+    cdef Vec[field] zero = Vec[field](0.0), error = zero, rounded = ~zero
     cdef Py_ssize_t j
     for j in range(n):
-        size, least = larger(magnitude(y[j]), size), smaller(absolute(y[j]), least)
-    return _spread[field](size, least)
+        error = larger(magnitude(y[j]), error)
+    error = error * Vec[field](rounding_of(n, single=False)) * rough_inverse(rcond)
+    for j in range(n):
+        rounded = both(rounded, rounds_alike[field](y[j], zero, error, eps))
+    return _in_both_parts[field](rounded)
 
 
 cdef inline isolated _correct_amid_noise(
     Vec[field]* rhs, Py_ssize_t n, Vec[field] going, Vec[field]* noise, bint later,
-    bint double_double, Vec[field]* least,
+    Targets* targets, Vec[field] d_size, Vec[field]* converged,
 ) noexcept nogil:
-    cdef Vec[field] zero = Vec[field](0.0)
+    cdef Vec[field] zero = Vec[field](0.0), high, low, sizes
     cdef Py_ssize_t j
-    least[0] = Vec[field](1e300)
+    converged[0] = ~zero
     for j in range(n):
-        if not (later and double_double):
-            rhs[Y_LOW * n + j] = zero
         if not later:
-            rhs[DROPPED * n + j] = zero
-        least[0] = smaller(add_correction[field](
-            rhs + Y * n + j, rhs + Y_LOW * n + j, rhs + DROPPED * n + j,
-            both(going, rhs[R * n + j]), noise), least[0])
+            rhs[Y_LOW * n + j] = rhs[DROPPED * n + j] = zero
+        high, low = rhs[Y * n + j], rhs[Y_LOW * n + j]
+        sizes = add_correction[field](&high, &low, rhs + DROPPED * n + j, rhs[R * n + j], noise)
+        if targets.goal >= LAST_BIT:
+            converged[0] = both(converged[0], round_entries[field](
+                &high, &low, sizes, noise[ERROR_BOUND], targets.eps))
+        else:
+            converged[0] = both(converged[0], at_most(d_size, sizes * Vec[field](targets.spread)))
+        rhs[Y * n + j] = choose(going, high, rhs[Y * n + j])
+        rhs[Y_LOW * n + j] = choose(going, low, rhs[Y_LOW * n + j])
 
 
 cdef inline bint take_lane_corrections(
@@ -179,30 +192,35 @@ cdef inline bint take_lane_corrections(
     """Add the row R, after so many earlier corrections. Returns whether any lane is still going."""
     cdef Vec[field]* y = rhs + Y * n
     cdef Vec[field]* d = rhs + R * n
-    cdef Vec[field] zero = Vec[field](0.0), size = zero, top = zero, least = Vec[field](1e300)
-    cdef Vec[field] going = own[GOING], limit = own[RCOND] * Vec[field](targets.spread), high, low
+    cdef Vec[field] zero = Vec[field](0.0), size = zero, top = zero, going = own[GOING], high, low
+    cdef Vec[field] doubt = Vec[field](rounding_of(n, single=False)) * rough_inverse(own[RCOND])
+    cdef bint last_bit = targets.goal >= LAST_BIT
+    cdef Vec[field] converged = ~zero if last_bit and corrections == 0 else zero
     cdef Vec[field] noise[NOISE]
     cdef Py_ssize_t j
+    own[CORRECTIONS] = own[CORRECTIONS] + both(going, Vec[field](1.0))
     for j in range(n):
-        size, top = larger(magnitude(d[j]), size), larger(magnitude(y[j]), top)
-        least = smaller(absolute(y[j] + d[j]), least)
-    expect_noise[field](
-        noise, size, top, Vec[field](targets.rounding) * rough_inverse(own[RCOND]),
-        ~at_most(own[ERROR], Vec[field](ROUNDING_LEVEL * DBL_EPSILON)), corrections == 0,
-        targets.double_double)
-    noise[LEVEL] = both(going, noise[LEVEL])
-    # As a rule one correction is all, and no entry is small enough to be noise.
-    if corrections or part_flags(both(going, at_most(least, noise[LEVEL]))):
-        _correct_amid_noise[field](rhs, n, going, noise, corrections, targets.double_double, &least)
-    else:
+        size = larger(magnitude(d[j]), size)
+        top = larger(magnitude(y[j]), top)
+    # As a rule one correction is all, and it leaves no entry near zero or near a tie.
+    cdef Vec[field] error = (size + top * Vec[field](DBL_EPSILON)) * doubt
+    for j in range(n):
+        converged = both(converged, rounds_alike[field](y[j], d[j], error, targets.eps))
+    if corrections == 0 and not part_flags(both(going, ~converged)):
         for j in range(n):
             high, low = y[j], zero
             add_exactly[field](&high, &low, both(going, d[j]))
             y[j], rhs[Y_LOW * n + j], rhs[DROPPED * n + j] = high, low, zero
-    if corrections == 0:
-        limit = larger(limit, Vec[field](targets.first_spread))
-    own[CORRECTIONS] = own[CORRECTIONS] + both(going, Vec[field](1.0))
-    own[GOING] = both(going, ~at_most(_spread[field](size, least), limit))
+        own[GOING] = zero
+        return False
+    cdef Vec[field] far = ~at_most(own[ERROR], Vec[field](ROUNDING_LEVEL * DBL_EPSILON))
+    cdef Vec[field] steady = rough_root(smaller(doubt, Vec[field](1.0 / 16)))
+    if last_bit and corrections == 0:
+        steady = Vec[field](-1.0)
+    expect_noise[field](noise, size, top, doubt, doubt, steady, far, zero, targets)
+    noise[ERROR_BOUND] = error
+    _correct_amid_noise[field](rhs, n, going, noise, corrections, targets, size, &converged)
+    own[GOING] = both(going, ~_in_both_parts[field](converged))
     return part_flags(own[GOING]) != 0
 
 

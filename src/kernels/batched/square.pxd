@@ -3,7 +3,7 @@
 # Lanes settle only the easy cases. One that is near the tolerance, near the ends of the range,
 # not finite or slow to refine is left unsolved, so that every error comes from the driver.
 
-from libc.float cimport DBL_MAX, FLT_MAX
+from libc.float cimport DBL_EPSILON, DBL_MAX, FLT_MAX
 from libc.math cimport INFINITY
 
 from batched.factor cimport factor_lanes, substitute_lanes
@@ -14,11 +14,11 @@ from batched.layout cimport (
 from batched.members cimport Group, Member, aim_lanes, find_matrices, load_lane_rhs
 from batched.refinement cimport (
     CORRECTIONS, ERROR, GOING, MEASURES, RCOND, SOLVED, bound_rcond, change_in_lanes,
-    residual_in_lanes, solution_spread, take_lane_corrections, take_lane_residuals,
+    is_rounded_at_once, residual_in_lanes, take_lane_corrections, take_lane_residuals,
 )
 from data.batch cimport Determinant, Scaled, Share
 from data.problem cimport Problem, report_at
-from data.request cimport DETERMINANT, UNREFINED, Targets
+from data.request cimport DETERMINANT, LAST_BIT, UNREFINED, Targets
 from machine.scalar cimport exponent_of, is_single, parts_of, size_of
 from machine.tuning cimport BATCH, BATCH_BYTES
 from machine.types cimport field
@@ -99,19 +99,18 @@ cdef inline void _refine(
     cdef Vec[field]* rhs = <Vec[field]*>batch.rhs
     cdef Vec[field]* own
     cdef Vec[field]* m
-    cdef Vec[field] change = Vec[field](INFINITY), spread
+    cdef Vec[field] change = Vec[field](INFINITY)
     cdef Py_ssize_t i
     cdef int corrections = 0
     cdef bint going = False
     # Sizes up to SMALL want the last bit or nothing, so their code needs no other residual.
-    cdef bint double_double = targets.double_double or unrolled is not One
+    cdef bint exact = targets.goal >= LAST_BIT or unrolled is not One
     for i in range(batch.size):
         own = measures + i * MEASURES
         own[GOING] = own[SOLVED]
-        # No spread is under 1, so only a single-precision result can have its last bit at once.
-        if targets.spread > 1:
-            spread = solution_spread[field](rhs + (Y + i) * n, n)
-            own[GOING] = both(own[GOING], ~at_most(spread, own[RCOND] * Vec[field](targets.spread)))
+        if targets.eps > DBL_EPSILON:
+            own[GOING] = both(own[GOING], ~is_rounded_at_once[field](
+                rhs + (Y + i) * n, n, own[RCOND], targets.eps))
         going |= part_flags(own[GOING]) != 0
     while going:
         going = False
@@ -120,7 +119,7 @@ cdef inline void _refine(
             if corrections:
                 change = change_in_lanes[field](rhs + i * n, m + COLUMN_SCALE * n, n)
             own[ERROR] = residual_in_lanes[field](
-                m + MATRIX * n, rhs + i * n, n, double_double, corrections)
+                m + MATRIX * n, rhs + i * n, n, exact, corrections)
             going |= take_lane_residuals[field](own, targets, change, corrections)
         if not going:
             return

@@ -6,9 +6,17 @@ from machine.arena cimport Arena, take
 from machine.scalar cimport parts_of, round_up
 from machine.team cimport Team
 from machine.tuning cimport (
-    BLOCK_ROWS, CACHE_LINE, FETCH_ROWS, LONG_COLUMNS, MAX_PANEL, PADDING, TALL_ROWS,
+    BLOCK_ROWS, CACHE_LINE, FETCH_ROWS, LONG_COLUMNS, MAX_PANEL, MAX_VECTOR_BYTES, PADDING,
+    STRIP_DEPTH, STRIP_RHS, STRIP_VECTORS, TALL_ROWS,
 )
-from machine.types cimport field
+from machine.types cimport Kind, field
+
+cdef enum:
+    # A determinant that is a whole number can be found exactly if it has up to so many bits.
+    WHOLE_BITS = 40
+
+cdef enum Finding:
+    FOUND, BEYOND_REACH, MEMORY_SHORT
 
 ctypedef struct Scaling:
     Operand* a
@@ -20,6 +28,18 @@ ctypedef struct Scaling:
     # and weights for the entries in that choice, or NULL.
     bint choose
     double* guide
+
+# The caller's right-hand sides, and the C-contiguous n x k matrices that take their solutions.
+ctypedef struct Sides:
+    Py_ssize_t n, k
+    # NULL stands for the identity, and then an offset into b is the number of a column.
+    char* b
+    Kind b_kind
+    Py_ssize_t b_stride
+    char* x
+    Kind kind
+    # Whether both are to be conjugated.
+    bint conjugated
 
 # Where a right-hand side lies in b and in x. The scaled system has b 2^-shift.
 ctypedef struct Place:
@@ -33,15 +53,11 @@ ctypedef struct Residual:
     double* column_scale
     Team* team
     Matrix b, y, r, bounds
-    # In double-double precision, the solutions are y + y_low.
-    bint double_double
+    bint exact
+    # If it has data, the solutions are y + y_low, and the residuals are exact.
     Matrix y_low
-    # If it has data, the residuals go through the tile kernel, and this holds |y|.
-    Matrix y_sizes
-
-# What a probe finds of an inverse. The second is its forward error if the matrix is sparse, or 0.
-ctypedef struct InverseProbe:
-    double backward_error, sparse_error
+    # Whether the call has one right-hand side, and so is not worth packing the matrix for.
+    bint lone
 
 # Padded rows. `low` holds what double-double precision adds to `high`.
 ctypedef struct Iterate:
@@ -69,11 +85,11 @@ cdef inline void lay_out_panels(
 
 
 cdef inline void lay_out_team(
-    Team* team, Arena* arena, Py_ssize_t rows, Py_ssize_t columns, bint many_residuals,
-    field* _,
+    Team* team, Arena* arena, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t residuals, field* _,
 ) noexcept nogil:
-    """Scratch for any kernel on a matrix of this shape."""
-    cdef Py_ssize_t scaling = (FETCH_ROWS + 2) * (stride_for(columns) + PADDING)
-    cdef Py_ssize_t fetched = MAX_PANEL * (1 + parts_of(_)) if many_residuals else FETCH_ROWS
-    cdef Py_ssize_t residuals = fetched * stride_for(columns) + 2 * BLOCK_ROWS * MAX_PANEL
-    lay_out_panels(team, arena, rows, columns, max(scaling, residuals) * sizeof(field), _)
+    """Scratch for any kernel on a matrix of this shape, with so many residuals at a time."""
+    cdef Py_ssize_t scaling = (FETCH_ROWS + 2) * (stride_for(columns) + PADDING) * sizeof(field)
+    # Two blocks of a strip, and four sums for each residual.
+    cdef Py_ssize_t strip = 2 * STRIP_DEPTH + 4 * min(residuals, <Py_ssize_t>STRIP_RHS)
+    lay_out_panels(
+        team, arena, rows, columns, max(scaling, strip * STRIP_VECTORS * MAX_VECTOR_BYTES), _)

@@ -38,6 +38,8 @@ cdef enum Route:
     VIA_SUBSET = 1024
     VIA_SVD = 2048
     VIA_SERIES = 4096
+    VIA_EXACT_RESIDUAL = 8192
+    VIA_MODULAR = 16384
 
 # Offsets into x are in elements, and the others in bytes.
 ctypedef struct Offsets:
@@ -54,7 +56,7 @@ ctypedef struct Report:
 
 # The last three are for an equation that depends on those before it in a stream.
 cdef enum Reason:
-    NO_FAILURE, NO_MEMORY, NOT_FINITE, OVERFLOW, SINGULAR, ILL_CONDITIONED, STALLED
+    NO_FAILURE, INTERRUPTED, NO_MEMORY, NOT_FINITE, OVERFLOW, SINGULAR, ILL_CONDITIONED, STALLED
     REDUNDANT, CONTRADICTS, INDISTINCT
 
 # The failure of the first system that has one. Running out of memory comes before all.

@@ -1,9 +1,10 @@
 # What a call asks for, and the record of a refinement toward it. driver/policy.pxd has the rules.
 
+from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY
 
 cdef enum:
-    # Up to this size, the last bit is the default.
+    # Up to so many unknowns, or right-hand sides, the last bit is nearly free, and is the default.
     SMALL = 16
     # A backward error of up to this many eps may be only the rounding of one solve.
     ROUNDING_LEVEL = 64
@@ -12,8 +13,9 @@ cdef enum Goal:
     DETERMINANT
     # One factorization and one solve.
     UNREFINED
-    # Columns about as accurate as those from LU.
+    # Columns about as accurate as those from LU; and the step that mends an inverse that has not.
     INVERSE
+    EXACT_STEP
     # A componentwise backward error of 4 eps.
     BACKWARD
     # The last bit of every entry; failing that, BACKWARD.
@@ -38,38 +40,60 @@ ctypedef struct Progress:
     # The componentwise backward error, and whether it was found to be above the rounding level.
     double error
     bint far
+    # Whether the equations that hold are being left out of the residual.
+    bint partial
     # The largest entry of d over: the smallest of y; the largest of y; and the largest of y
     # with both in the caller's units.
     double spread, scaled_change, change
-    # What the last round multiplied `error` or `scaled_change` by, whichever fell more.
-    double contraction
+    # Whether the error left in y is too small to change how any entry is rounded.
+    bint rounded
+    # What the last round multiplied `error` or `scaled_change` by, whichever fell more; and the
+    # most that any round has multiplied `scaled_change` by.
+    double contraction, slowest
 
-# How to refine, and when to stop.
+# When to stop refining.
 ctypedef struct Targets:
-    # Whether the residual and the solution are carried in double-double precision.
-    bint double_double
-    # A residual shows convergence if both of these are met.
-    double error, change
-    # A solve alone shows it, by a spread under: this times rcond, for the first solution; this,
-    # for the first correction; this times rcond, for any correction.
-    double solution_spread, first_spread, spread
-    # Refinement goes on while it contracts by this factor, up to so many corrections.
-    double contraction
+    Goal goal
+    # That of the result.
+    double eps
+    # A solution has converged once its last change is under `change`, and either its backward
+    # error is under `error` or that change cannot have spoilt an entry. For the last bit, it has
+    # then been `rounded`; for other goals, its spread is under `spread`.
+    double error, change, spread
     int max_corrections
-    # Over rcond, this bounds the error of a correction, relative to its largest entry.
-    double rounding
-    # While some equations are far off, those with a backward error under this are left alone.
-    double excused
+    # Whether the corrections are shared by so many solutions that tiny entries may be given up.
+    bint rationed
+    # Whether to drop entries that may be noise.
+    bint drops_noise
+    # Whether the factors are in single precision; and whether they may have no correct digit.
+    bint single, diverging
+
+# How far a correction d may be wrong, as shares of the largest entries of d and of eps y.
+ctypedef struct Uncertainty:
+    double of_correction, of_solution
+    # An entry under that error is noise if d has moved it by over this many times itself.
+    double steady
 
 
 cdef inline Goal default_goal(Py_ssize_t n, bint inverse) noexcept nogil:
+    """Where solving is most of the work."""
     return LAST_BIT if n <= SMALL else INVERSE if inverse else BACKWARD
+
+
+cdef inline Goal solve_goal(Py_ssize_t n, Py_ssize_t columns) noexcept nogil:
+    """For a matrix that is still to be factored, with so many columns in b."""
+    return LAST_BIT if columns <= SMALL else default_goal(n, inverse=False)
 
 
 cdef inline Progress new_progress(State state) noexcept nogil:
     return Progress(
-        state=state, corrections=0, error=INFINITY, far=False, spread=INFINITY,
-        scaled_change=INFINITY, change=INFINITY, contraction=0)
+        state=state, corrections=0, error=INFINITY, far=False, partial=False, spread=INFINITY,
+        scaled_change=INFINITY, change=INFINITY, rounded=False, contraction=0, slowest=0)
+
+
+cdef inline double rounding_of(Py_ssize_t n, bint single) noexcept nogil:
+    """Over rcond, this bounds the error of a solve, relative to its largest entry."""
+    return 4 * n * (FLT_EPSILON if single else DBL_EPSILON)
 
 
 cdef inline bint has_levelled_off(double rcond, double before) noexcept nogil:

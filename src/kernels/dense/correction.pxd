@@ -1,53 +1,55 @@
-# Adding a correction d to a solution y, and measuring both.
+# Adding a correction d to a solution y = high + low, and measuring both. The two parts of a complex
+# number count as two entries.
 #
 # Reflections leave rounding *noise* where the solution is exactly zero. An entry that may be no
 # more than the error of the correction is therefore *dropped*: set to zero, but remembered. Noise
-# differs from one round to the next, so a value that comes back is real and is kept. In
-# double-double precision, the two parts of a complex number count as two entries.
+# differs from one round to the next, so a value that comes back is real and is kept.
+#
+# An entry is *rounded* once all values within the error of the correction have the same nearest
+# number in the precision of the result (Ziv's test). An exact solution that lies half way between
+# two numbers would never be. So where the error is under 2^-20 of a unit in the last place and
+# still leaves the choice open, the entry counts as a *tie*, and goes to the even one.
 
 from libc.float cimport DBL_EPSILON, DBL_MIN
 from libc.math cimport INFINITY, fabs
 
 from data.matrix cimport Ordering
 from data.operations cimport Iterate
-from data.request cimport Progress
+from data.request cimport LAST_BIT, Progress, Targets, Uncertainty
 from dense.rows cimport is_finite, largest_of
 from machine.double_double cimport add_double_double
-from machine.scalar cimport parts_of
 from machine.types cimport field
 from machine.vec cimport (
-    Vec, absolute, at_most, both, first_part, keep_before, keep_from, larger, largest, load,
-    magnitude, part_flags, rough_root, scaled, smaller, store, swap_parts, width_of,
+    Vec, absolute, at_most, both, choose, first_part, keep_before, keep_from, larger, largest, load,
+    magnitude, part_flags, scaled, smaller, store, width_of,
 )
 
-# An entry is noise if it is under LEVEL and has moved by over STEADY times itself. One that no
-# solve has moved from zero counts as having the size ZERO, which is vast if it can be trusted to
-# be exact. WHOLE is a mask: whether a complex number is one entry.
+# No entry is further off than ERROR_BOUND. One is noise if it is under LEVEL and has moved by over
+# STEADY times itself. One that no solve has moved from zero counts as having the size ZERO, which
+# is infinite if it can be trusted to be exact.
 cdef enum:
-    LEVEL, STEADY, ZERO, WHOLE, NOISE
+    ERROR_BOUND, LEVEL, STEADY, ZERO, NOISE
 
 
 cdef inline void expect_noise(
-    Vec[field]* noise, Vec[field] d_size, Vec[field] y_size, Vec[field] d_error, Vec[field] far,
-    bint first, bint double_double,
+    Vec[field]* noise, Vec[field] d_size, Vec[field] y_size, Vec[field] of_correction,
+    Vec[field] of_solution, Vec[field] steady, Vec[field] far, Vec[field] partial,
+    Targets* targets,
 ) noexcept nogil:
-    """Fill noise[LEVEL..WHOLE], for a correction with this relative error.
+    """Fill noise[:NOISE], for a correction with this `Uncertainty`.
 
-    `far` is a mask: whether the backward error before it was above the rounding level.
+    `far` and `partial` are masks, for what `Progress` has under those names.
     """
-    cdef Vec[field] zero = Vec[field](0.0)
-    # A larger level would drop more than the correction has gained.
-    d_error = smaller(d_error, Vec[field](1.0 / 16))
-    # Even a double-double residual is rounded, so no correction is as good as one under eps y;
-    # unless it leaves out the equations that hold.
-    y_size = y_size if first else both(~far, y_size)
-    noise[LEVEL] = larger(d_size, y_size * Vec[field](DBL_EPSILON)) * d_error
-    noise[LEVEL] = both(~at_most(d_size, zero), noise[LEVEL])
-    # Noise that is too small for the residual to see does not move. For the last bit, all
-    # that is under the level must therefore come back once.
-    noise[STEADY] = Vec[field](-1.0) if first and double_double else rough_root(d_error)
-    noise[ZERO] = both(~far, Vec[field](1e300)) if double_double else zero
-    noise[WHOLE] = zero if double_double else ~zero
+    cdef Vec[field] zero = Vec[field](0.0), floor = y_size * Vec[field](DBL_EPSILON) * of_solution
+    noise[ERROR_BOUND] = d_size * of_correction + floor
+    # A larger level would drop more than the correction has gained, or than rounding will lose.
+    # One that leaves out the equations that hold has none of their rounding errors.
+    of_correction = smaller(of_correction, Vec[field](1.0 / 16))
+    cdef Vec[field] level = larger(d_size * of_correction, both(~partial, floor))
+    level = smaller(level, y_size * Vec[field](targets.eps / 16))
+    noise[LEVEL] = both(~at_most(d_size, zero), level)
+    noise[STEADY] = steady
+    noise[ZERO] = both(~far, Vec[field](INFINITY)) if targets.goal >= LAST_BIT else zero
 
 
 cdef inline Vec[field] add_correction(
@@ -57,65 +59,141 @@ cdef inline Vec[field] add_correction(
     cdef Vec[field] moved = absolute(d - dropped[0])
     add_double_double[field](high, low, d)
     cdef Vec[field] size = absolute(high[0])
-    if parts_of(<field*>NULL) == 2:
-        size = larger(both(noise[WHOLE], swap_parts(size)), size)
-        moved = larger(both(noise[WHOLE], swap_parts(moved)), moved)
     # Near underflow, a value never comes back quite the same.
     cdef Vec[field] slack = smaller(noise[STEADY], Vec[field](DBL_MIN))
     cdef Vec[field] steady = at_most(moved, larger(size * noise[STEADY], slack))
     cdef Vec[field] drop = both(at_most(size, noise[LEVEL]), ~steady)
     dropped[0] = both(drop, high[0])
-    high[0], low[0] = both(~drop, high[0]), both(~drop, low[0])
+    high[0] = both(~drop, high[0])
+    low[0] = both(~drop, low[0])
     return both(~drop, size) | both(at_most(size | moved, Vec[field](0.0)), noise[ZERO])
 
 
+cdef inline Vec[field] _nearest(Vec[field] value, double eps) noexcept nogil:
+    """In the precision of the result, but with the range of a double (Veltkamp's splitting)."""
+    if eps == DBL_EPSILON:
+        return value
+    cdef Vec[field] shifted = value * Vec[field](eps / DBL_EPSILON + 1)
+    return shifted - (shifted - value)
+
+
+cdef inline Vec[field] rounds_alike(
+    Vec[field] high, Vec[field] low, Vec[field] error, double eps,
+) noexcept nogil:
+    """A mask: whether all values within the error of high + low have one nearest number."""
+    return at_most(
+        _nearest[field](high + (low + error), eps), _nearest[field](high + (low - error), eps))
+
+
+cdef inline Vec[field] round_entries(
+    Vec[field]* high, Vec[field]* low, Vec[field] sizes, Vec[field] error, double eps,
+) noexcept nogil:
+    """Break ties, with no change to high + low. Returns the mask of the entries that are rounded.
+
+    In single precision `high` becomes the tie itself, which storing it then rounds to even.
+    """
+    cdef Vec[field] window = sizes * Vec[field](eps / 1048576)
+    cdef Vec[field] rounded = at_most(error, window)
+    rounded = rounded | rounds_alike[field](high[0], low[0], error, eps)
+    window = smaller(smaller(error, window), absolute(high[0]))
+    cdef Vec[field] above = _nearest[field](high[0] + (low[0] + window), eps)
+    cdef Vec[field] below = _nearest[field](high[0] + (low[0] - window), eps)
+    cdef Vec[field] even = below + (above - below) * Vec[field](0.5)
+    even = choose(at_most(above, below), high[0], even)
+    low[0] = low[0] + (high[0] - even)
+    high[0] = even
+    return rounded
+
+
 cdef inline void correct_row(
-    Iterate y, field* d, double* scales, Py_ssize_t n, double d_error, bint double_double,
+    Iterate y, field* d, double* scales, Py_ssize_t n, Uncertainty doubt, Targets* targets,
     Progress* progress,
 ) noexcept nogil:
     """Add d, and measure its spread and changes. The unknowns are y times `scales`."""
     cdef Py_ssize_t j = 0
-    cdef double size = largest_of(d, n)
-    cdef bint later = progress.corrections > 0
+    cdef double size = largest_of(d, n), eps = targets.eps
+    cdef bint later = progress.corrections > 0, last_bit = targets.goal >= LAST_BIT
     cdef Vec[field] zero = Vec[field](0.0), y_size = zero, x_size = zero, change = zero
     cdef Vec[field] noise[NOISE]
     cdef Vec[field] shrink = Vec[field](1 / largest_of(scales, n)), least = Vec[field](INFINITY)
-    cdef Vec[field] high, low, dropped, sizes, units
+    cdef Vec[field] high, low, dropped, sizes, units, undecided = zero
     expect_noise[field](
-        noise, Vec[field](size), Vec[field](largest_of(<field*>y.high, n)), Vec[field](d_error),
-        ~zero if progress.far else zero, not later, double_double)
+        noise, Vec[field](size), Vec[field](largest_of(<field*>y.high, n)),
+        Vec[field](doubt.of_correction), Vec[field](doubt.of_solution), Vec[field](doubt.steady),
+        ~zero if progress.far else zero, ~zero if progress.partial else zero, targets)
     while j < n:
         high = load(<field*>y.high + j)
-        low = load(<field*>y.low + j) if double_double and later else zero
+        low = load(<field*>y.low + j) if later else zero
         dropped = load(<field*>y.dropped + j) if later else zero
         sizes = add_correction[field](&high, &low, &dropped, load(d + j), noise)
         least = smaller(sizes | keep_from(~zero, n - j), least)
+        if last_bit:
+            undecided = undecided | keep_before(
+                ~round_entries[field](&high, &low, sizes, noise[ERROR_BOUND], eps), n - j)
         store(<field*>y.high + j, high)
+        store(<field*>y.low + j, low)
         store(<field*>y.dropped + j, dropped)
-        if double_double:
-            store(<field*>y.low + j, low)
         units = scaled(shrink, scales + j)
         y_size = larger(absolute(high), y_size)
         x_size = larger(absolute(high) * units, x_size)
         change = larger(absolute(load(d + j)) * units, change)
         j += width_of(d)
-    progress.spread = progress.scaled_change = progress.change = 0 if is_finite(d, n) else INFINITY
-    if size != 0 and progress.change == 0:
+    cdef bint finite = is_finite(d, n)
+    progress.rounded = finite and not part_flags(undecided)
+    progress.spread = progress.scaled_change = progress.change = 0 if finite else INFINITY
+    if size != 0 and finite:
         progress.spread = size / fabs(first_part(largest(-least)))
         progress.scaled_change = size / first_part(largest(y_size))
         progress.change = first_part(largest(change) / largest(x_size))
 
 
+cdef inline Vec[field] _unmet(field* r, field* bounds, double limit) noexcept nogil:
+    """A vector of residuals, with zeros for those whose backward error is under the limit."""
+    return both(~at_most(absolute(load(r)), load(bounds) * Vec[field](limit)), load(r))
+
+
 cdef inline void clear_small_residuals(
     field* r, field* bounds, Py_ssize_t n, double limit,
 ) noexcept nogil:
-    """Zero the entries of r whose backward error is under the limit."""
     cdef Py_ssize_t j = 0
-    cdef Vec[field] small
     while j < n:
-        small = at_most(magnitude(load(r + j)), load(bounds + j) * Vec[field](limit))
-        store(r + j, both(~small, load(r + j)))
+        store(r + j, _unmet(r + j, bounds + j, limit))
         j += width_of(r)
+
+
+cdef inline double largest_unmet(
+    field* r, field* bounds, Py_ssize_t n, double limit,
+) noexcept nogil:
+    """How large an equation must be to hold to the limit in spite of all those that do not.
+
+    It is no less than any of those, so that a small part of a large complex entry counts as large.
+    """
+    cdef Vec[field] zero = Vec[field](0.0), size = zero, unmet
+    cdef Py_ssize_t j = 0
+    while j < n:
+        unmet = absolute(_unmet(r + j, bounds + j, limit))
+        size = larger(both(~at_most(unmet, zero), magnitude(load(bounds + j))), size)
+        size = larger(unmet * Vec[field](1 / limit), size)
+        j += width_of(r)
+    return first_part(largest(size))
+
+
+cdef inline bint drop_if_negligible(
+    field* y, double* scales, Py_ssize_t n, double level, double share,
+) noexcept nogil:
+    """Zero the entries up to this level, if in the caller's units it is under a share of y."""
+    cdef Vec[field] shrink = Vec[field](1 / largest_of(scales, n)), size = Vec[field](0.0)
+    cdef Py_ssize_t j = 0
+    while j < n:
+        size = larger(absolute(load(y + j)) * scaled(shrink, scales + j), size)
+        j += width_of(y)
+    if not level <= share * first_part(largest(size)):
+        return False
+    j = 0
+    while j < n:
+        store(y + j, both(~at_most(magnitude(load(y + j)), Vec[field](level)), load(y + j)))
+        j += width_of(y)
+    return True
 
 
 cdef inline bint _is_zero_by_blocks(field* y, Ordering* ordering, Py_ssize_t n) noexcept nogil:

@@ -7,7 +7,11 @@
 #    No reflector crosses from one block to the next, and a block of one needs none.
 # 3. Within a block, take next the row that brings in the fewest new unknowns, and put those
 #    unknowns next. Unless that shortens the reflectors by much, the caller's order stands.
+# 4. A reflection onto a tiny entry mixes columns that had nothing to do with each other, and leaves
+#    noise in the small entries of a solution. A full diagonal mostly holds the large entries, so
+#    the columns follow their rows unless that makes the reflectors twice as long.
 
+from cpython.pyport cimport PY_SSIZE_T_MAX
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
@@ -242,11 +246,31 @@ cdef inline int _bring_in(Search* s, int row, int* columns, int* queued) noexcep
     return count
 
 
+cdef inline Py_ssize_t _length_with_diagonal(Search* s, int size) noexcept nogil:
+    """The sum of the reflectors' lengths if the columns too are in the order of the queue.
+
+    The first k + 1 rows have brought in cursors[k] columns, which `path` lists.
+    """
+    cdef Py_ssize_t length = 0
+    cdef int end = 0, brought = 0, k
+    for k in range(size):
+        if s.partners[BY_ROWS][s.queue[k]] != s.queue[k]:
+            return PY_SSIZE_T_MAX
+        s.counts[s.queue[k]] = k
+    for k in range(size):
+        while brought < s.cursors[k]:
+            end = max(end, s.counts[s.path[brought]] + 1)
+            brought += 1
+        length += end - k
+    return length
+
+
 cdef inline void _order_block(Search* s, int* rows, int* columns, int size) noexcept nogil:
     """Of rows that bring in equally few, the one that has been queued longest wins."""
     cdef int queued = 1, placed = 0, k, i, best, least, row
     _sort(s, rows, size, WAITING)
     _sort(s, columns, size, FREE)
+    cdef Py_ssize_t length = 0
     # What a new order may yet save, beyond what it must.
     cdef Py_ssize_t spare = _given_length(s, rows, columns, size) - LEAST_SAVING * size
     if spare < LEAST_SAVING * size:
@@ -271,11 +295,16 @@ cdef inline void _order_block(Search* s, int* rows, int* columns, int size) noex
         s.queue[k] = row
         _flip(_set(s, WAITING), row)
         placed += _bring_in(s, row, s.path + placed, &queued)
+        s.cursors[k] = placed
+        length += placed - k
         spare -= placed - k
         if 2 * spare < <Py_ssize_t>(placed - k) * (placed - k - 1):
             return
     memcpy(rows, s.queue, size * sizeof(int))
-    memcpy(columns, s.path, size * sizeof(int))
+    if _length_with_diagonal(s, size) <= 2 * length:
+        memcpy(columns, s.queue, size * sizeof(int))
+    else:
+        memcpy(columns, s.path, size * sizeof(int))
 
 
 cdef inline void choose_order(Search* s, Ordering* out) noexcept nogil:

@@ -2,52 +2,67 @@
 #
 # For each right-hand side, held as a row: r = b - y A^H. Beside it go the *bounds*
 # |y| |A|^T + |b|; the componentwise backward error is the largest |r[i]| / bounds[i] (Oettli
-# and Prager). Complex magnitudes are estimated from below, which can only raise it.
+# and Prager). A complex system counts as the real one of twice its size, so a small imaginary
+# part has a bound of its own.
+#
+# Terms are added up in short *runs*, and the runs with no rounding error. An *exact* residual keeps
+# the errors within a run too, by starting its sum at an offset: see `add_product_to_offset`. It is
+# wrong by about eps^2 of the bound, and a plain one by about eps.
 
 from libc.float cimport DBL_EPSILON, DBL_MIN
 
 from data.operand cimport area_of
 from data.operations cimport Residual
-from dense.residual_rows cimport columns_task, rows_task
-from dense.residual_tiles cimport sizes_task, tiles_task
-from machine.scalar cimport kind_of, pieces
+from dense.residual_row cimport row_task
+from dense.residual_strips cimport strip_task, strip_tasks
+from machine.scalar cimport parts_of, pieces
 from machine.team cimport run_tasks
-from machine.tuning cimport COLUMN_PIECE, FETCH_ROWS, MAX_PANEL
+from machine.tuning cimport FETCH_ROWS
 from machine.types cimport field
 from machine.vec cimport (
-    Vec, add_parts, at_most, both, first_part, fma, larger, largest, load, load_first, magnitude,
-    root, total, width_of,
+    Vec, absolute, add_parts, at_most, both, first_part, fma, larger, largest, load, load_first,
+    magnitude, root, total, width_of,
 )
 
 
 cdef inline void compute_residuals(Residual* job, field* _) noexcept nogil:
     """Fill r and bounds, as far as a.rows; the padding of r is left alone or zeroed."""
-    cdef Py_ssize_t nrhs = job.y.rows, n = job.a.rows
-    cdef double work = area_of(&job.a) * sizeof(field) * nrhs
-    if job.double_double:
-        run_tasks(job.team, pieces(n, FETCH_ROWS), 9 * work, rows_task[field], job, _)
-    elif job.y_sizes.data:
-        run_tasks(job.team, nrhs, 30.0 * nrhs * n, sizes_task[field], job, _)
-        run_tasks(job.team, pieces(n, MAX_PANEL), work, tiles_task[field], job, _)
-    elif job.a.kind == kind_of(_) and job.a.row_stride == sizeof(field) and not job.a.extents:
-        run_tasks(job.team, pieces(n, COLUMN_PIECE), 3 * work, columns_task[field], job, _)
+    cdef double work = area_of(&job.a) * sizeof(field) * (2 + job.y.rows * (1 + job.exact)) / 2
+    if job.lone:
+        run_tasks(job.team, pieces(job.a.rows, FETCH_ROWS), work, row_task[field], job, _)
     else:
-        run_tasks(job.team, pieces(n, FETCH_ROWS), 3 * work, rows_task[field], job, _)
+        run_tasks(job.team, strip_tasks(job, _), work, strip_task[field], job, _)
+
+
+cdef inline Vec[field] _unless_underflow(Vec[field] r) noexcept nogil:
+    """A residual that underflow explains counts as zero."""
+    return both(~at_most(absolute(r), Vec[field](DBL_MIN * DBL_EPSILON * 256)), r)
 
 
 cdef inline double backward_error(field* r, field* bounds, field* b, Py_ssize_t n) noexcept nogil:
-    """The largest |r[i]| / bounds[i]; NaN if r is not finite.
+    """The largest |r[i]| / bounds[i], part by part; NaN if r is not finite.
 
-    If b is not NULL, only where it is not zero. A residual that underflow explains is zero.
+    If b is not NULL, only where it is not zero.
     """
     cdef Py_ssize_t width = width_of(r), j
-    cdef Vec[field] zero = Vec[field](0.0), worst = zero, poison = zero, ratio, ignored
+    cdef Vec[field] zero = Vec[field](0.0), worst = zero, poison = zero, size
+    for j in range(pieces(n, width)):
+        size = absolute(load_first(r + j * width, n - j * width))
+        poison = fma(size, zero, poison)
+        if b:
+            size = both(~at_most(magnitude(load(b + j * width)), zero), size)
+        worst = larger(_unless_underflow[field](size) / load(bounds + j * width), worst)
+    return first_part(largest(worst) + add_parts(total(poison)))
+
+
+cdef inline double backward_error_in_modulus(field* r, field* bounds, Py_ssize_t n) noexcept nogil:
+    """With complex entries taken whole. Their bounds are understated by up to a factor of 2."""
+    cdef Py_ssize_t width = width_of(r), j
+    cdef Vec[field] zero = Vec[field](0.0), worst = zero, poison = zero, ratio, bound
     for j in range(pieces(n, width)):
         ratio = load_first(r + j * width, n - j * width)
         poison = fma(ratio, zero, poison)
-        ignored = at_most(magnitude(ratio), Vec[field](DBL_MIN * DBL_EPSILON * 256))
-        if b:
-            ignored = ignored | at_most(magnitude(load(b + j * width)), zero)
-        ratio = both(~ignored, ratio) / load(bounds + j * width)
+        bound = add_parts(load(bounds + j * width)) * Vec[field](1.0 / parts_of(r))
+        ratio = _unless_underflow[field](ratio) / bound
         worst = larger(add_parts(ratio * ratio), worst)
     return first_part(root(largest(worst)) + add_parts(total(poison)))

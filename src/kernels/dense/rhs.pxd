@@ -5,8 +5,7 @@ from libc.math cimport INFINITY, ilogb
 from libc.string cimport memset
 
 from data.operand cimport conjugate_of, read, write
-from data.operations cimport Place
-from data.problem cimport Problem
+from data.operations cimport Place, Sides
 from dense.rows cimport is_finite, largest_of
 from machine.scalar cimport (
     exponent_of, is_single, kind_of, modulus, pieces, round_up, shifted, size_of,
@@ -34,26 +33,26 @@ cdef inline void _read_row(
         row[i] = 0
 
 
-cdef inline void _read_rhs(Problem* p, Place* place, field* row) noexcept nogil:
-    if p.b:
-        _read_row(row, p.a.rows, p.b + place.b, p.b_kind, p.b_stride, p.conjugated)
+cdef inline void _read_rhs(Sides* sides, Place* place, field* row) noexcept nogil:
+    if sides.b:
+        _read_row(row, sides.n, sides.b + place.b, sides.b_kind, sides.b_stride, sides.conjugated)
     else:
-        memset(<char*>row, 0, round_up(p.a.rows, PADDING) * sizeof(field))
+        memset(<char*>row, 0, round_up(sides.n, PADDING) * sizeof(field))
         row[place.b] = 1
 
 
 cdef inline bint load_rhs(
-    Problem* p, Place* place, double* scale, double rcond, field* b, field* r,
+    Sides* sides, Place* place, double* scale, double rcond, field* b, field* r,
 ) noexcept nogil:
     """Fill b and r with the scaled right-hand side; false if it is not finite.
 
     The shift is zero unless b is tiny, or large enough to overflow on the way.
     """
-    cdef Py_ssize_t n = p.a.rows, i = 0
+    cdef Py_ssize_t n = sides.n, i = 0
     cdef double limit = max(1e305 / n * rcond * rcond, 2.0)
     cdef int top = INT_MIN
     cdef Vec[field] zero = Vec[field](0.0), size = zero, poison = zero, value
-    _read_rhs(p, place, r)
+    _read_rhs(sides, place, r)
     while i < round_up(n, PADDING):
         value = scaled(load(r + i), scale + i)
         size, poison = larger(absolute(value), size), poison | (value * zero)
@@ -63,7 +62,7 @@ cdef inline bint load_rhs(
     place.shift = 0
     if 1e-120 < first_part(largest(size)) < limit and not part_flags(~at_most(poison, zero)):
         return True
-    _read_rhs(p, place, r)
+    _read_rhs(sides, place, r)
     if not is_finite(r, n):
         return False
     for i in range(n):
@@ -77,37 +76,40 @@ cdef inline bint load_rhs(
 
 
 cdef inline bint store_solution(
-    Problem* p, Place* place, double* scale, field* y, field* x,
+    Sides* sides, Place* place, double* scale, field* y, field* x,
 ) noexcept nogil:
     """Unscale y into the result, through the scratch row x; false if it overflows there."""
-    cdef Py_ssize_t n = p.a.rows, i, width = width_of(y), size = size_of(p.kind), step = p.k * size
-    cdef char* target = p.x + place.x * size
-    cdef Vec[field] sign = Vec[field](1.0) if p.conjugated else conjugate(Vec[field](1.0))
+    cdef Py_ssize_t n = sides.n, i, width = width_of(y), size = size_of(sides.kind)
+    cdef Py_ssize_t step = sides.k * size
+    cdef char* target = sides.x + place.x * size
+    cdef Vec[field] sign = Vec[field](1.0) if sides.conjugated else conjugate(Vec[field](1.0))
     cdef Vec[field] zero = Vec[field](0.0)
     # Adding zero turns the -0.0 that reflections leave into 0.0.
     for i in range(pieces(n, width)):
         store(x + i * width, scaled(load(y + i * width) * sign, scale + i * width) + zero)
     if place.shift:
         for i in range(n):
-            x[i] = y[i] if p.conjugated else conjugate_of(y[i])
+            x[i] = y[i] if sides.conjugated else conjugate_of(y[i])
             x[i] = shifted(x[i], exponent_of(scale[i]) + place.shift) + 0
-    if not is_single(p.kind):
+    if not is_single(sides.kind):
         for i in range(n):
             (<field*>(target + i * step))[0] = x[i]
         return is_finite(x, n)
     for i in range(n):
-        write(target + i * step, p.kind, x[i])
+        write(target + i * step, sides.kind, x[i])
     return is_finite(x, n) and <float>largest_of(x, n) < INFINITY
 
 
-cdef inline void reload_solution(Problem* p, Place* place, double* scale, field* y) noexcept nogil:
+cdef inline void reload_solution(
+    Sides* sides, Place* place, double* scale, field* y,
+) noexcept nogil:
     """Fill y with what was stored in the result, rounding and all."""
-    cdef Py_ssize_t i, size = size_of(p.kind), width = width_of(y)
+    cdef Py_ssize_t i, size = size_of(sides.kind), width = width_of(y)
     cdef Vec[field] one = Vec[field](1.0)
-    _read_row(y, p.a.rows, p.x + place.x * size, p.kind, p.k * size, p.conjugated)
+    _read_row(y, sides.n, sides.x + place.x * size, sides.kind, sides.k * size, sides.conjugated)
     if place.shift:
-        for i in range(p.a.rows):
+        for i in range(sides.n):
             y[i] = shifted(y[i], -exponent_of(scale[i]) - place.shift)
         return
-    for i in range(pieces(p.a.rows, width)):
+    for i in range(pieces(sides.n, width)):
         store(y + i * width, load(y + i * width) * inverse_binade(scaled(one, scale + i * width)))

@@ -10,8 +10,8 @@ from machine.team cimport Team, interrupted, private_memory, run_tasks
 from machine.tuning cimport BLOCK_ROWS, MAX_PANEL, PADDING
 from machine.types cimport number
 from machine.vec cimport (
-    Vec, conjugate, divided, first, fused_less, is_blank, isolated, load, mul_sub, splat,
-    splat_part, store, times, times_i, transpose, width_of,
+    Vec, conjugate, divided, first, fused_less, inlined, is_blank, isolated, load, mul_sub,
+    splat, splat_part, store, times, times_i, transpose, width_of,
 )
 
 cdef enum:
@@ -25,7 +25,7 @@ ctypedef struct Solve:
 
 
 cdef inline Py_ssize_t _load_group(
-    Solve* s, Py_ssize_t top, Vec[number]* y, number* _,
+    Solve* s, Py_ssize_t top, Vec[number]* y, Py_ssize_t vectors, number* _,
 ) noexcept nogil:
     """Return how many leading columns are zero throughout: many, in rows of the identity."""
     cdef Py_ssize_t width = width_of(_), end = s.f.offset + reflector_count(s.f), zeros = end
@@ -33,7 +33,7 @@ cdef inline Py_ssize_t _load_group(
     cdef Matrix rows = s.rows[0]
     cdef Vec[number] square[16]
     cdef Vec[number] bits
-    for v in range(VECTORS):
+    for v in range(vectors):
         j = 0
         while j < end:
             bits = Vec[number](0.0)
@@ -50,12 +50,12 @@ cdef inline Py_ssize_t _load_group(
 
 
 cdef inline void _store_group(
-    Solve* s, Py_ssize_t top, Vec[number]* y, Py_ssize_t start, number* _,
+    Solve* s, Py_ssize_t top, Vec[number]* y, Py_ssize_t vectors, Py_ssize_t start, number* _,
 ) noexcept nogil:
     cdef Py_ssize_t width = width_of(_), end = s.f.offset + reflector_count(s.f), v, i, j
     cdef Matrix rows = s.rows[0]
     cdef Vec[number] square[16]
-    for v in range(VECTORS):
+    for v in range(vectors):
         j = start
         while j < end:
             for i in range(width):
@@ -68,8 +68,9 @@ cdef inline void _store_group(
             j += width
 
 
-cdef inline isolated _forward(
+cdef inline inlined _forward(
     LQ* f, Py_ssize_t top, Py_ssize_t stop, Py_ssize_t zeros, Vec[number]* y, number* inverses,
+    Py_ssize_t vectors,
 ) noexcept nogil:
     """Rows top..stop of L y = b: each unknown is what the earlier ones leave of its b."""
     cdef Py_ssize_t row, column, i, j, v, part
@@ -79,30 +80,30 @@ cdef inline isolated _forward(
         column = row + f.offset
         for i in range(4):
             lower[i] = row_of(&f.factors, min(row + i, stop - 1), inverses)
-            for v in range(VECTORS):
+            for v in range(vectors):
                 sums[i][v] = y[(column + i) * VECTORS + v]
         # The imaginary parts of L go in while the sums are turned by -i.
         for part in range(parts_of(inverses)):
             for j in range(max(zeros, first_of(spans_of(f), row)), column):
                 for i in range(4):
-                    for v in range(VECTORS):
+                    for v in range(vectors):
                         sums[i][v] = fused_less(
                             y[j * VECTORS + v], splat_part(lower[i] + j, part), sums[i][v])
             if parts_of(inverses) == 2:
                 for i in range(4):
-                    for v in range(VECTORS):
+                    for v in range(vectors):
                         sums[i][v] = times_i(sums[i][v] if part else -sums[i][v])
         for i in range(4):
             if row + i < stop:
-                for v in range(VECTORS):
+                for v in range(vectors):
                     for j in range(i):
                         sums[i][v] = mul_sub(sums[j][v], splat(lower[i][column + j]), sums[i][v])
                     sums[i][v] = times(sums[i][v], splat(inverses[row + i]))
                     y[(column + i) * VECTORS + v] = sums[i][v]
 
 
-cdef inline isolated _backward(
-    LQ* f, Py_ssize_t top, Py_ssize_t stop, Vec[number]* y, number* inverses,
+cdef inline inlined _backward(
+    LQ* f, Py_ssize_t top, Py_ssize_t stop, Vec[number]* y, number* inverses, Py_ssize_t vectors,
 ) noexcept nogil:
     """Rows top..stop of y^H L = b^H: each unknown, once found, is taken from all before it."""
     cdef Py_ssize_t parts = parts_of(inverses), height = 4 // parts, row, column, i, j, v
@@ -114,7 +115,7 @@ cdef inline isolated _backward(
         column = row + f.offset
         for i in range(height - 1, -1, -1):
             lower[i] = row_of(&f.factors, min(row + i, stop - 1), inverses)
-            for v in range(VECTORS):
+            for v in range(vectors):
                 value = Vec[number](0.0)
                 if row + i < stop:
                     value = times(y[(column + i) * VECTORS + v], splat(inverses[row + i]))
@@ -125,13 +126,29 @@ cdef inline isolated _backward(
                 if parts == 2:
                     found[i * parts + 1][v] = times_i(value)
         for j in range(first_of(spans_of(f), row), column):
-            for v in range(VECTORS):
+            for v in range(vectors):
                 value = y[j * VECTORS + v]
                 for i in range(4):
                     value = fused_less(
                         found[i][v], splat_part(lower[i // parts] + j, i % parts), value)
                 y[j * VECTORS + v] = value
         stop = row
+
+
+cdef inline isolated _solve_panel(
+    Solve* s, Py_ssize_t top, Py_ssize_t stop, Py_ssize_t zeros, Vec[number]* y, Py_ssize_t vectors,
+    number* inverses,
+) noexcept nogil:
+    """A group has one vector, or VECTORS."""
+    cdef Py_ssize_t start = max(top, (zeros - s.f.offset) & -4)
+    if s.adjoint and vectors == 1:
+        _backward(s.f, top, stop, y, inverses, vectors=1)
+    elif s.adjoint:
+        _backward(s.f, top, stop, y, inverses, vectors=VECTORS)
+    elif vectors == 1:
+        _forward(s.f, start, stop, zeros, y, inverses, vectors=1)
+    else:
+        _forward(s.f, start, stop, zeros, y, inverses, vectors=VECTORS)
 
 
 cdef inline void _solve_task(void* job, Py_ssize_t index, int thread, number* _) noexcept nogil:
@@ -143,22 +160,19 @@ cdef inline void _solve_task(void* job, Py_ssize_t index, int thread, number* _)
     cdef Py_ssize_t size = VECTORS * round_up(s.f.offset + count + 3, PADDING)
     cdef Py_ssize_t zeros[BLOCK_ROWS]
     cdef Vec[number]* y = <Vec[number]*>private_memory(s.team, thread)
+    cdef Py_ssize_t vectors[BLOCK_ROWS]
     for g in range(groups):
-        zeros[g] = _load_group(s, top + g * lanes, y + g * size, _)
+        vectors[g] = 1 if s.rows.rows - top - g * lanes <= width_of(_) else VECTORS
+        zeros[g] = _load_group(s, top + g * lanes, y + g * size, vectors[g], _)
     for step in range(panels):
         if step % 16 == 15 and interrupted(s.team.call):
             return
         low = MAX_PANEL * (panels - 1 - step if s.adjoint else step)
         high = min(low + MAX_PANEL, count)
         for g in range(groups):
-            if s.adjoint:
-                _backward(s.f, low, high, y + g * size, <number*>s.team.shared)
-            else:
-                _forward(
-                    s.f, max(low, (zeros[g] - s.f.offset) & -4), high, zeros[g], y + g * size,
-                    <number*>s.team.shared)
+            _solve_panel(s, low, high, zeros[g], y + g * size, vectors[g], <number*>s.team.shared)
     for g in range(groups):
-        _store_group(s, top + g * lanes, y + g * size, 0 if s.adjoint else zeros[g], _)
+        _store_group(s, top + g * lanes, y + g * size, vectors[g], 0 if s.adjoint else zeros[g], _)
 
 
 cdef inline void solve_many(

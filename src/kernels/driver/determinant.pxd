@@ -2,35 +2,40 @@
 #
 # A *probe*, one solve for a pseudo-random right-hand side, measures that by its backward error. If
 # that is large, the matrix is scaled by a matching and factored again. A small matrix that may
-# still have lost digits is factored in double-double precision.
+# still have lost digits is factored in double-double precision. A determinant that must be a whole
+# number is rounded if its error allows, and else found modulo primes.
 
 from libc.float cimport DBL_EPSILON, DBL_MAX, FLT_MAX
-from libc.math cimport INFINITY, copysign, log, sqrt
+from libc.math cimport INFINITY, copysign, log
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from data.batch cimport Determinant, Scaled
 from data.matrix cimport LQ
 from data.operand cimport Operand, adjoint_of, entry_of, write
-from data.operations cimport Residual
+from data.operations cimport FOUND, MEMORY_SHORT, Finding
 from data.problem cimport (
-    OVERFLOW, VIA_DOUBLE_DOUBLE, WARN, Offsets, Problem, fail_rhs, failure_of, record,
+    INTERRUPTED, NO_FAILURE, OVERFLOW, VIA_DOUBLE_DOUBLE, VIA_MODULAR, WARN, Failure, Offsets,
+    Problem, fail_rhs, failure_of, out_of_memory, record,
 )
-from data.request cimport SMALL, Request
-from driver.attempt cimport Chunk, solve_chunk_rows
+from data.request cimport SMALL
+from driver.attempt cimport find_residuals, refinement_for, solve_rows
+from driver.chunk cimport Refinement
 from driver.equilibration cimport apply_scales
 from driver.policy cimport (
-    DOUBLE_DOUBLE_SIZE, batched_rcond_wanted, is_accurate_determinant, is_beyond_doubt,
-    is_stable_determinant,
+    DOUBLE_DOUBLE_SIZE, batched_rcond_wanted, can_be_rounded, determinant_error,
+    is_accurate_determinant, is_beyond_doubt, is_stable_determinant, may_be_singular,
+    may_be_small_integer, solve_targets,
 )
 from driver.product cimport (
     NO_GRAIN, clipped, from_diagonal, from_factors, grain_of, in_grains, rounded_to_grain, unscaled,
 )
 from driver.symmetry cimport is_symmetric
 from driver.system cimport (
-    AS_SET, BY_MAXIMA, System, estimate, factor, is_structurally_singular, is_triangular, match,
+    AS_SET, BY_MAXIMA, System, estimated, factor, is_structurally_singular, is_triangular, match,
+    order_zeros, system_of,
 )
-from driver.workspace cimport Workspace, load_matrix, open_workspace
+from driver.workspace cimport Workspace, read_matrix
 from householder._simd cimport dense
 from machine.scalar cimport (
     eps_of, is_single, modulus, parts_of, pseudorandom, round_up, shifted, size_of,
@@ -43,23 +48,23 @@ ctypedef struct DeterminantProbe:
     double error, growth
 
 
-cdef inline DeterminantProbe _probe(Problem* p, System* s, Chunk* chunk, field* _) noexcept nogil:
-    cdef Residual* rows = &chunk.rows
-    cdef Py_ssize_t n = s.a.rows, size = round_up(n, PADDING), j
-    cdef field* b = <field*>rows.b.data
-    cdef field* r = <field*>rows.r.data
+cdef inline DeterminantProbe _probe(
+    Workspace* w, Problem* p, System* system, field* _,
+) noexcept nogil:
+    cdef Refinement job = refinement_for(w, p, system, solve_targets(p))
+    cdef Py_ssize_t n = p.a.rows, size = round_up(n, PADDING), j
+    cdef field* b = <field*>job.chunk.b.data
+    cdef field* r = <field*>job.chunk.r.data
     for j in range(size):
         b[j] = r[j] = pseudorandom(j) if j < n else 0
-    rows.a, rows.row_scale, rows.column_scale = s.a, s.equations, s.unknowns
-    rows.y.rows, rows.r.rows, rows.double_double = 1, 1, False
-    solve_chunk_rows(p, s, chunk, _)
+    solve_rows(&job, system, _)
     if not dense.is_finite(r, n):
-        return DeterminantProbe(INFINITY, INFINITY)
-    memcpy(rows.y.data, r, size * sizeof(field))
-    dense.compute_residuals(rows, _)
+        return DeterminantProbe(error=INFINITY, growth=INFINITY)
+    memcpy(job.chunk.y.data, r, size * sizeof(field))
+    find_residuals(&job, system, exact=False, corrected=False, _=_)
     return DeterminantProbe(
-        dense.backward_error(r, <field*>rows.bounds.data, _, n),
-        dense.largest_of(<field*>rows.y.data, n))
+        error=dense.backward_error_in_modulus(r, <field*>job.chunk.bounds.data, n),
+        growth=dense.largest_of(<field*>job.chunk.y.data, n))
 
 
 cdef inline bint _repeats_a_row(Operand a, double* sums, field* _) noexcept nogil:
@@ -80,59 +85,83 @@ cdef inline bint _repeats_a_row(Operand a, double* sums, field* _) noexcept nogi
     return False
 
 
-cdef inline Scaled _in_double_double(System* s, field* _) noexcept nogil:
-    """Overwrites s.own."""
-    cdef LQ* f = &s.own.f
+cdef inline Scaled _in_double_double(Workspace* w, Operand a, field* _) noexcept nogil:
+    """Overwrites the factors in the store."""
+    cdef LQ* f = &w.store.own.f
     cdef int64_t exponent = 0
-    s.routes |= VIA_DOUBLE_DOUBLE
-    apply_scales(&s.a, &s.own, s.sizes, s.team, _)
-    memset(s.team.shared, 0, f.factors.rows * f.factors.stride * sizeof(field))
-    cdef field product = dense.determinant_double_double(f, <field*>s.team.shared, &exponent)
-    return unscaled(product, exponent, &s.own)
+    w.store.routes |= VIA_DOUBLE_DOUBLE
+    apply_scales(&a, &w.store.own, w.store.sizes, &w.team, _)
+    memset(w.team.shared, 0, f.factors.rows * f.factors.stride * sizeof(field))
+    cdef field product = dense.determinant_double_double(f, <field*>w.team.shared, &exponent)
+    return unscaled(product, exponent, &w.store.own)
 
 
-cdef inline bint _find(Workspace* w, Problem* p, Scaled* det, field* _) noexcept nogil:
-    """False as for `factor`."""
-    cdef System* s = &w.system
-    cdef Request* request = &p.request
+cdef inline Failure _sharpen(
+    Workspace* w, Problem* p, System system, bint stable, Scaled* det, field* _,
+) noexcept nogil:
+    """Only small matrices and small integers are promised more than LU would give."""
+    cdef Py_ssize_t n = p.a.rows
+    cdef int64_t grain = grain_of(&system.a, n, _)
+    cdef double grains = in_grains(det[0], grain), error = INFINITY
+    cdef bint accurate = stable
+    cdef Finding finding
+    cdef field whole
+    if n <= SMALL or grain != NO_GRAIN:
+        system = estimated(&w.store, system, batched_rcond_wanted(&p.request))
+        error = determinant_error(n, system.condition.rcond)
+        accurate &= is_accurate_determinant(n, system.condition.rcond, grains, eps_of(p.kind))
+    if grain != NO_GRAIN and may_be_small_integer(grains, error):
+        w.store.routes |= VIA_MODULAR
+        finding = dense.whole_determinant(&system.a, grain, w.team.call, &whole)
+        if finding == MEMORY_SHORT:
+            return out_of_memory(4.0 * n * n)
+        if finding == FOUND:
+            det[0] = Scaled(whole, grain)
+            return failure_of(NO_FAILURE, 0)
+    if n <= DOUBLE_DOUBLE_SIZE and not accurate:
+        det[0] = _in_double_double(w, system.a, _)
+        error *= DBL_EPSILON
+    if can_be_rounded(in_grains(det[0], grain), error):
+        det[0] = rounded_to_grain(det[0], grain)
+    return failure_of(NO_FAILURE, 0)
+
+
+cdef inline Failure _find(
+    Workspace* w, Problem* p, Operand a, Scaled* det, field* _,
+) noexcept nogil:
+    cdef System system
+    if p.given:
+        system = system_of(a, p.given, adjoint=False)
+    else:
+        a = order_zeros(&w.store, a, _)
+        system = factor(&w.store, a, BY_MAXIMA, single=False, floor=0, _=_)
     det[0] = Scaled(0, 0)
-    if not p.given and not factor(s, BY_MAXIMA, _):
-        return False
-    if is_structurally_singular(&s.factors.f):
-        return True
-    if is_triangular(&s.factors.f):
-        det[0] = from_factors(s.factors, _)
-        return True
-    cdef double eps = eps_of(s.factors.f.kind)
-    cdef DeterminantProbe probe = _probe(p, s, &w.chunk, _)
-    if probe.growth * sqrt(eps) > 1 and (
-        _repeats_a_row(s.a, s.sizes, _) or _repeats_a_row(adjoint_of(s.a), s.sizes, _)
+    if system.failure.reason or is_structurally_singular(&system.factors.f):
+        return system.failure
+    if is_triangular(&system.factors.f):
+        det[0] = from_factors(system.factors, _)
+        return system.failure
+    cdef DeterminantProbe probe = _probe(w, p, &system, _)
+    if may_be_singular(probe.growth) and (
+        _repeats_a_row(a, w.store.sizes, _) or _repeats_a_row(adjoint_of(a), w.store.sizes, _)
     ):
-        return True
-    if not is_stable_determinant(request, probe.error, eps) and match(s, _):
-        if not factor(s, AS_SET, _):
-            return False
-        probe, eps = _probe(p, s, &w.chunk, _), DBL_EPSILON
-    det[0] = from_factors(s.factors, _)
-    cdef bint stable = is_stable_determinant(request, probe.error, eps)
+        return system.failure
+    if not (is_stable_determinant(a.rows, probe.error) or system.matched):
+        if p.given:
+            a = order_zeros(&w.store, a, _)
+        if match(&w.store, a, _):
+            system = factor(&w.store, a, AS_SET, single=False, floor=0, _=_)
+            if system.failure.reason:
+                return system.failure
+            probe = _probe(w, p, &system, _)
+    det[0] = from_factors(system.factors, _)
+    cdef bint stable = is_stable_determinant(a.rows, probe.error)
     # Reading all of a matrix of integers would add a third to the time.
-    if stable and request.n > SMALL and is_beyond_doubt(
-        probe.growth, in_grains(det[0], grain_of(&s.a, 2, _))
+    if stable and a.rows > SMALL and is_beyond_doubt(
+        probe.growth, in_grains(det[0], grain_of(&system.a, 2, _))
     ):
-        return True
-    cdef int64_t grain = grain_of(&s.a, request.n, _)
-    # Only small matrices and small integers are promised more than LU would give.
-    if request.n <= DOUBLE_DOUBLE_SIZE and (
-        not stable or (
-            (request.n <= SMALL or grain != NO_GRAIN) and not is_accurate_determinant(
-                request, estimate(s, batched_rcond_wanted(request)), in_grains(det[0], grain)))
-    ):
-        det[0], eps = _in_double_double(s, _), eps * eps
-    # Small integers whose determinant has no digit above its error have none at all.
-    if grain != NO_GRAIN and dense.dependent_row(&s.factors.f, 4 * request.n * eps) >= 0:
-        det[0] = Scaled(0, 0)
-    det[0] = rounded_to_grain(det[0], grain)
-    return True
+        return system.failure
+    return _sharpen(w, p, system, stable, det, _)
 
 
 cdef inline void _store(Problem* p, Offsets at, Scaled det, field* _) noexcept nogil:
@@ -159,10 +188,14 @@ cdef inline void _store(Problem* p, Offsets at, Scaled det, field* _) noexcept n
 
 cdef inline void find_determinant(Workspace* w, Problem* p, Offsets at, field* _) noexcept nogil:
     cdef Scaled det
-    if open_workspace(w, p, not p.given, _) and load_matrix(w, p, at, _) and _find(w, p, &det, _):
+    cdef Operand a
+    cdef Failure failure = read_matrix(w, p, at, &a, _)
+    if not failure.reason:
+        failure = _find(w, p, a, &det, _)
+    if not failure.reason:
         _store(p, at, det, _)
-    elif not w.team.call.interrupted:
-        fail_rhs(p, at.x, w.system.failure, _)
+    elif failure.reason != INTERRUPTED:
+        fail_rhs(p, at.x, failure, _)
 
 
 cdef inline void finish_determinant(
@@ -170,13 +203,16 @@ cdef inline void finish_determinant(
 ) noexcept nogil:
     """Store the determinant from a lane if it is accurate; or else find it anew."""
     cdef Operand a = p.a
-    cdef Scaled det
+    cdef Scaled det = found.product
     a.data += at.a
     if found.rcond and found.may_be_triangular and from_diagonal(&a, &det, _):
         _store(p, at, det, _)
         return
     cdef int64_t grain = grain_of(&a, a.columns, _)
-    if is_accurate_determinant(&p.request, found.rcond, in_grains(found.product, grain)):
+    cdef double grains = in_grains(found.product, grain)
+    if not is_accurate_determinant(a.rows, found.rcond, grains, eps_of(p.kind)):
+        find_determinant(w, p, at, _)
+    elif grains and can_be_rounded(grains, determinant_error(a.rows, found.rcond)):
         _store(p, at, rounded_to_grain(found.product, grain), _)
     else:
-        find_determinant(w, p, at, _)
+        _store(p, at, found.product, _)

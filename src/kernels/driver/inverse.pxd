@@ -1,68 +1,137 @@
-# Finishing an inverse: make it as symmetric as the matrix is, then probe what is stored.
+# An inverse: solve for the identity, and make the result as symmetric as the matrix is.
 #
-# Most inverses need no refinement. The probe finds those that do, and one step cures most of them.
+# Refining every column would treble the cost, and most inverses do not need it. So beyond n = 16 a
+# probe checks the columns together, and only those with tiny entries get a residual of their own.
+# If either finds a fault, all columns take a step X + X (I - A X) on an exact residual. It has to
+# be all: a correction gives each column errors of its own, which averaging would spread.
 
-from libc.math cimport NAN
-
+from data.matrix cimport LQ
 from data.operand cimport Operand, strided
-from data.operations cimport InverseProbe
-from data.problem cimport Offsets, Problem, is_overtaken, locate, record
-from data.request cimport INVERSE, ROUNDING_LEVEL
-from driver.policy cimport is_unstable_inverse
-from driver.solve cimport EXACT_STEP, NEWTON_STEP, REFINE, Purpose, solve_matrix
-from driver.symmetry cimport is_symmetric, symmetrize
-from driver.workspace cimport Workspace, open_workspace
+from data.problem cimport VIA_FARTHEST_FIRST, Failure, Offsets, Problem, is_overtaken, locate
+from data.request cimport BACKWARD, EXTRA, INVERSE, UNREFINED, Request, Targets
+from driver.attempt cimport attempt
+from driver.policy cimport (
+    MAX_GROWTH, exact_step_targets, is_unstable_inverse, may_diverge, may_have_grown, targets_for,
+)
+from driver.solve cimport fail_matrix, first_system, solve_with
+from driver.symmetry cimport is_symmetric, order_farthest_first, outgrows_diagonal, symmetrize
+from driver.system cimport (
+    AS_SET, FactorStore, System, factor, is_triangular, lift_diagonal, take_scales,
+)
+from driver.workspace cimport Workspace, list_answers
 from householder._simd cimport dense
 from machine.scalar cimport parts_of, size_of
 from machine.types cimport field
 
+# Flags. A real matrix has only the first.
+cdef enum:
+    SYMMETRIC = 1
+    HERMITIAN = 2
 
-cdef inline void symmetrize_all(Problem* p, Operand* a, Offsets at, field* _) noexcept nogil:
+
+cdef inline int _symmetries_of(Operand* a, field* _) noexcept nogil:
+    cdef int found = SYMMETRIC if is_symmetric(a, hermitian=False, _=_) else 0
+    if parts_of(_) == 2 and is_symmetric(a, hermitian=True, _=_):
+        found |= HERMITIAN
+    return found
+
+
+cdef inline void _impose(Problem* p, Offsets at, int symmetries) noexcept nogil:
     """A broadcast matrix has several copies of its inverse."""
     cdef Py_ssize_t copy
-    cdef int hermitian
-    for hermitian in range(parts_of(_)):
-        if is_symmetric(a, hermitian, _):
-            for copy in range(p.rhs.size // p.k):
-                symmetrize(
-                    p.x + locate(&p.rhs, copy * p.k, at).x * size_of(p.kind), p.kind, a.rows,
-                    hermitian)
+    cdef char* x
+    for copy in range(p.rhs.size // p.k if symmetries else 0):
+        x = p.x + locate(&p.rhs, copy * p.k, at).x * size_of(p.kind)
+        if symmetries & SYMMETRIC:
+            symmetrize(x, p.kind, p.k, hermitian=False)
+        if symmetries & HERMITIAN:
+            symmetrize(x, p.kind, p.k, hermitian=True)
 
 
-cdef inline InverseProbe _probe(
-    Workspace* w, Problem* p, Operand* a, Offsets at, field* _,
+cdef inline void symmetrize_all(Problem* p, Operand* a, Offsets at, field* _) noexcept nogil:
+    _impose(p, at, _symmetries_of(a, _))
+
+
+cdef inline System _suited_to_averaging(FactorStore* store, System system, field* _) noexcept nogil:
+    """For a symmetric matrix: with its rows farthest first, if L has grown."""
+    cdef LQ* f = &system.factors.f
+    cdef double rcond = system.condition.rcond
+    if f.ordering:
+        # Its zeros would be lost in another order, which is the last resort.
+        if not may_diverge(rcond):
+            return system
+    elif not (may_have_grown(rcond) and outgrows_diagonal(f, MAX_GROWTH, store.sizes, _)):
+        return system
+    order_farthest_first(store.ordering, &system.a, store.guide, store.sizes, _)
+    store.own.f.ordering = store.ordering
+    store.routes |= VIA_FARTHEST_FIRST
+    take_scales(store, &system)
+    cdef System suited = factor(store, system.a, AS_SET, system.condition.single, floor=0, _=_)
+    if not suited.failure.reason:
+        lift_diagonal(&suited.factors.f, _)
+        suited.condition.rcond = rcond
+        suited.matched = system.matched
+    return suited
+
+
+cdef inline bint _is_abandoned(Workspace* w, Problem* p, Offsets at) noexcept nogil:
+    """Whether the call will fail whatever this inverse is. Some of it may not be there."""
+    return w.team.call.interrupted or is_overtaken(p, at.x + p.a.rows * p.k)
+
+
+cdef inline bint _passes_unrefined(
+    Workspace* w, Problem* p, Offsets at, System* system, Targets targets, int symmetries, field* _,
 ) noexcept nogil:
-    """NaN asks for nothing: an inverse that is not finite has had its failure already."""
-    cdef Py_ssize_t n = a.rows, size = size_of(p.kind)
+    """Store the inverse as it comes from the factors, and check it."""
+    cdef Py_ssize_t n = p.a.rows, size = size_of(p.kind)
     cdef Operand x = strided(p.x + at.x * size, p.kind, n, n, n * size, size)
-    if not open_workspace(w, p, not p.given, _):
-        record(p, w.system.failure)
-        return InverseProbe(NAN, NAN)
-    return dense.probe_inverse(a, &x, w.team.private, _)
+    cdef Py_ssize_t doubtful = attempt(w, p, at, system, targets, p.rhs.size, resumed=False, _=_)
+    if _is_abandoned(w, p, at):
+        return True
+    if doubtful:
+        return False
+    _impose(p, at, symmetries)
+    return not is_unstable_inverse(
+        &p.request, dense.probe_inverse(&system.a, &x, w.team.private, _))
 
 
-cdef inline void _improve(
-    Workspace* w, Problem* p, Operand* a, Offsets at, Purpose wanted, field* _,
+cdef inline Failure _invert(
+    Workspace* w, Problem* p, Offsets at, System system, int symmetries, field* _,
 ) noexcept nogil:
-    solve_matrix(w, p, at, 0, p.rhs.size, wanted, _)
-    symmetrize_all(p, a, at, _)
-
-
-cdef inline void finish_inverse(Workspace* w, Problem* p, Offsets at, field* _) noexcept nogil:
-    cdef Operand a = p.a
-    a.data += at.a
-    if w.team.call.interrupted or is_overtaken(p, at.x + a.rows * p.k):
-        return
-    symmetrize_all(p, &a, at, _)
-    if p.request.goal != INVERSE:
-        return
-    cdef InverseProbe probed = _probe(w, p, &a, at, _)
-    # LU often loses nothing to the condition of a sparse matrix, whose exact residual is cheap.
-    if probed.sparse_error > ROUNDING_LEVEL * p.request.eps:
-        _improve(w, p, &a, at, EXACT_STEP, _)
-    elif is_unstable_inverse(&p.request, probed.backward_error):
-        _improve(w, p, &a, at, NEWTON_STEP, _)
+    cdef Request request = p.request
+    cdef Py_ssize_t count = list_answers(w, 0, p.rhs.size, NULL)
+    # Corrections that do not converge would only spoil the residual.
+    if may_diverge(system.condition.rcond) and request.goal != EXTRA and (
+        symmetries or request.goal == INVERSE
+    ):
+        request.goal = UNREFINED
+    elif request.goal == INVERSE and system.condition.single:
+        request.goal = BACKWARD
+    system.condition.fills_zeros = request.goal == INVERSE and not is_triangular(
+        &system.factors.f) and dense.has_zero(&system.a, w.store.vector, _)
+    cdef Targets targets = targets_for(&request, system.condition)
+    targets.rationed = request.goal == INVERSE or request.goal == BACKWARD
+    if request.goal != INVERSE:
+        system = solve_with(w, p, at, system, targets, count, resumed=False, _=_)
+    elif _passes_unrefined(w, p, at, &system, targets, symmetries, _):
+        return system.failure
     else:
-        return
-    if is_unstable_inverse(&p.request, _probe(w, p, &a, at, _).backward_error):
-        _improve(w, p, &a, at, REFINE, _)
+        targets = exact_step_targets(&request, system.condition, symmetries)
+        count = list_answers(w, 0, p.rhs.size, NULL)
+        system = solve_with(w, p, at, system, targets, count, resumed=True, _=_)
+    if not (system.failure.reason or _is_abandoned(w, p, at)):
+        _impose(p, at, symmetries)
+    return system.failure
+
+
+cdef inline double invert_matrix(Workspace* w, Problem* p, Offsets at, field* _) noexcept nogil:
+    """As `solve_matrix`, for the identity."""
+    cdef System system = first_system(w, p, at, _)
+    cdef double closer_rcond = system.closer_rcond
+    cdef int symmetries = 0 if system.failure.reason else _symmetries_of(&system.a, _)
+    if symmetries:
+        system = _suited_to_averaging(&w.store, system, _)
+    if not system.failure.reason:
+        system.failure = _invert(w, p, at, system, symmetries, _)
+    fail_matrix(p, at, 0, p.rhs.size, system.failure, _)
+    return closer_rcond

@@ -37,7 +37,7 @@ cdef inline bint open_factoring(
         s.q.data = take(&s.arena, q_rows * s.q.stride * size_of(s.f.kind))
         s.scales, s.ones = take_reals(&s.arena, m), take_reals(&s.arena, n)
         s.sizes = take_reals(&s.arena, n)
-        lay_out_team(&s.team, &s.arena, reflectors, n, many_residuals=False, _=_)
+        lay_out_team(&s.team, &s.arena, reflectors, n, residuals=0, _=_)
     if not s.arena.block:
         return False
     fill_padded(s.ones, n, 1)

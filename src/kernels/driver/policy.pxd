@@ -1,24 +1,27 @@
 # The numerical rules for square systems. Each is a pure function; docs/method.md has the reasons.
 
-from libc.float cimport DBL_EPSILON, DBL_MAX, FLT_EPSILON
+from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, sqrt
 
-from data.matrix cimport BADLY_SCALED, Ordering
+from data.matrix cimport BADLY_SCALED
+from data.operations cimport WHOLE_BITS
+from data.problem cimport Problem
 from data.request cimport (
-    DETERMINANT, EXTRA, INVERSE, LAST_BIT, ROUNDING_LEVEL, UNREFINED, Progress, Request, Targets,
+    BACKWARD, DETERMINANT, EXACT_STEP, EXTRA, INVERSE, LAST_BIT, ROUNDING_LEVEL, SMALL, Progress,
+    Request, Targets, Uncertainty, rounding_of,
 )
 
 cdef enum:
     # The default `tol`, in eps. Rounding leaves a singular matrix with an rcond of up to 2 eps.
     DEFAULT_TOL = 8
-    # The backward error, in eps, that is allowed to an inverse.
-    INVERSE_ERROR = 16
-    # If L outgrows its diagonal by this factor, averaging may take an inverse past that error.
+    # If L outgrows its diagonal by this factor, averaging may spoil the residual of an inverse.
     MAX_GROWTH = 256
-    # The mean length of a reflector in a matrix whose rows count as short.
-    SHORT_ROW = 4
-    # How often a right-hand side that stalls may have the matrix scaled by its solution.
-    MAX_RESCALINGS = 3
+    # The most corrections in one attempt: enough to halve an error down to the last bit, or to
+    # cross the whole range 16 digits at a time. Where many solutions share them, far fewer.
+    MAX_CORRECTIONS = 60
+    MAX_SHARED_CORRECTIONS = 12
+    # So many corrections are spent on any entry of an inverse, however small.
+    RATION = 4
     # Up to this size, a determinant may be computed in double-double precision.
     DOUBLE_DOUBLE_SIZE = 64
 
@@ -63,60 +66,159 @@ cdef inline bint may_diverge(double rcond) noexcept nogil:
     return rcond < DEFAULT_TOL * DBL_EPSILON
 
 
-cdef inline double rounding_of(Request* request, bint single) noexcept nogil:
-    """Over rcond, this bounds the error of a solve, relative to its largest entry."""
-    return 4 * request.n * (FLT_EPSILON if single else DBL_EPSILON)
+cdef inline double least_error(Py_ssize_t n) noexcept nogil:
+    """The backward error that the rounding of an exact residual can hardly account for."""
+    return max(8.0, 2 * sqrt(<double>n)) * DBL_EPSILON * DBL_EPSILON
+
+
+cdef inline Targets with_factors(Targets t, Condition a) noexcept nogil:
+    t.diverging = may_diverge(a.rcond) and t.goal != EXTRA
+    if a.single and not t.single:
+        t.single = True
+        t.spread *= DBL_EPSILON / FLT_EPSILON
+    # A single-precision result must match one that was computed in double precision.
+    if a.single and t.eps > DBL_EPSILON and t.goal == BACKWARD:
+        t.error = t.eps / 4
+        t.change = t.eps / 16
+    return t
 
 
 cdef inline Targets targets_for(Request* request, Condition a) noexcept nogil:
-    cdef double eps = request.eps, rounding = rounding_of(request, a.single)
+    cdef double eps = request.eps
+    # Half of the 4 eps promised is left for the rounding of the residual. A correction leaves each
+    # equation a residual of its own rounding, which under this spread is far below the equation's.
     cdef Targets t = Targets(
-        double_double=request.goal >= LAST_BIT, error=0, change=INFINITY, solution_spread=0,
-        first_spread=0, spread=0, contraction=0.25 if a.single else 0.5,
-        max_corrections=12 if a.single else 60, rounding=rounding, excused=0)
-    if t.double_double:
+        request.goal, eps, error=2 * DBL_EPSILON, change=INFINITY,
+        spread=DBL_EPSILON / (8 * rounding_of(request.n, single=False)),
+        max_corrections=MAX_CORRECTIONS, rationed=False, drops_noise=True, single=False,
+        diverging=False)
+    if request.goal >= LAST_BIT:
         # A backward error e leaves each entry within 2 e |A^-1| |A| |x| of the exact one.
-        t.error, t.change = (8 if eps == DBL_EPSILON else 0.0625) * eps * eps, eps / 2
-        # The error left by such a correction is under a quarter of any entry's last place.
-        t.spread = eps / (8 * rounding)
-    elif a.single and eps > DBL_EPSILON:
-        # A single-precision result must match one that was computed in double precision.
-        t.error, t.change = eps / 4, eps / 16
-    else:
-        # Half of the 4 eps promised is left for the rounding of the residual.
-        t.error = (INVERSE_ERROR if request.goal == INVERSE else 2) * DBL_EPSILON
-    # Each row has an entry of about 1, so the error left is far under any equation's rounding.
-    if not t.double_double and not a.scaled_by_solution:
-        t.first_spread = DBL_EPSILON / (8 * rounding)
-    # An inverse is probed afterwards, but a probe cannot see entries near the rounding level.
-    if request.goal == INVERSE and not a.single:
-        t.solution_spread = 1 / (ROUNDING_LEVEL * DBL_EPSILON) if a.fills_zeros else INFINITY
-    if request.goal == UNREFINED:
-        t.solution_spread = INFINITY
-    # Correcting the last bits of equations that hold would bury small unknowns in new noise.
-    # What is left of a residual is magnified by 1 / rcond, so this needs a fair condition.
-    if a.rcond >= 1e-8:
-        t.excused = 4 * DBL_EPSILON * DBL_EPSILON if t.double_double else 2 * DBL_EPSILON
+        # In single precision that must be far under eps^2, for a tie to be told at any condition.
+        t.error = max(least_error(request.n), eps * eps * eps)
+        t.change = eps / 2
+    elif request.goal == INVERSE:
+        # The probe sees to the large entries of an inverse. Tiny ones need only not be noise.
+        t.error = 1e-9
+        t.max_corrections = 0
+    return with_factors(t, a)
+
+
+cdef inline Condition _in_double(double rcond) noexcept nogil:
+    return Condition(rcond, single=False, scaled_by_solution=False, fills_zeros=False)
+
+
+cdef inline Targets solve_targets(Problem* p) noexcept nogil:
+    """For factors in double precision."""
+    cdef Targets t = targets_for(&p.request, _in_double(1))
+    t.rationed = p.request.goal == BACKWARD and p.k > SMALL
     return t
 
 
-cdef inline bint may_hide_zeros(double spread, bint single) noexcept nogil:
-    """Whether a first solution has entries so small that they may be zeros under noise."""
-    return 4 * (FLT_EPSILON if single else DBL_EPSILON) * spread > 1
-
-
-cdef inline Targets in_double_double(Targets t) noexcept nogil:
-    """The same goal, for a solution that has stalled or is costly to measure."""
-    t.double_double, t.solution_spread, t.first_spread = True, 0, 0
-    return t
-
-
-cdef inline Targets newton_targets(Request* request, Condition a, bint exact) noexcept nogil:
-    """One correction for each column of an inverse, and more if it leaves entries as noise."""
+cdef inline Targets exact_step_targets(
+    Request* request, Condition a, bint averaged,
+) noexcept nogil:
+    """One correction; and more while an entry may be noise, or averaging may spoil the residual."""
     cdef Targets t = targets_for(request, a)
-    # The change is infinite until there has been a correction.
-    t.double_double, t.change, t.spread = exact, DBL_MAX, t.solution_spread
+    t.goal = EXACT_STEP
+    t.error = 16 * DBL_EPSILON
+    t.max_corrections = MAX_SHARED_CORRECTIONS
+    t.rationed = True
+    # A step leaves about the square of its change.
+    t.change = sqrt(request.eps) if averaged else 1
+    t.drops_noise = a.fills_zeros
+    if not a.fills_zeros:
+        t.error = t.spread = INFINITY
     return t
+
+
+cdef inline Targets measuring_targets(Request* request) noexcept nogil:
+    """For corrections that only measure an error, and must be taken as they are."""
+    cdef Request plain = Request(BACKWARD, request.n, request.eps, request.tol)
+    cdef Targets t = targets_for(&plain, _in_double(1))
+    t.drops_noise = False
+    return t
+
+
+cdef inline bint needs_exact_residual(
+    Targets* targets, int corrections, bint noisy,
+) noexcept nogil:
+    """A plain one is cheaper, and as a rule one correction from it gives 4 eps.
+
+    But its own rounding would bring back the noise that a first solution may have.
+    """
+    if targets.goal == BACKWARD:
+        return noisy or (corrections > 0 and not targets.single)
+    return targets.goal != INVERSE
+
+
+cdef inline double _error_left(Progress* y) noexcept nogil:
+    """By the last correction, as a share of the largest scaled unknown."""
+    return y.scaled_change * min(y.slowest, 1.0) if y.corrections else INFINITY
+
+
+cdef inline bint has_converged(Targets* targets, Progress* y) noexcept nogil:
+    """By its residual. In the caller's units, an entry that cancels may be the largest of all."""
+    cdef double change = _error_left(y) if targets.goal >= LAST_BIT else y.change
+    return y.error <= targets.error and change <= targets.change
+
+
+cdef inline bint may_go_on(Targets* targets, Progress* y) noexcept nogil:
+    """Factors that may have no correct digit must gain one in each round."""
+    cdef int most = targets.max_corrections
+    if targets.single or targets.rationed:
+        most = min(most, <int>MAX_SHARED_CORRECTIONS)
+    if targets.diverging and y.slowest > 1.0 / 16:
+        return False
+    return y.corrections < most and y.error == y.error
+
+
+cdef inline bint is_contracting(Targets* targets, Progress* y) noexcept nogil:
+    """Factors in single precision must do better, since others can follow."""
+    return y.contraction < (0.25 if targets.single else 0.5)
+
+
+cdef inline double _steady(Targets* targets, Progress* y, double wobble) noexcept nogil:
+    """An entry that is real moves by far less than this `wobble` of itself."""
+    if not targets.drops_noise:
+        return INFINITY
+    # Noise that is too small for the residual to see does not move. For the last bit, all that may
+    # be noise must therefore come back once.
+    if targets.goal >= LAST_BIT:
+        return wobble if y.corrections else -1
+    # While every equation has correct digits, only an entry that has all but vanished is noise.
+    return wobble if y.error > 0.01 else 1 / wobble
+
+
+cdef inline Uncertainty uncertainty_of(
+    Targets* targets, Progress* y, Py_ssize_t n, double rcond,
+) noexcept nogil:
+    """Of the next correction."""
+    cdef double share = rounding_of(n, targets.single) / rcond
+    # For single precision that bound is too loose to be of use, and the rounds so far tell more.
+    if targets.single and y.corrections >= 2:
+        share = min(share, 16 * y.slowest)
+    return Uncertainty(
+        of_correction=share, of_solution=rounding_of(n, single=False) / rcond,
+        steady=_steady(targets, y, sqrt(min(share, 1.0 / 16))))
+
+
+cdef inline bint has_buried_unknowns(Progress* y) noexcept nogil:
+    """Whether some equation is far off, although the large unknowns have all their digits."""
+    return y.far and _error_left(y) <= DBL_EPSILON
+
+
+cdef inline double negligible_share(Progress* y) noexcept nogil:
+    """Entries under this share of their column's largest are not worth a shared correction.
+
+    At first these are only the ones that underflow has touched.
+    """
+    return 1e-50 if y.corrections >= RATION else 1e-250
+
+
+cdef inline bint may_hide_noise(double spread, bint single) noexcept nogil:
+    """Whether a first solution has entries near the rounding level of its largest."""
+    return not spread * (4 * FLT_EPSILON if single else ROUNDING_LEVEL * DBL_EPSILON) <= 1
 
 
 cdef inline bint is_settled(Request* request, Progress* y) noexcept nogil:
@@ -125,17 +227,20 @@ cdef inline bint is_settled(Request* request, Progress* y) noexcept nogil:
 
 
 cdef inline bint is_acceptable(
-    Request* request, Condition a, Progress* y, double given_error,
+    Targets* targets, Condition a, Progress* y, double given_error,
 ) noexcept nogil:
     """Whether an answer that has not converged may still be returned.
 
     `given_error` is the backward error of the equations whose right-hand side is not zero. Badly
     scaled unknowns have no common unit, so a small correction alone is not enough.
     """
-    if request.goal != EXTRA and y.error <= 2 * request.eps:
+    cdef Request request = Request(targets.goal, n=0, eps=targets.eps, tol=0)
+    if targets.goal != EXTRA and y.error <= 2 * targets.eps:
         return True
-    return is_settled(request, y) and given_error <= ROUNDING_LEVEL * request.eps and not (
-        a.scaled_by_solution and may_diverge(a.rcond))
+    if not given_error <= ROUNDING_LEVEL * targets.eps:
+        return False
+    return targets.goal == EXACT_STEP or (
+        is_settled(&request, y) and not (a.scaled_by_solution and may_diverge(a.rcond)))
 
 
 cdef inline bint accepts_any_answer(Request* request, double rcond) noexcept nogil:
@@ -150,8 +255,7 @@ cdef inline bint is_final(Request* request, double rcond) noexcept nogil:
 
 cdef inline Targets batched_targets(Request* request) noexcept nogil:
     """Each lane has an rcond of its own, which the batched kernels bring in."""
-    return targets_for(
-        request, Condition(rcond=1, single=False, scaled_by_solution=False, fills_zeros=True))
+    return targets_for(request, _in_double(1))
 
 
 cdef inline double batched_rcond_wanted(Request* request) noexcept nogil:
@@ -167,27 +271,47 @@ cdef inline bint is_unstable_inverse(Request* request, double error) noexcept no
     return error > 2 * sqrt(<double>request.n) * request.eps
 
 
-cdef inline bint probe_sees_averaging(Ordering* ordering) noexcept nogil:
-    """Whether the rows are short. In long ones, a few spoilt columns are lost among the rest."""
-    return ordering != NULL and ordering.reflector_length <= SHORT_ROW
+cdef inline bint may_have_grown(double rcond) noexcept nogil:
+    """No entry of L exceeds its diagonal by more than 1 / rcond."""
+    return not rcond * MAX_GROWTH > 1
 
 
-cdef inline bint is_stable_determinant(Request* request, double error, double eps) noexcept nogil:
-    """From the backward error of a probe, solved with factors of this precision."""
-    return error <= (ROUNDING_LEVEL + 4 * request.n) * eps
+cdef inline bint is_stable_determinant(Py_ssize_t n, double error) noexcept nogil:
+    """From the backward error of a probe."""
+    return error <= (ROUNDING_LEVEL + 4 * n) * DBL_EPSILON
 
+
+cdef inline bint may_be_singular(double growth) noexcept nogil:
+    """From the size of a probe's solution: whether half of the digits are lost."""
+    return growth * sqrt(DBL_EPSILON) > 1
+
+
+cdef inline double determinant_error(Py_ssize_t n, double rcond) noexcept nogil:
+    """A bound on its relative error; infinite if it may have no correct digit."""
+    cdef double error = 2 * rounding_of(n, single=False) / rcond
+    return error if error < 0.5 else INFINITY
+
+
+# In these, `grains` is a determinant over a number that the exact one is a multiple of, or else 0.
 
 cdef inline bint is_beyond_doubt(double growth, double grains) noexcept nogil:
     """Whether a determinant is too large to be rounded, and by a probe's growth far from zero."""
     return growth < 1e4 and grains >= 4 / DBL_EPSILON
 
 
-cdef inline bint is_accurate_determinant(
-    Request* request, double rcond, double grains,
-) noexcept nogil:
-    """Whether few digits are lost, and no whole number is in doubt.
+cdef inline bint can_be_rounded(double grains, double error) noexcept nogil:
+    """Whether the exact determinant is the nearest multiple."""
+    return grains * error < 0.5
 
-    `grains` is the determinant over a number that the exact one is a multiple of, or else 0.
-    """
-    cdef double error = rounding_of(request, single=False) * grains
-    return rcond >= 1e-6 and (grains >= 4 / DBL_EPSILON or 4 * error <= rcond)
+
+cdef inline bint may_be_small_integer(double grains, double error) noexcept nogil:
+    """Whether it is too uncertain to be rounded, and may be in reach of modular arithmetic."""
+    return not can_be_rounded(grains, error) and (error == INFINITY or grains < 1LL << WHOLE_BITS)
+
+
+cdef inline bint is_accurate_determinant(
+    Py_ssize_t n, double rcond, double grains, double eps,
+) noexcept nogil:
+    """Whether few digits are lost, and no whole number is in doubt that the result could hold."""
+    return rcond >= 1e-6 and (
+        grains >= 4 / eps or can_be_rounded(grains, determinant_error(n, rcond)))

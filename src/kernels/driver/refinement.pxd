@@ -4,14 +4,20 @@
 #
 # Any step may end in CONVERGED, and a residual may end in NO_PROGRESS (Demmel and others, 2006).
 # A job brings only its way to compute a residual and to solve for a correction.
+#
+# A correction that mends the last bits of the large unknowns buries the small ones in new noise.
+# So once only small ones are left to mend, or nothing else helps, the residual becomes *partial*:
+# the equations that hold are left out, and each round reaches 16 digits further down.
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fmin
+from libc.math cimport fmin
 
-from data.matrix cimport Ordering
 from data.operations cimport Iterate
 from data.request cimport (
-    CONVERGED, CORRECTING, MEASURING, NO_PROGRESS, ROUNDING_LEVEL, Progress, Targets,
+    CONVERGED, CORRECTING, LAST_BIT, MEASURING, NO_PROGRESS, ROUNDING_LEVEL, Progress, Targets,
+)
+from driver.policy cimport (
+    has_buried_unknowns, has_converged, is_contracting, least_error, may_go_on, uncertainty_of,
 )
 from householder._simd cimport dense
 from machine.types cimport field
@@ -19,16 +25,6 @@ from machine.types cimport field
 
 cdef inline bint is_going(Progress* progress) noexcept nogil:
     return progress.state == CORRECTING or progress.state == MEASURING
-
-
-cdef inline void take_solution(
-    Progress* progress, Targets* targets, field* y, Ordering* ordering, Py_ssize_t n, double rcond,
-) noexcept nogil:
-    """Take in the first solution."""
-    cdef double limit = targets.solution_spread
-    progress.state = MEASURING
-    if limit == INFINITY or (limit and dense.spread_of(y, ordering, n) <= limit * rcond):
-        progress.state = CONVERGED
 
 
 cdef inline void take_residual(
@@ -43,16 +39,20 @@ cdef inline void take_residual(
         progress.error = dense.backward_error(r, bounds, <field*>NULL, n)
         progress.far = not progress.error <= ROUNDING_LEVEL * DBL_EPSILON
         progress.contraction = fmin(progress.contraction, progress.error / before)
-    if progress.error <= targets.error and progress.change <= targets.change:
+    if has_converged(targets, progress):
         progress.state = CONVERGED
-    elif progress.contraction < targets.contraction and progress.error == progress.error and (
-        progress.corrections < targets.max_corrections
-    ):
+    elif not may_go_on(targets, progress):
+        progress.state = NO_PROGRESS
+    elif is_contracting(targets, progress):
         progress.state = CORRECTING
-        if progress.far and progress.corrections and targets.excused:
-            dense.clear_small_residuals(r, bounds, n, targets.excused)
+        progress.partial |= has_buried_unknowns(progress)
+    elif bounds and not progress.partial:
+        progress.state = CORRECTING
+        progress.partial = True
     else:
         progress.state = NO_PROGRESS
+    if progress.state == CORRECTING and progress.partial:
+        dense.clear_small_residuals(r, bounds, n, least_error(n) / 2)
 
 
 cdef inline void take_correction(
@@ -60,10 +60,15 @@ cdef inline void take_correction(
     double rcond,
 ) noexcept nogil:
     """Add d to y. The unknowns are y times `scales`."""
-    cdef double before = progress.scaled_change, limit = targets.spread * rcond
-    dense.correct_row(y, d, scales, n, targets.rounding / rcond, targets.double_double, progress)
+    cdef double before = progress.scaled_change
+    cdef bint converged
+    dense.correct_row(
+        y, d, scales, n, uncertainty_of(targets, progress, n, rcond), targets, progress)
     progress.corrections += 1
     progress.contraction = progress.scaled_change / before
-    if progress.corrections == 1:
-        limit = max(limit, targets.first_spread)
-    progress.state = CONVERGED if limit and progress.spread <= limit else MEASURING
+    progress.slowest = max(progress.slowest, progress.scaled_change / min(before, 1.0))
+    if targets.goal >= LAST_BIT:
+        converged = progress.rounded
+    else:
+        converged = progress.spread <= targets.spread and progress.change <= targets.change
+    progress.state = CONVERGED if converged else MEASURING

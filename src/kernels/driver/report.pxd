@@ -1,55 +1,24 @@
 # How good a stored solution is.
 #
-# With an exact residual, the error of x is A^-1 r. Two corrections from residuals in
-# double-double precision give it: the second measures how far the first can be trusted.
+# With an exact residual, the error of x is A^-1 r. Two corrections give it: the second measures
+# how far the first can be trusted.
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY
 
 from data.matrix cimport row_of
-from data.operations cimport Residual
-from data.problem cimport Problem, Report, report_at
+from data.problem cimport Offsets, Problem, Report, report_at
 from data.request cimport Progress
-from driver.attempt cimport Attempt, Chunk, begin_attempt, iterate_of, solve_chunk_rows
+from driver.attempt cimport enlist, find_residuals, refinement_for, solve_rows
+from driver.chunk cimport Chunk, Refinement, begin_refinement, iterate_of
+from driver.policy cimport measuring_targets
+from driver.refinement cimport take_correction
 from driver.system cimport System
+from driver.workspace cimport Workspace
 from householder._simd cimport dense
 from machine.scalar cimport eps_of
+from machine.team cimport interrupted
 from machine.types cimport field
-
-
-cdef inline void assess(
-    Problem* p, System* s, Chunk* chunk, Py_ssize_t count, field* _,
-) noexcept nogil:
-    """Fill in the reports of the first `count` right-hand sides, except those that failed."""
-    cdef Residual* rows = &chunk.rows
-    cdef Py_ssize_t n = s.a.rows, i
-    cdef bint trusted = s.condition.rcond >= eps_of(s.factors.f.kind)
-    cdef Report* report
-    cdef Progress* y
-    cdef Progress first
-    cdef Attempt job
-    job.p, job.s, job.chunk, job.request, job.resumed = p, s, chunk, p.request, True
-    job.targets.double_double = True
-    begin_attempt(&job, count, _)
-    while job.going and chunk.rhs.progress.corrections < 2:
-        dense.compute_residuals(rows, _)
-        for i in range(job.going):
-            y = &chunk.rhs[i].progress
-            if y.corrections == 0:
-                y.error = dense.backward_error(
-                    row_of(&rows.r, i, _), row_of(&rows.bounds, i, _), _, n)
-        solve_chunk_rows(p, s, chunk, _)
-        for i in range(job.going):
-            y, report = &chunk.rhs[i].progress, report_at(p, chunk.rhs[i].place.x)
-            first = y[0]
-            # No error is allowed for in the correction, so that nothing is dropped as noise.
-            dense.correct_row(
-                iterate_of(chunk, i, _), row_of(&rows.r, i, _), s.unknowns, n, d_error=0,
-                double_double=True, progress=y)
-            y.corrections += 1
-            if y.error == y.error:
-                report.backward_error = y.error
-                report.error_bound = p.request.eps + (_bound(&first, y) if trusted else INFINITY)
 
 
 cdef inline double _bound(Progress* first, Progress* second) noexcept nogil:
@@ -59,3 +28,53 @@ cdef inline double _bound(Progress* first, Progress* second) noexcept nogil:
         return INFINITY
     # The changes were measured against the corrected x, not the stored one.
     return error / (1 - error)
+
+
+cdef inline void _correct(Refinement* job, Py_ssize_t i, field* _) noexcept nogil:
+    take_correction(
+        &job.chunk.rhs[i].progress, &job.targets, iterate_of(&job.chunk, i, _),
+        row_of(&job.chunk.r, i, _), job.unknowns, job.sides.n, job.condition.rcond)
+
+
+cdef inline void _assess_chunk(
+    Refinement* job, Problem* p, System* system, field* _,
+) noexcept nogil:
+    cdef Chunk* chunk = &job.chunk
+    cdef bint trusted = system.condition.rcond >= eps_of(system.factors.f.kind)
+    cdef Progress first
+    cdef Report* report
+    cdef Py_ssize_t i
+    find_residuals(job, system, exact=True, corrected=False, _=_)
+    for i in range(job.going):
+        chunk.rhs[i].progress.error = dense.backward_error_in_modulus(
+            row_of(&chunk.r, i, _), row_of(&chunk.bounds, i, _), job.sides.n)
+    solve_rows(job, system, _)
+    for i in range(job.going):
+        _correct(job, i, _)
+    find_residuals(job, system, exact=True, corrected=True, _=_)
+    solve_rows(job, system, _)
+    for i in range(job.going):
+        first = chunk.rhs[i].progress
+        _correct(job, i, _)
+        if first.error == first.error:
+            report = report_at(p, chunk.rhs[i].place.x)
+            report.backward_error = first.error
+            report.error_bound = p.request.eps + (
+                _bound(&first, &chunk.rhs[i].progress) if trusted else INFINITY)
+
+
+cdef inline void assess(
+    Workspace* w, Problem* p, Offsets at, System* system, Py_ssize_t count, double rcond, field* _,
+) noexcept nogil:
+    """Fill in the reports of the first `count` of w.answers. Those that failed get only rcond."""
+    cdef Refinement job = refinement_for(w, p, system, measuring_targets(&p.request))
+    cdef Py_ssize_t first = 0, size, i
+    while first < count and not (first and interrupted(w.team.call)):
+        size = min(count - first, w.chunk.capacity)
+        enlist(&job, p, at, w.answers + first, size)
+        for i in range(size):
+            report_at(p, w.chunk.rhs[i].place.x).rcond = rcond
+        begin_refinement(&job, size, resumed=True, _=_)
+        if job.going:
+            _assess_chunk(&job, p, system, _)
+        first += size

@@ -2,18 +2,18 @@
 # when there are enough, and else the whole team on one matrix after another.
 
 from libc.math cimport NAN, isnan
-from libc.string cimport memset
+from libc.string cimport memchr, memset
 
 from data.batch cimport Determinant, Share
-from data.operand cimport read, write
+from data.operand cimport Operand, read, write
 from data.problem cimport (
     FILL, VIA_BATCHED, Offsets, Problem, is_overtaken, locate, origin, out_of_memory, record,
 )
 from data.request cimport DETERMINANT, LAST_BIT
 from driver.determinant cimport find_determinant, finish_determinant
-from driver.inverse cimport finish_inverse
+from driver.inverse cimport invert_matrix, symmetrize_all
 from driver.policy cimport batched_rcond_wanted, batched_targets, rcond_floor
-from driver.solve cimport ASSESS, SOLVE, solve_matrix
+from driver.solve cimport solve_matrix
 from driver.workspace cimport Workspace, begin_workspace, close_workspace
 from householder._simd cimport batched, dense
 from machine.arena cimport Arena, take
@@ -24,9 +24,6 @@ from machine.tuning cimport (
     WORK_PER_THREAD,
 )
 from machine.types cimport field
-
-cdef enum:
-    INVERSES_PER_TASK = 256
 
 cdef extern from *:
     # So much memory comes from the stack; but ASan must see every block freed.
@@ -55,10 +52,14 @@ cdef inline bint _suits_batched(Problem* p, Py_ssize_t width) noexcept nogil:
     # The last bit is the same from any factors, and lanes make small ones at little cost.
     if p.given and (p.request.goal < LAST_BIT or (n > BATCHED_GIVEN and p.rhs.size == 1)):
         return False
+    if n <= BATCHED_ALONE:
+        return True
+    # Lanes cannot probe an inverse, or mend it.
+    if not p.b and p.request.goal != DETERMINANT:
+        return False
     if p.rhs.size > n:
-        return n <= BATCHED_ALONE or (n <= BATCHED_BY_RHS and p.rhs.size >= 8 * n and not p.given)
-    return n <= BATCHED_ALONE or (
-        n <= min(<Py_ssize_t>BATCHED_STACK, BATCHED_ALONE + 8 * width) and p.matrices.size >= 4)
+        return n <= BATCHED_BY_RHS and p.rhs.size >= 8 * n and not p.given
+    return n <= min(<Py_ssize_t>BATCHED_STACK, BATCHED_ALONE + 8 * width) and p.matrices.size >= 4
 
 
 cdef inline void _spread_nan(Problem* p, field* _) noexcept nogil:
@@ -74,20 +75,31 @@ cdef inline void _spread_nan(Problem* p, field* _) noexcept nogil:
                 break
 
 
-cdef inline void _finish_share(Workspace* w, Problem* p, Share* share, field* _) noexcept nogil:
-    """Solve each run of right-hand sides that was left unsolved, and report on the others."""
+cdef inline void _finish_share(
+    Workspace* w, Problem* p, Share* share, bint any_left, field* _,
+) noexcept nogil:
+    """Solve what was left unsolved; report on all; and make inverses as symmetric as they are."""
     cdef Py_ssize_t nrhs = p.rhs.size, per_item = 1 if share.by_rhs else nrhs
-    cdef Py_ssize_t start = share.first * per_item, last = share.last * per_item, matrix, stop
-    cdef char* unsolved = share.unsolved - start
+    cdef Py_ssize_t start = share.first * per_item, last = share.last * per_item, count
+    cdef Py_ssize_t matrix = start // nrhs
+    cdef char* unsolved = share.unsolved
+    cdef Operand a = p.a
+    cdef bint left
+    cdef Offsets at
     while start < last:
-        matrix, stop = start // nrhs, start + 1
-        while stop < min(last, (matrix + 1) * nrhs) and unsolved[stop] == unsolved[start]:
-            stop += 1
-        if unsolved[start] or p.reports:
-            solve_matrix(
-                w, p, locate(&p.matrices, matrix, origin()), start - matrix * nrhs,
-                stop - matrix * nrhs, SOLVE if unsolved[start] else ASSESS, _)
-        start = stop
+        count = min(last, (matrix + 1) * nrhs) - start
+        at = locate(&p.matrices, matrix, origin())
+        left = any_left and memchr(unsolved, True, count) != NULL
+        if p.b and (left or p.reports):
+            solve_matrix(w, p, at, start % nrhs, start % nrhs + count, unsolved, _)
+        elif left:
+            invert_matrix(w, p, at, _)
+        elif not p.b:
+            a.data = p.a.data + at.a
+            symmetrize_all(p, &a, at, _)
+        matrix += 1
+        start += count
+        unsolved += count
 
 
 cdef inline void _solve_batched(
@@ -102,7 +114,7 @@ cdef inline void _solve_batched(
         rcond_floor=rcond_floor(&p.request, single=False),
         rcond_wanted=batched_rcond_wanted(&p.request), targets=batched_targets(&p.request))
     cdef Py_ssize_t item
-    w.system.routes |= VIA_BATCHED
+    w.store.routes |= VIA_BATCHED
     if p.request.goal == DETERMINANT:
         batched.solve(p, &share)
         for item in range(first, last):
@@ -110,8 +122,9 @@ cdef inline void _solve_batched(
                 w, p, locate(&p.matrices, item, origin()), share.determinants + item - first, _)
         return
     memset(share.unsolved, 0, (last - first) * (1 if plan.by_rhs else p.rhs.size))
-    if batched.solve(p, &share) or p.reports:
-        _finish_share(w, p, &share, _)
+    cdef bint any_left = batched.solve(p, &share)
+    if any_left or p.reports or not p.b:
+        _finish_share(w, p, &share, any_left, _)
 
 
 cdef inline void _task(void* data, Py_ssize_t index, int thread, field* _) noexcept nogil:
@@ -132,19 +145,10 @@ cdef inline void _task(void* data, Py_ssize_t index, int thread, field* _) noexc
         at = locate(&p.matrices, item, origin())
         if p.request.goal == DETERMINANT:
             find_determinant(w, p, at, _)
-            continue
-        solve_matrix(w, p, at, 0, p.rhs.size, SOLVE, _)
-        if not p.b:
-            finish_inverse(w, p, at, _)
-
-
-cdef inline void _inverse_task(void* data, Py_ssize_t index, int thread, field* _) noexcept nogil:
-    """The batched kernels may share one inverse among tasks, so these come after all of those."""
-    cdef Plan* plan = <Plan*>data
-    cdef Problem* p = plan.p
-    cdef Py_ssize_t first = index * INVERSES_PER_TASK, matrix
-    for matrix in range(first, min(first + INVERSES_PER_TASK, p.matrices.size)):
-        finish_inverse(plan.workspaces + thread, p, locate(&p.matrices, matrix, origin()), _)
+        elif p.b:
+            solve_matrix(w, p, at, 0, p.rhs.size, NULL, _)
+        else:
+            invert_matrix(w, p, at, _)
 
 
 cdef inline int _plan(Plan* plan, Problem* p, int threads, Py_ssize_t width) noexcept nogil:
@@ -163,6 +167,9 @@ cdef inline int _plan(Plan* plan, Problem* p, int threads, Py_ssize_t width) noe
         # Each task factors its matrix anew.
         if plan.by_rhs:
             plan.items_per_task = max(plan.items_per_task, 16 * p.a.rows)
+        # An inverse is finished as a whole.
+        if plan.by_rhs and not p.b:
+            width = nrhs
         plan.items_per_task = round_up(plan.items_per_task, width)
         plan.scratch_bytes = batched.scratch_bytes(p, plan.by_rhs)
         result_bytes = sizeof(Determinant) if p.request.goal == DETERMINANT else (
@@ -193,16 +200,13 @@ cdef inline void solve_problem(Problem* p, int threads, Call* call, field* _) no
     plan.memory = take(&arena, team.threads * plan.thread_bytes)
     for thread in range(team.threads):
         begin_workspace(
-            plan.workspaces + thread, 1 if plan.batched or team.threads > 1 else threads, call)
+            plan.workspaces + thread, 1 if plan.batched or team.threads > 1 else threads, call,
+            most_rhs=min(p.rhs.size, plan.items_per_task) if plan.by_rhs else p.rhs.size)
     run_tasks(
         &team, 1 if plan.items <= plan.items_per_task else pieces(plan.items, plan.items_per_task),
         work, _task[field], &plan, _)
-    if plan.batched and not p.b and p.request.goal != DETERMINANT:
-        run_tasks(
-            &team, pieces(p.matrices.size, INVERSES_PER_TASK), work / 16, _inverse_task[field],
-            &plan, _)
     for thread in range(team.threads):
-        p.routes |= plan.workspaces[thread].system.routes
+        p.routes |= plan.workspaces[thread].store.routes
         close_workspace(plan.workspaces + thread)
     if arena.block != small:
         release(arena.block)

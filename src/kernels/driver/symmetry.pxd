@@ -9,7 +9,7 @@ from libc.math cimport INFINITY, fabs, sqrt
 from data.matrix cimport LQ, Ordering, keep_order, span_all
 from data.operand cimport Operand, conjugate_of, entry_of, read
 from machine.scalar cimport is_complex, is_single, modulus, pieces, size_of
-from machine.types cimport Kind, cdouble, field, real
+from machine.types cimport Kind, field, real
 
 cdef enum:
     # The order of a block that stays in cache, with its mirror image.
@@ -26,12 +26,6 @@ cdef inline bint is_symmetric(Operand* a, bint hermitian, field* _) noexcept nog
                 if entry_of(a, j, i, _) != (conjugate_of(value) if hermitian else value):
                     return False
     return True
-
-
-cdef inline bint is_self_adjoint(Operand* a, field* _) noexcept nogil:
-    """Symmetric or Hermitian."""
-    return is_symmetric(a, hermitian=False, _=_) or (
-        field is cdouble and is_symmetric(a, hermitian=True, _=_))
 
 
 cdef inline bint outgrows_diagonal(LQ* f, double limit, double* scratch, field* _) noexcept nogil:

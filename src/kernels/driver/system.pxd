@@ -1,20 +1,20 @@
 # Order a square matrix, scale it, factor it, and judge whether it can be solved.
+#
+# Each of these gives a `System`, as a value. Its factors lie in a `FactorStore`, which has room for
+# one factorization: so a system serves until the next one is made from the same store.
 
+from libc.math cimport NAN
 from libc.string cimport memmove, memset
 
 from data.matrix cimport CHOOSE_ORDER, KEEP_ORDER, LQ, Factored, Ordering, keep_order, stride_for
 from data.operand cimport Operand, read, write
 from data.problem cimport (
-    ILL_CONDITIONED, NOT_FINITE, SINGULAR, VIA_DOUBLE, VIA_FARTHEST_FIRST, VIA_MATCHING,
-    VIA_ORDERING, VIA_SINGLE, VIA_SKEEL, Failure, failure_of, out_of_memory,
+    ILL_CONDITIONED, INTERRUPTED, NOT_FINITE, NO_FAILURE, SINGULAR, VIA_DOUBLE, VIA_MATCHING,
+    VIA_ORDERING, VIA_SINGLE, Failure, failure_of, out_of_memory,
 )
 from data.request cimport Request
-from driver.equilibration cimport apply_scales, equilibrate, guide_by_solution
-from driver.matching cimport scale_by_matching
-from driver.policy cimport (
-    DEFAULT_TOL, MAX_GROWTH, Condition, has_vanished, may_diverge, passes, rcond_floor,
-)
-from driver.symmetry cimport is_self_adjoint, order_farthest_first, outgrows_diagonal
+from driver.equilibration cimport apply_scales, equilibrate
+from driver.policy cimport DEFAULT_TOL, Condition, has_vanished, passes, rcond_floor
 from householder._simd cimport dense
 from machine.arena cimport Arena, exchange
 from machine.scalar cimport eps_of, is_single, kind_of, round_up, size_of, with_precision
@@ -24,60 +24,72 @@ from machine.types cimport Kind, field
 
 cdef enum Scales:
     BY_MAXIMA
-    # Those that s.own has, as after `match`.
+    # Those that the store has, as after `match`.
     AS_SET
-    # After `aim_at_solution`.
+    # By its `guide`, from the row scales that it has.
     BY_SOLUTION
 
-# One square matrix and its factorizations.
-ctypedef struct System:
-    Operand a
+ctypedef struct FactorStore:
     Team* team
-    # The factors in use: `own`; or the caller's, which may be those of the adjoint of `a`.
-    Factored* factors
-    bint adjoint
-    # Their scales of the equations and the unknowns of `a`.
-    double* equations
-    double* unknowns
-    Condition condition
-    # If wanted, a closer estimate of rcond. It is kept apart, so that a report changes no bit of x.
-    bint wants_closer
-    double closer_rcond
-    # Why the matrix as a whole has failed.
-    Failure failure
-    int routes
-    # Whether the zeros of `a` have been looked at, and whether a matching has been tried.
-    bint ordered, matched
-    # Whether `own` has memory for whole rows, which must then be zero outside their spans.
-    bint keeps_rows
     Factored own
+    # The room at own.f.factors. If it is the caller's, it has whole rows, which must be zero
+    # outside their spans.
     Py_ssize_t own_bytes
+    bint keeps_rows
     Arena spare, search_memory
     Ordering* ordering
+    # Whether to carry each estimate of rcond to its end, for `closer_rcond`.
+    bint wants_closer
+    int routes
     # Padded rows of scratch.
     double* guide
     double* sizes
     char* vector
 
+# A square matrix, scaled and factored; or why it cannot be solved.
+ctypedef struct System:
+    Failure failure
+    Operand a
+    # They may be those of the adjoint of `a`.
+    Factored* factors
+    bint adjoint
+    # The scales of the equations and of the unknowns of `a`; and whether a matching was tried.
+    double* equations
+    double* unknowns
+    bint matched
+    Condition condition
+    # This is kept apart, so that a report changes no bit of x.
+    double closer_rcond
 
-cdef inline void use_factors(System* s, Factored* factors, bint adjoint) noexcept nogil:
-    s.factors, s.adjoint = factors, adjoint
-    s.equations = factors.column_scale if adjoint else factors.row_scale
-    s.unknowns = factors.row_scale if adjoint else factors.column_scale
-    s.a.extents = factors.f.ordering.extents[adjoint] if factors.f.ordering else NULL
-    s.condition.rcond, s.condition.single = factors.rcond, is_single(factors.f.kind)
-    s.condition.scaled_by_solution = False
+
+cdef inline System system_of(Operand a, Factored* factors, bint adjoint) noexcept nogil:
+    a.extents = factors.f.ordering.extents[adjoint] if factors.f.ordering else NULL
+    cdef Condition condition = Condition(
+        factors.rcond, single=is_single(factors.f.kind), scaled_by_solution=False,
+        fills_zeros=False)
+    cdef double* equations = factors.column_scale if adjoint else factors.row_scale
+    cdef double* unknowns = factors.row_scale if adjoint else factors.column_scale
+    return System(
+        failure_of(NO_FAILURE, 0), a, factors, adjoint, equations, unknowns, matched=False,
+        condition=condition, closer_rcond=factors.rcond)
 
 
-cdef inline void order_zeros(System* s, field* _) noexcept nogil:
-    """Choose the order of rows and columns for s.own, unless that is done."""
-    if not s.ordered:
-        s.ordered = True
-        s.own.f.ordering = NULL
-        s.a.extents = NULL
-        if dense.find_ordering(s.ordering, s.a, CHOOSE_ORDER, &s.search_memory, s.team, _):
-            s.own.f.ordering, s.a.extents = s.ordering, s.ordering.extents[0]
-            s.routes |= VIA_ORDERING
+cdef inline System no_system(Failure failure) noexcept nogil:
+    cdef System system
+    memset(&system, 0, sizeof(System))
+    system.failure = failure
+    return system
+
+
+cdef inline Operand order_zeros(FactorStore* store, Operand a, field* _) noexcept nogil:
+    """Choose the order in which the store will factor `a`. Returns `a` with its extents."""
+    store.own.f.ordering = NULL
+    a.extents = NULL
+    if dense.find_ordering(store.ordering, a, CHOOSE_ORDER, &store.search_memory, store.team, _):
+        store.own.f.ordering = store.ordering
+        store.routes |= VIA_ORDERING
+        a.extents = store.ordering.extents[0]
+    return a
 
 
 cdef inline bint is_structurally_singular(LQ* f) noexcept nogil:
@@ -89,146 +101,150 @@ cdef inline bint is_triangular(LQ* f) noexcept nogil:
     return f.ordering != NULL and f.ordering.work == 0
 
 
-cdef inline bint match(System* s, field* _) noexcept nogil:
-    """Give s.own the scales of a matching, if that has not been tried and there is one."""
-    if s.matched:
-        return False
-    s.matched = True
-    s.routes |= VIA_MATCHING
-    return scale_by_matching(&s.a, &s.own, s.team.call, _)
+cdef inline bint match(FactorStore* store, Operand a, field* _) noexcept nogil:
+    """Give the store the scales of a matching, if there is one."""
+    store.routes |= VIA_MATCHING
+    return dense.scale_by_matching(&a, &store.own, store.team.call, _)
 
 
-cdef inline bint aim_at_solution(System* s, field* y) noexcept nogil:
-    """Set up a scaling by y, which is under the scales in use. False if y is of no use."""
-    if not guide_by_solution(y, s.unknowns, s.a.rows, s.guide):
-        return False
-    memmove(s.own.row_scale, s.equations, round_up(s.a.rows, PADDING) * sizeof(double))
-    return True
+cdef inline void take_scales(FactorStore* store, System* system) noexcept nogil:
+    cdef Py_ssize_t size = round_up(system.a.rows, PADDING) * sizeof(double)
+    memmove(store.own.row_scale, system.equations, size)
+    memmove(store.own.column_scale, system.unknowns, size)
 
 
-cdef inline bint _reserve_factors(System* s, Kind kind) noexcept nogil:
-    """Make room in s.own for factors of this kind, or set s.failure."""
-    cdef Py_ssize_t n = s.a.rows, size = n * stride_for(n) * size_of(kind)
-    s.own.f.kind, s.own.f.factors.stride = kind, stride_for(n)
-    if s.own.f.ordering and s.keeps_rows:
-        memset(s.own.f.factors.data, 0, size)
-    elif s.own.f.ordering:
-        s.own.f.factors.stride = s.ordering.stride
-        size = ((n - 1) * s.ordering.stride + round_up(n, PADDING)) * size_of(kind)
-    if size > s.own_bytes:
-        s.own.f.factors.data = exchange(&s.spare, size)
-        s.own_bytes = size if s.own.f.factors.data else 0
-        s.failure = out_of_memory(size)
-    return size <= s.own_bytes
+cdef inline Failure _make_room(FactorStore* store, Kind kind) noexcept nogil:
+    cdef LQ* f = &store.own.f
+    cdef Py_ssize_t n = f.factors.rows, size = n * stride_for(n) * size_of(kind)
+    f.kind = kind
+    f.factors.stride = stride_for(n)
+    if f.ordering and store.keeps_rows:
+        memset(f.factors.data, 0, size)
+    elif f.ordering:
+        f.factors.stride = f.ordering.stride
+        size = ((n - 1) * f.ordering.stride + round_up(n, PADDING)) * size_of(kind)
+    if size > store.own_bytes:
+        f.factors.data = exchange(&store.spare, size)
+        store.own_bytes = size if f.factors.data else 0
+    return failure_of(NO_FAILURE, 0) if size <= store.own_bytes else out_of_memory(size)
 
 
-cdef inline bint factor_in(
-    System* s, Scales scales, bint single, double floor, field* _,
+cdef inline System factor(
+    FactorStore* store, Operand a, Scales scales, bint single, double floor, field* _,
 ) noexcept nogil:
-    """Scale and factor into s.own, and use that. False if interrupted, or with s.failure set.
+    """For a matrix from `order_zeros`. Its rcond is NaN until it is `estimated`.
 
-    It gives up at a row that is left with under `floor` of its norm. rcond is then 0, as it is if
-    the zeros make the matrix singular; and else 1 until `estimate` is called.
+    But it is 0 if the zeros make the matrix singular, or a row is left with under `floor` of its
+    norm.
     """
+    cdef Factored* own = &store.own
+    cdef Failure failure = _make_room(store, with_precision(kind_of(_), single))
+    cdef bint matched = False
     cdef double smallest
-    order_zeros(s, _)
-    if not _reserve_factors(s, with_precision(kind_of(_), single)):
-        return False
+    if failure.reason:
+        return no_system(failure)
     if scales != AS_SET:
         smallest = equilibrate(
-            &s.a, &s.own, s.guide if scales == BY_SOLUTION else NULL, s.sizes, s.team, _)
-        if s.team.call.interrupted:
-            return False
+            &a, own, store.guide if scales == BY_SOLUTION else NULL, store.sizes, store.team, _)
+        if store.team.call.interrupted:
+            return no_system(failure_of(INTERRUPTED, 0))
         if smallest != smallest:
-            s.failure = failure_of(NOT_FINITE, 0)
-            return False
-        if scales == BY_MAXIMA and has_vanished(smallest):
-            s.matched = False
-            scales = AS_SET if match(s, _) else scales
-    if scales == AS_SET:
-        apply_scales(&s.a, &s.own, s.sizes, s.team, _)
-    s.routes |= (VIA_SINGLE if single else VIA_DOUBLE) | VIA_SKEEL * (scales == BY_SOLUTION)
-    s.own.rcond = dense.factor(&s.own.f, s.team, floor) and not is_structurally_singular(&s.own.f)
-    use_factors(s, &s.own, adjoint=False)
-    s.condition.scaled_by_solution = scales == BY_SOLUTION
-    return not s.team.call.interrupted
+            return no_system(failure_of(NOT_FINITE, 0))
+        matched = scales == BY_MAXIMA and has_vanished(smallest)
+    if scales == AS_SET or (matched and match(store, a, _)):
+        apply_scales(&a, own, store.sizes, store.team, _)
+    store.routes |= VIA_SINGLE if single else VIA_DOUBLE
+    cdef bint finished = dense.factor(&own.f, store.team, floor)
+    if store.team.call.interrupted:
+        return no_system(failure_of(INTERRUPTED, 0))
+    own.rcond = NAN if finished and not is_structurally_singular(&own.f) else 0
+    cdef System system = system_of(a, own, adjoint=False)
+    system.matched = matched
+    system.condition.scaled_by_solution = scales == BY_SOLUTION
+    return system
 
 
-cdef inline bint factor(System* s, Scales scales, field* _) noexcept nogil:
-    """`factor_in` double precision, to the end."""
-    return factor_in(s, scales, single=False, floor=0, _=_)
+cdef inline System estimated(FactorStore* store, System system, double threshold) noexcept nogil:
+    """With its rcond, as closely as comparing that with the threshold needs."""
+    if system.condition.rcond != 0:
+        system.condition.rcond = dense.estimate_rcond(
+            &system.factors.f, threshold, &system.closer_rcond if store.wants_closer else NULL,
+            store.vector)
+    return system
 
 
-cdef inline double estimate(System* s, double threshold) noexcept nogil:
-    """Set the rcond of s.own, as closely as comparing it with the threshold needs."""
-    s.closer_rcond = 0
-    if s.own.rcond:
-        s.own.rcond = s.condition.rcond = dense.estimate_rcond(
-            &s.own.f, threshold, &s.closer_rcond if s.wants_closer else NULL, s.vector)
-    return s.own.rcond
-
-
-cdef inline bint _passes(System* s, Request* request) noexcept nogil:
-    """The verdict on s.own. A refusal is left in s.failure."""
-    cdef LQ* f = &s.own.f
-    cdef double tol = request.tol
-    cdef bint singular = s.own.rcond == 0 and (
+cdef inline Failure _verdict(System* system, Request* request) noexcept nogil:
+    cdef LQ* f = &system.factors.f
+    cdef double rcond = system.condition.rcond, tol = request.tol
+    if system.failure.reason:
+        return system.failure
+    cdef bint singular = rcond == 0 and (
         is_structurally_singular(f) or dense.dependent_row(f, 0) >= 0)
-    if passes(request, s.own.rcond, singular):
-        return True
+    if passes(request, rcond, singular):
+        return failure_of(NO_FAILURE, 0)
     if is_structurally_singular(f):
         tol = max(tol, DEFAULT_TOL * eps_of(f.kind))
-    s.failure = failure_of(ILL_CONDITIONED, s.own.rcond)
-    s.failure.row = dense.dependent_row(f, tol)
-    return False
+    cdef Failure refusal = failure_of(ILL_CONDITIONED, rcond)
+    refusal.row = dense.dependent_row(f, tol)
+    return refusal
 
 
-cdef inline bint judge(
-    System* s, Request* request, bint single, bint anyway, field* _,
+cdef inline System _with_verdict(
+    FactorStore* store, Operand a, Scales scales, Request* request, bint single, field* _,
 ) noexcept nogil:
-    """Have factors in use that pass the verdict; or return False, as `factor` does.
+    cdef System system = factor(store, a, scales, single, floor=0, _=_)
+    system = estimated(store, system, rcond_floor(request, single=False))
+    system.failure = _verdict(&system, request)
+    return system
 
-    If `anyway`, the best factors are in use after a refusal too.
-    """
-    cdef double floor = rcond_floor(request, single=False)
+
+cdef inline bint _has_factors(System* system) noexcept nogil:
+    return system.failure.reason == NO_FAILURE or system.failure.reason == ILL_CONDITIONED
+
+
+cdef inline System judge(
+    FactorStore* store, Operand a, Request* request, bint single, bint anyway, field* _,
+) noexcept nogil:
+    """Factor, and refuse a matrix under `tol`. If `anyway`, a refusal too has the best factors."""
+    cdef System best = _with_verdict(store, a, BY_MAXIMA, request, single, _), other
     cdef Scales scales = BY_MAXIMA
-    s.matched = False
-    if not factor_in(s, BY_MAXIMA, single, 0, _):
-        return False
-    cdef double first = estimate(s, floor)
-    if first >= floor:
-        return True
+    cdef bint overwritten = False
+    if not _has_factors(&best) or best.condition.rcond >= rcond_floor(request, single=False):
+        return best
     # Scaling by largest entries can make a good matrix look singular, so a matching has its say.
-    cdef bint passed = _passes(s, request), replaced = match(s, _)
-    cdef Failure refusal = s.failure
-    if replaced:
-        if not factor_in(s, AS_SET, single, 0, _):
-            return False
-        if estimate(s, floor) >= max(first, DEFAULT_TOL * eps_of(s.own.f.kind)):
-            scales, replaced, passed = AS_SET, False, _passes(s, request)
+    if not best.matched and match(store, a, _):
+        other = _with_verdict(store, a, AS_SET, request, single, _)
+        if not _has_factors(&other):
+            return other
+        if other.condition.rcond >= max(
+            best.condition.rcond, DEFAULT_TOL * eps_of(store.own.f.kind),
+        ):
+            best = other
+            scales = AS_SET
         else:
-            s.failure = refusal
+            overwritten = True
+    cdef bint refused = best.failure.reason != NO_FAILURE
     # A refusal names a row, which only factors in the caller's order can tell.
-    cdef bint reordered = not passed and s.own.f.ordering != NULL and s.ordering.moved
+    cdef bint reordered = refused and store.own.f.ordering != NULL and store.ordering.moved
     if reordered:
-        keep_order(s.ordering, s.a.rows)
-        dense.find_ordering(s.ordering, s.a, KEEP_ORDER, &s.search_memory, s.team, _)
-    if reordered or (replaced and (passed or anyway)):
-        if not factor_in(s, scales, single, 0, _):
-            return False
-        estimate(s, floor)
-        passed = _passes(s, request)
-    return passed and not s.team.call.interrupted
+        keep_order(store.ordering, a.rows)
+        dense.find_ordering(store.ordering, a, KEEP_ORDER, &store.search_memory, store.team, _)
+    if reordered or (overwritten and (anyway or not refused)):
+        best = _with_verdict(store, a, scales, request, single, _)
+    if store.team.call.interrupted:
+        return no_system(failure_of(INTERRUPTED, 0))
+    best.matched = True
+    return best
 
 
-cdef inline bint is_regular(System* s, field* _) noexcept nogil:
-    """In exact arithmetic. If not, s.failure says so."""
-    cdef Py_ssize_t n = s.a.rows, row = dense.exactly_dependent_row(&s.a, s.team.call, _)
-    if 0 <= row < n:
-        s.failure.reason, s.failure.row = SINGULAR, row
-    elif row < 0:
-        s.failure = out_of_memory(4.0 * n * n)
-    return row >= n
+cdef inline Failure exact_verdict(System* system, Team* team, field* _) noexcept nogil:
+    """For a matrix that has been refused: no failure, if it is regular in exact arithmetic."""
+    cdef Py_ssize_t n = system.a.rows, row = dense.exactly_dependent_row(&system.a, team.call, _)
+    cdef Failure failure = failure_of(SINGULAR if row < n else NO_FAILURE, system.failure.rcond)
+    failure.row = row
+    if team.call.interrupted:
+        return failure_of(INTERRUPTED, 0)
+    return out_of_memory(4.0 * n * n) if row < 0 else failure
 
 
 cdef inline void lift_diagonal(LQ* f, field* _) noexcept nogil:
@@ -239,26 +255,3 @@ cdef inline void lift_diagonal(LQ* f, field* _) noexcept nogil:
         beta = f.beta + k * size_of(f.kind)
         if read(beta, f.kind, _) == 0:
             write(beta, f.kind, <field>(eps_of(f.kind) / 4))
-
-
-cdef inline bint suit_averaging(System* s, field* _) noexcept nogil:
-    """If the matrix is symmetric, have factors whose inverse can be averaged. False as `factor`."""
-    cdef LQ* f = &s.factors.f
-    cdef Condition before = s.condition
-    # Zeros would be lost in another order; and no entry of L exceeds its diagonal by 1 / rcond.
-    if not may_diverge(before.rcond) and (f.ordering or before.rcond * MAX_GROWTH > 1):
-        return True
-    if not is_self_adjoint(&s.a, _) or not (
-        f.ordering or outgrows_diagonal(f, MAX_GROWTH, s.sizes, _)
-    ):
-        return True
-    order_farthest_first(s.ordering, &s.a, s.guide, s.sizes, _)
-    s.ordered, s.own.f.ordering = True, s.ordering
-    memmove(s.own.row_scale, s.equations, round_up(s.a.rows, PADDING) * sizeof(double))
-    memmove(s.own.column_scale, s.unknowns, round_up(s.a.rows, PADDING) * sizeof(double))
-    s.routes |= VIA_FARTHEST_FIRST
-    if not factor_in(s, AS_SET, before.single, 0, _):
-        return False
-    s.own.rcond = s.condition.rcond = before.rcond
-    lift_diagonal(&s.own.f, _)
-    return True

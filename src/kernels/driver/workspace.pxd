@@ -1,24 +1,27 @@
 # The memory with which one team solves one system at a time.
 
 from data.matrix cimport Factored, Matrix, Ordering, lay_out_ordering, stride_for
-from data.operand cimport copy_operand
+from data.operand cimport Operand, copy_operand
 from data.operations cimport lay_out_team
-from data.problem cimport MAX_ROWS, Offsets, Problem, out_of_memory
-from driver.attempt cimport Chunk, lay_out_chunk
-from driver.system cimport System, use_factors
+from data.problem cimport (
+    MAX_ROWS, NO_FAILURE, Failure, Offsets, Problem, failure_of, out_of_memory,
+)
+from driver.chunk cimport Answer, Chunk, lay_out_chunk, no_answer
+from driver.system cimport FactorStore
 from machine.arena cimport Arena, exchange, laying_out, take, take_reals
 from machine.scalar cimport is_foreign, pieces, size_of
 from machine.team cimport Call, Team, release
-from machine.tuning cimport BLOCKED_RHS, CHUNK_BYTES, MANY_RHS, MAX_PANEL, MIN_CHUNK
+from machine.tuning cimport BLOCKED_RHS, CHUNK_BYTES, MAX_PANEL, MIN_CHUNK
 from machine.types cimport field
 
 ctypedef struct Workspace:
     Team team
-    System system
+    FactorStore store
     Ordering ordering
     Chunk chunk
-    # The caller's matrix whose first factors are in use, or NULL.
-    char* judged
+    # The right-hand sides of a matrix that are still to be solved, and how many there can be.
+    Answer* answers
+    Py_ssize_t most_rhs
     # A matrix that cannot be read in place is converted into this.
     Arena copy
     # NULL until the first system comes, which after the batched kernels may be never.
@@ -39,75 +42,85 @@ cdef inline void lay_out_factored(
 
 cdef inline void _lay_out(Workspace* w, Arena* arena, Problem* p, field* _) noexcept nogil:
     cdef Py_ssize_t n = p.a.rows
-    cdef System* s = &w.system
-    cdef bint many = p.rhs.size >= MANY_RHS
-    lay_out_factored(&s.own, arena, n, s.own_bytes, sizeof(field))
-    lay_out_ordering(&w.ordering, arena, n)
-    s.guide, s.sizes = take_reals(arena, n), take_reals(arena, n)
-    s.vector = take(arena, stride_for(n) * sizeof(field))
-    lay_out_chunk(&w.chunk, arena, n, many, _)
+    cdef FactorStore* store = &w.store
     # Only solves in blocks need scratch for more rows than a panel has.
-    lay_out_team(
-        &w.team, arena, n if p.rhs.size >= BLOCKED_RHS else min(n, <Py_ssize_t>MAX_PANEL), n, many,
-        _)
+    cdef Py_ssize_t rows = n if p.rhs.size >= BLOCKED_RHS else min(n, <Py_ssize_t>MAX_PANEL)
+    lay_out_factored(&store.own, arena, n, store.own_bytes, sizeof(field))
+    lay_out_ordering(&w.ordering, arena, n)
+    store.guide = take_reals(arena, n)
+    store.sizes = take_reals(arena, n)
+    store.vector = take(arena, stride_for(n) * sizeof(field))
+    w.answers = <Answer*>take(arena, w.most_rhs * sizeof(Answer))
+    lay_out_chunk(&w.chunk, arena, n, _)
+    lay_out_team(&w.team, arena, rows, n, w.chunk.capacity, _)
 
 
-cdef inline void begin_workspace(Workspace* w, int threads, Call* call) noexcept nogil:
+cdef inline void begin_workspace(
+    Workspace* w, int threads, Call* call, Py_ssize_t most_rhs,
+) noexcept nogil:
     """Allocates nothing. It must be closed."""
-    w.team.threads, w.team.call = threads, call
-    w.system.team = w.chunk.rows.team = &w.team
-    w.judged = w.block = w.copy.block = w.system.spare.block = NULL
-    w.system.search_memory.block = NULL
-    w.system.ordering, w.system.ordered, w.system.keeps_rows = &w.ordering, False, False
-    w.system.routes = 0
+    w.team.threads = threads
+    w.team.call = call
+    w.most_rhs = most_rhs
+    w.block = w.copy.block = w.store.spare.block = w.store.search_memory.block = NULL
+    w.store.team = &w.team
+    w.store.ordering = &w.ordering
+    w.store.keeps_rows = w.store.wants_closer = False
+    w.store.routes = 0
 
 
-cdef inline bint open_workspace(
+cdef inline Failure open_workspace(
     Workspace* w, Problem* p, bint owns_factors, field* _,
 ) noexcept nogil:
-    """Allocate, unless that is done; or set the system's failure."""
+    """Allocate, unless that is done."""
     cdef Arena arena = Arena(NULL, 0)
     cdef Py_ssize_t n = p.a.rows, row_bytes = stride_for(n) * sizeof(field), most
     if w.block:
-        return True
+        return failure_of(NO_FAILURE, 0)
     if n > MAX_ROWS:
-        w.system.failure = out_of_memory(<double>n * n * size_of(p.kind))
-        return False
-    w.system.a, w.system.wants_closer = p.a, p.reports != NULL
-    w.chunk.capacity = p.rhs.size
-    if p.rhs.size > MIN_CHUNK:
+        return out_of_memory(<double>n * n * size_of(p.kind))
+    w.store.wants_closer |= p.reports != NULL
+    w.chunk.capacity = w.most_rhs
+    if w.most_rhs > MIN_CHUNK:
         most = min(max(<Py_ssize_t>MIN_CHUNK, CHUNK_BYTES // row_bytes), 2048)
-        w.chunk.capacity = pieces(p.rhs.size, pieces(p.rhs.size, most))
+        w.chunk.capacity = pieces(w.most_rhs, pieces(w.most_rhs, most))
     # Large factors get a block of their own, to be exchanged if the precision rises.
-    w.system.own_bytes = n * row_bytes if owns_factors and n * row_bytes <= CHUNK_BYTES else 0
+    w.store.own_bytes = n * row_bytes if owns_factors and n * row_bytes <= CHUNK_BYTES else 0
     while laying_out(&arena):
         _lay_out(w, &arena, p, _)
     w.block = arena.block
-    if not w.block:
-        w.system.failure = out_of_memory(arena.used)
-    return w.block != NULL
+    return failure_of(NO_FAILURE, 0) if w.block else out_of_memory(arena.used)
 
 
 cdef inline void close_workspace(Workspace* w) noexcept nogil:
     release(w.block)
     release(w.copy.block)
-    release(w.system.spare.block)
-    release(w.system.search_memory.block)
+    release(w.store.spare.block)
+    release(w.store.search_memory.block)
 
 
-cdef inline bint load_matrix(Workspace* w, Problem* p, Offsets at, field* _) noexcept nogil:
-    """Turn to the matrix at `at`, with the factors that were given, if any; or set the failure."""
-    cdef System* s = &w.system
-    cdef Py_ssize_t size = p.a.rows * p.a.rows * size_of(p.kind)
-    w.judged = NULL
-    s.a, s.ordered, s.matched = p.a, False, False
-    s.a.data += at.a
-    if is_foreign(p.a.kind):
-        s.a = copy_operand(s.a, p.kind, exchange(&w.copy, size), s.team, _)
-        if not s.a.data:
-            s.failure = out_of_memory(size)
-            return False
-    if p.given:
-        use_factors(s, p.given, p.adjoint)
-        s.closer_rcond = p.given.rcond
-    return True
+cdef inline Failure read_matrix(
+    Workspace* w, Problem* p, Offsets at, Operand* a, field* _,
+) noexcept nogil:
+    """Open the workspace, and make `a` the matrix at `at`, in a type that the kernels read."""
+    cdef Failure failure = open_workspace(w, p, owns_factors=not p.given, _=_)
+    cdef Py_ssize_t size
+    a[0] = p.a
+    a.data += at.a
+    if failure.reason or not is_foreign(p.a.kind):
+        return failure
+    size = p.a.rows * p.a.rows * size_of(p.kind)
+    a[0] = copy_operand(a[0], p.kind, exchange(&w.copy, size), &w.team, _)
+    return failure if a.data else out_of_memory(size)
+
+
+cdef inline Py_ssize_t list_answers(
+    Workspace* w, Py_ssize_t first, Py_ssize_t last, char* wanted,
+) noexcept nogil:
+    """Right-hand sides first..last, or those with a flag in `wanted`. Returns their number."""
+    cdef Py_ssize_t count = 0, index
+    for index in range(first, last):
+        if not wanted or wanted[index - first]:
+            w.answers[count] = no_answer(index)
+            count += 1
+    return count

@@ -19,23 +19,25 @@ from data.matrix cimport (
     lay_out_ordering, reflector_count, stride_for,
 )
 from data.operand cimport Operand, adjoint_of, copy_operand, read, strided, write
-from data.operations cimport Residual, Scaling, lay_out_team
+from data.operations cimport Place, Residual, Scaling, Sides, lay_out_team
 from data.problem cimport (
     CONTRADICTS, FILL, ILL_CONDITIONED, INDISTINCT, MAX_AXES, MAX_ROWS, NOT_FINITE, NO_FAILURE,
     NO_MEMORY, OVERFLOW, RAISE, REDUNDANT, SINGULAR, STALLED, VIA_BATCHED, VIA_DOUBLE,
-    VIA_DOUBLE_DOUBLE, VIA_FARTHEST_FIRST, VIA_MATCHING, VIA_ORDERING, VIA_PIVOTING, VIA_RESIDUAL,
-    VIA_SERIES, VIA_SINGLE, VIA_SKEEL, VIA_SUBSET, VIA_SVD, WARN, Errors, Failure, Offsets, Problem,
-    Report, add_axis, origin,
+    VIA_DOUBLE_DOUBLE, VIA_EXACT_RESIDUAL, VIA_FARTHEST_FIRST, VIA_MATCHING, VIA_MODULAR,
+    VIA_ORDERING, VIA_PIVOTING, VIA_RESIDUAL, VIA_SERIES, VIA_SINGLE, VIA_SKEEL, VIA_SUBSET,
+    VIA_SVD, WARN, Errors, Failure, Offsets, Problem, Report, add_axis, origin,
 )
 from data.request cimport (
     BACKWARD, CONVERGED, DETERMINANT, EXTRA, LAST_BIT, MEASURING, NO_PROGRESS, UNREFINED, Goal,
-    Request, State, default_goal, has_levelled_off,
+    Request, State, default_goal, has_levelled_off, solve_goal,
 )
 from data.triangle cimport Triangle
-from driver.attempt cimport (
-    Attempt, Chunk, Rhs, begin_attempt, collect_stalled, enlist, take_residuals, take_solves,
+from driver.chunk cimport (
+    ACCEPTABLE, Chunk, Refinement, Rhs, begin_refinement, has_stalled, no_answer, take_residuals,
+    take_solves,
 )
 from driver.equilibration cimport guide_by_solution
+from driver.factorization cimport factor_matrix
 from driver.fit.distributed cimport DISTRIBUTED_ROWS, Distributed, advance, find_gradients
 from driver.fit.forgetting cimport extend_triangle
 from driver.fit.policy cimport default_fit_tol, pinv_goal
@@ -45,13 +47,11 @@ from driver.fit.stack cimport fit_problem, work_of_fit
 from driver.fit.tsqr cimport TSQR, close_tsqr
 from driver.lq cimport explicit_lq
 from driver.policy cimport (
-    DEFAULT_TOL, DOUBLE_DOUBLE_SIZE, Condition, accepts_any_answer, has_vanished, in_double_double,
-    is_far_better, passes, rcond_floor, targets_for,
+    DEFAULT_TOL, DOUBLE_DOUBLE_SIZE, Condition, accepts_any_answer, has_vanished, is_far_better,
+    passes, rcond_floor, targets_for,
 )
-from driver.solve cimport factor_matrix
 from driver.stack cimport solve_problem, work_of
 from driver.stream cimport PROBES, Stream, extend_stream
-from driver.system cimport System
 from driver.workspace cimport lay_out_factored
 from householder._simd cimport dense
 from machine.arena cimport MAX_ENTRIES, Arena, laying_out
@@ -62,7 +62,7 @@ from machine.scalar cimport (
 from machine.team cimport (
     Call, Team, begin_call, end_call, find_main_thread, release, threads_for, usable_processors,
 )
-from machine.tuning cimport CACHE_LINE, CLEAR_MARGIN, MANY_RHS, MAX_PANEL, PADDING
+from machine.tuning cimport CACHE_LINE, CLEAR_MARGIN, MANY_RHS, MAX_PANEL, PADDING, STRIP_RHS
 from machine.types cimport (
     BOOLEAN, BYTES, COMPLEX, COMPLEX128, COMPLEX64, FLOAT32, FLOAT64, FOREIGN, REAL, SIGNED,
     SWAPPED, Kind, cdouble, field, real,

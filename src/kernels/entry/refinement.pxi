@@ -50,13 +50,28 @@ def guide(np.ndarray y, np.ndarray unknowns, Py_ssize_t n):
     return out if found else None
 
 
-cdef void _take_step(Attempt* job, str step, Py_ssize_t count, field* _):
+cdef void _take_step(Refinement* job, str step, field* _):
     if step == "begin":
-        begin_attempt(job, count, _)
+        begin_refinement(job, job.chunk.capacity, resumed=False, _=_)
     elif step == "solved":
         take_solves(job, _)
     else:
         take_residuals(job, _)
+
+
+cdef Sides _sides(np.ndarray b, np.ndarray x) except *:
+    return Sides(
+        n=x.shape[0], k=x.shape[1], b=b.data, b_kind=<Kind>_source_kind(b), b_stride=b.strides[0],
+        x=_written(x).data, kind=_kind(x), conjugated=False)
+
+
+cdef Chunk _chunk(rows, np.ndarray records, Py_ssize_t n) except *:
+    cdef Kind kind = _kind(_written(rows.y))
+    return Chunk(
+        capacity=len(records), rhs=<Rhs*>_written(records).data, b=_matrix(rows.b, kind, n),
+        y=_matrix(rows.y, kind, n), y_low=_matrix(rows.y_low, kind, n),
+        dropped=_matrix(rows.dropped, kind, n), r=_matrix(rows.r, kind, n),
+        bounds=_matrix(rows.bounds, kind, n), scratch=NULL)
 
 
 def step_refinement(str step, plan, state):
@@ -64,55 +79,44 @@ def step_refinement(str step, plan, state):
 
     The step is "begin", "solved", "measured", or "measured last" if no correction can follow.
     """
-    cdef np.ndarray b = state.b, x = _written(state.x), records = _written(state.records)
-    cdef Kind kind = _kind(x), working = widened(kind)
-    cdef Py_ssize_t n = plan.n, count = len(records)
-    cdef _Crew crew = _Crew(working, 0, n, 0)
-    cdef Problem p
-    cdef Factored factors
-    cdef System s
-    cdef Chunk chunk
-    cdef Attempt job
-    _describe(&p, strided(NULL, kind, n, n, 0, 0), kind, UNREFINED, 0)
-    p.request = _request(plan)
-    _add_rhs(&p, x, b, x, None)
-    factors.f.ordering = NULL
-    s.a, s.team, s.factors = p.a, &crew.team, &factors
-    s.equations = _reals(state.scales.rows, round_up(n, PADDING))
-    s.unknowns = _reals(state.scales.columns, round_up(n, PADDING))
-    s.condition = Condition(state.rcond, plan.is_single, plan.by_solution, fills_zeros=False)
-    rows = _written(state.rows)
-    chunk.rows.b, chunk.rows.r = _matrix(rows[0], working, n), _matrix(rows[1], working, n)
-    chunk.rows.bounds, chunk.dropped = _matrix(rows[2], working, n), _matrix(rows[3], working, n)
-    chunk.rows.y, chunk.rows.y_low = _matrix(rows[4], working, n), _matrix(rows[5], working, n)
-    chunk.rhs = <Rhs*>records.data
-    job.p, job.s, job.chunk, job.request, job.resumed = &p, &s, &chunk, p.request, False
-    job.going, job.started, job.targets = state.going, state.started, targets_for(
-        &p.request, s.condition)
-    # A round costs a pass over the cluster, beside which extra precision is free.
-    if p.request.goal != UNREFINED:
-        job.targets = in_double_double(job.targets)
+    cdef np.ndarray b = state.b
+    cdef Request request = _request(plan)
+    cdef Py_ssize_t length = round_up(request.n, PADDING), i
+    cdef Condition condition = Condition(
+        state.rcond, single=plan.is_single, scaled_by_solution=plan.by_solution, fills_zeros=False)
+    cdef Call call
+    cdef Team team
+    team.threads = 1
+    team.call = &call
+    cdef Refinement job = Refinement(
+        _chunk(state.rows, state.records, request.n), _sides(b, state.x),
+        equations=_reals(state.scales.rows, length), unknowns=_reals(state.scales.columns, length),
+        condition=condition, targets=targets_for(&request, condition), ordering=NULL, team=&team,
+        many=False, going=state.going, started=state.started)
     if step == "measured last":
         job.targets.max_corrections = 0
-    if step == "begin" and not plan.continues:
-        enlist(&p, &chunk, origin(), 0, count)
-    begin_call(&crew.call)
-    if is_complex(kind):
-        _take_step(&job, step, count, <cdouble*>NULL)
+    if step == "begin":
+        for i in range(job.chunk.capacity):
+            if not plan.continues:
+                job.chunk.rhs[i].answer = no_answer(i)
+            index = job.chunk.rhs[i].answer.index
+            job.chunk.rhs[i].place = Place(b=index * b.strides[1], x=index, shift=0)
+    begin_call(&call)
+    if is_complex(job.sides.kind):
+        _take_step(&job, step, <cdouble*>NULL)
     else:
-        _take_step(&job, step, count, <double*>NULL)
-    _finish(&crew.call)
+        _take_step(&job, step, <double*>NULL)
+    _finish(&call)
     return job.going
 
 
 def stalled_records(plan, np.ndarray records, double rcond):
     """The records of the right-hand sides that have stalled; their columns; and those to refuse."""
     cdef Request request = _request(plan)
-    cdef Chunk chunk
-    cdef Py_ssize_t i
     records = records.copy()
-    chunk.rhs = <Rhs*>records.data
-    cdef Py_ssize_t count = collect_stalled(&chunk, len(records))
-    columns = [chunk.rhs[i].place.x for i in range(count)]
-    refused = [chunk.rhs[i].place.x for i in range(count) if not chunk.rhs[i].acceptable]
-    return records[:count], columns, [] if accepts_any_answer(&request, rcond) else refused
+    cdef Rhs* rhs = <Rhs*>records.data
+    cdef Py_ssize_t i
+    stalled = [i for i in range(len(records)) if has_stalled(rhs + i)]
+    columns = [rhs[i].answer.index for i in stalled]
+    refused = [rhs[i].answer.index for i in stalled if rhs[i].answer.quality != ACCEPTABLE]
+    return records[stalled], columns, [] if accepts_any_answer(&request, rcond) else refused

@@ -12,9 +12,9 @@ cdef class _Crew:
         self.team.threads, self.team.call = _threads_for(work * size_of(kind)), &self.call
         while laying_out(&self.arena):
             if is_complex(kind):
-                lay_out_team(&self.team, &self.arena, rows, columns, False, <cdouble*>NULL)
+                lay_out_team(&self.team, &self.arena, rows, columns, STRIP_RHS, <cdouble*>NULL)
             else:
-                lay_out_team(&self.team, &self.arena, rows, columns, False, <double*>NULL)
+                lay_out_team(&self.team, &self.arena, rows, columns, STRIP_RHS, <double*>NULL)
         if not self.arena.block:
             raise memory_error(self.arena.used)
 
@@ -108,10 +108,12 @@ def solve_l(np.ndarray rows, panel, bint adjoint):
 def residuals(
     np.ndarray a, np.ndarray row_scale, np.ndarray column_scale, b, y, y_low, np.ndarray r, bounds,
 ):
-    """Fill r and bounds as residual.pxd describes, in double-double precision."""
+    """Fill r and bounds as residual.pxd describes, exactly."""
     cdef Residual job
     cdef Kind kind = _kind(r)
-    job.a, job.double_double = _operand(a), True
+    job.a = _operand(a)
+    job.exact = True
+    job.lone = len(r) == 1
     cdef Py_ssize_t rows = job.a.rows, columns = job.a.columns
     cdef _Crew crew = _Crew(kind, 0, columns, 0)
     if is_single(kind) or any([len(each) != len(r) for each in (b, y, y_low, bounds)]):
@@ -120,8 +122,9 @@ def residuals(
     job.column_scale = _reals(column_scale, round_up(columns, PADDING))
     job.b, job.r = _matrix(b, kind, rows), _matrix(_written(r), kind, rows)
     job.y, job.y_low = _matrix(y, kind, columns), _matrix(y_low, kind, columns)
+    if job.y.stride != job.y_low.stride:
+        raise ValueError("the halves of the solutions must be laid out alike")
     job.bounds, job.team = _matrix(_written(bounds), kind, rows), &crew.team
-    job.y_sizes.data = NULL
     begin_call(&crew.call)
     with nogil:
         if is_complex(kind):

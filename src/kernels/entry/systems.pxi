@@ -92,10 +92,12 @@ cdef _solve(
     x = _new_solution(a, b, kind) if x is None else x
     if x is None:
         return None
-    _describe(
-        &p, adjoint_of(matrix) if transpose else matrix, kind,
-        default_goal(matrix.rows, b is None) if goal == BACKWARD else <Goal>goal, threshold)
+    _describe(&p, adjoint_of(matrix) if transpose else matrix, kind, <Goal>goal, threshold)
     _add_rhs(&p, a, b, x, None)
+    if goal == BACKWARD and b is not None and factors is None:
+        p.request.goal = solve_goal(matrix.rows, p.k)
+    elif goal == BACKWARD:
+        p.request.goal = default_goal(matrix.rows, inverse=b is None)
     p.errors, p.adjoint, p.conjugated = <Errors>mode, transpose != 0, transpose == 1
     if factors is not None:
         p.given = &factors.factored
@@ -144,8 +146,9 @@ def determinant(a, bint logarithm, errors, Factors factors=None):
     if logarithm:
         sizes = np.PyArray_EMPTY(stack, matrices.shape, _TYPE_CODES[not is_single(kind)], False)
         p.logarithms = sizes.data
-    # A small matrix is factored afresh, since it may need more precision than its factors have.
-    if factors is not None and matrix.rows > DOUBLE_DOUBLE_SIZE:
+    # A determinant keeps what its factors have lost, so it needs them in double precision; and a
+    # small matrix may need more.
+    if factors is not None and matrix.rows > DOUBLE_DOUBLE_SIZE and not is_single(kind):
         p.given = &factors.factored
     for axis in range(stack):
         add_axis(&p.matrices, matrices.shape[axis], Offsets(

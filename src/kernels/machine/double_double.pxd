@@ -3,8 +3,17 @@
 from machine.scalar cimport parts_of
 from machine.types cimport field
 from machine.vec cimport (
-    HAS_FMA, Vec, conjugate, fma, imag_parts, inlined, real_parts, swap_parts, upper_half,
+    HAS_FMA, Vec, absolute, conjugate, fma, imag_parts, inlined, real_parts, swap_parts, upper_half,
 )
+
+cdef extern from *:
+    # Over 2, by more than the rounding of a sum of sizes.
+    const double OFFSET_FACTOR "2.125"
+
+cdef enum:
+    # The rounding errors of a sum grow with its length. In one of more real terms than this they
+    # would hide a backward error of a few eps; or with an offset, of a few eps^2.
+    RUN = 16
 
 
 cdef inline void add_exactly(Vec[field]* high, Vec[field]* low, Vec[field] term) noexcept nogil:
@@ -48,6 +57,16 @@ cdef inline void add_double_double(
     add_exactly[field](high, low, term)
 
 
+cdef inline Vec[field] add_product_sizes(
+    Vec[field] sizes, Vec[field] a, Vec[field] b,
+) noexcept nogil:
+    """Add the sizes of the real products that make up each part of a b."""
+    sizes = fma(absolute(a), real_parts(absolute(b)), sizes)
+    if parts_of(<field*>NULL) == 2:
+        sizes = fma(absolute(swap_parts(a)), imag_parts(absolute(b)), sizes)
+    return sizes
+
+
 cdef inline void _add_parts_to_offset(
     Vec[field]* high, Vec[field]* low, Vec[field] a, Vec[field] b,
 ) noexcept nogil:
@@ -61,8 +80,8 @@ cdef inline inlined add_product_to_offset(
 ) noexcept nogil:
     """`add_product` in four operations a part, not ten.
 
-    `high` must have started at twice the sum of the sizes of all terms. Then it never
-    halves or doubles in one step, so the difference that a step made is exact.
+    `high` must have started at OFFSET_FACTOR times the sum of the sizes of all terms. Then it
+    never halves or doubles, so the difference that any steps have made is exact.
     """
     if not HAS_FMA:
         add_product[field](high, low, a, b)

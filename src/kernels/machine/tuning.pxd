@@ -31,22 +31,25 @@ cdef enum:
     LONG_SUM = 256
     # Rows of the caller's matrix that are converted or transposed at a time.
     FETCH_ROWS = 16
-    # Rows of a residual that are summed together, if the matrix is stored by columns.
-    COLUMN_PIECE = 256
+    # A residual is found for so many vectors of equations at a time, and packed so many real terms
+    # at a time, for up to so many right-hand sides.
+    STRIP_VECTORS = 4
+    STRIP_DEPTH = 64
+    STRIP_RHS = 128
 
     # A new order within a block repays the moving if its reflectors are this much shorter, and
     # the search if they are twice as long to begin with.
     LEAST_SAVING = 14
 
-    # From so many right-hand sides on, it pays to solve in blocks; and to form residuals so too.
+    # From so many right-hand sides on, it pays to solve in blocks; with one use of the factors.
     BLOCKED_RHS = 4
     MANY_RHS = 20
     # Right-hand sides are solved in chunks of about this many bytes.
     CHUNK_BYTES = 1 << 22
     MIN_CHUNK = 512
     # From this size on, it is faster to factor in single precision and refine.
-    MIXED_SIZE = 96
-    MIXED_COMPLEX = 64
+    MIXED_SIZE = 128
+    MIXED_COMPLEX = 88
     # It is given up if a row near the top is left with under one part in this many of its norm.
     EARLY_LOSS = 256
     # After two solves, a condition estimate this many times above a threshold stays above it.
@@ -57,7 +60,7 @@ cdef enum:
     BATCHED_GIVEN = 8
     BATCHED_ALONE = 16
     BATCHED_STACK = 64
-    BATCHED_BY_RHS = 48
+    BATCHED_BY_RHS = 23
     # Likewise for fits, in entries: of a matrix times the columns of b, alone; of one in a stack.
     BATCHED_FIT_ALONE = 200
     BATCHED_FIT_STACK = 3000
@@ -73,6 +76,7 @@ cdef enum:
     # Rows among which pivots are sought before the others are brought up to date.
     PIVOT_ROWS = 32
     MAX_LANES = 8
+    MAX_VECTOR_BYTES = 64
     # Up to this many vectors of systems, a *batch*, take each step together, so that one
     # computes while another waits for a result.
     BATCH = 4

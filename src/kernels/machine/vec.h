@@ -172,6 +172,14 @@ template <class T> HH_INLINE unsigned nonzero_flags(Vec<T> a) {
 HH_VEC load(const T* p) { return typename Vec<T>::Raw(*(const typename Vec<T>::Loose*)p); }
 template <class T> HH_INLINE void store(T* p, Vec<T> a) { *(typename Vec<T>::Loose*)p = a.raw; }
 
+// For a vector that is used several times. The compilers would rather load it again each time.
+HH_VEC load_once(const T* p) {
+    auto raw = load(p).raw;
+#if defined(__AVX512VL__) || (defined(__x86_64__) && !defined(__AVX512F__))
+    asm("" : "+v"(raw));
+#endif
+    return raw;
+}
 // Touches only the first `count` elements at p, and gives zeros after them.
 HH_VEC load_first(const T* p, ptrdiff_t count) {
     if (count >= Vec<T>::WIDTH) return load(p);
@@ -277,6 +285,10 @@ HH_VEC absolute(Vec<T> a) { return a & ~Vec<T>(-0.0); }
 HH_VEC upper_half(Vec<T> a) { return Vec<T>::of(a.bits() & -(int64_t(1) << 27)); }
 HH_VEC inverse_binade(Vec<T> a) {
     return Vec<T>::of((int64_t(2046) << 52) - (a.bits() & (int64_t(2047) << 52)));
+}
+// For positive normal doubles: that e.
+HH_VEC binary_exponent(Vec<T> a) {
+    return Vec<T>::of(a.bits() >> 52 | int64_t(1075) << 52) - Vec<T>(0x1p52 + 1023);
 }
 // For doubles from 0 to 2^1023, in one integer step: up to 1/8 over 1 / a, and 1/16 over sqrt(a).
 HH_VEC rough_inverse(Vec<T> a) { return Vec<T>::of((int64_t(2046) << 52) - a.bits()); }

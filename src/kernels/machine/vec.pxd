@@ -59,6 +59,7 @@ cdef extern from "machine/vec.h" namespace "hh" nogil:
     unsigned nonzero_flags[T](Vec[T] a)
 
     Vec[T] load[T](T* p)
+    Vec[T] load_once[T](T* p)
     Vec[T] load_first[T](T* p, Py_ssize_t count)
     void load_single[T](Vec[T] a, void* p)
     void store[T](T* p, Vec[T] a)
@@ -79,6 +80,7 @@ cdef extern from "machine/vec.h" namespace "hh" nogil:
     Vec[T] absolute[T](Vec[T] a)
     Vec[T] upper_half[T](Vec[T] a)
     Vec[T] inverse_binade[T](Vec[T] a)
+    Vec[T] binary_exponent[T](Vec[T] a)
     Vec[T] rough_inverse[T](Vec[T] a)
     Vec[T] rough_root[T](Vec[T] a)
 

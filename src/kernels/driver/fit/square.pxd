@@ -2,11 +2,11 @@
 
 from data.fit_problem cimport Fits, store_figures
 from data.problem cimport NO_FAILURE, RAISE, Offsets, Problem, locate
-from data.request cimport BACKWARD, UNREFINED
+from data.request cimport BACKWARD, UNREFINED, solve_goal
 from driver.fit.problem cimport Fit
-from driver.inverse cimport finish_inverse
-from driver.solve cimport SOLVE, solve_matrix
-from driver.workspace cimport Workspace, begin_workspace, close_workspace, open_workspace
+from driver.inverse cimport invert_matrix
+from driver.solve cimport solve_matrix
+from driver.workspace cimport Workspace, begin_workspace, close_workspace
 from machine.scalar cimport is_single
 from machine.types cimport field
 
@@ -16,20 +16,23 @@ cdef inline bint _solve_square(Fits* q, Offsets at, Fit* fit, field* _) noexcept
     cdef Problem p = q.p
     cdef Py_ssize_t rhs
     cdef Workspace w
+    cdef double rcond
     p.errors, p.failure_lock, p.request.tol = RAISE, False, fit.request.tol
     p.failure.reason = NO_FAILURE
-    if p.request.goal == UNREFINED and is_single(p.kind):
+    if p.b and p.request.goal == BACKWARD:
+        p.request.goal = solve_goal(p.a.rows, p.k)
+    elif p.request.goal == UNREFINED and is_single(p.kind):
         p.request.goal = BACKWARD
-    begin_workspace(&w, fit.threads, fit.call)
-    if open_workspace(&w, &p, owns_factors=True, _=_):
-        w.system.wants_closer = True
-        solve_matrix(&w, &p, at, 0, p.rhs.size, SOLVE, _)
-        if not p.b:
-            finish_inverse(&w, &p, at, _)
-    fit.routes = w.system.routes
-    cdef bint solved = w.block != NULL and p.failure.reason == NO_FAILURE
+    begin_workspace(&w, fit.threads, fit.call, p.rhs.size)
+    w.store.wants_closer = True
+    if p.b:
+        rcond = solve_matrix(&w, &p, at, 0, p.rhs.size, NULL, _)
+    else:
+        rcond = invert_matrix(&w, &p, at, _)
+    fit.routes = w.store.routes
+    cdef bint solved = p.failure.reason == NO_FAILURE
     if solved:
         for rhs in range(p.rhs.size):
-            store_figures(q, locate(&p.rhs, rhs, at).x, 0, p.a.rows, w.system.closer_rcond)
+            store_figures(q, locate(&p.rhs, rhs, at).x, 0, p.a.rows, rcond)
     close_workspace(&w)
     return solved or fit.call.interrupted
