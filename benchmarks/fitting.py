@@ -96,3 +96,63 @@ def fits(quick: bool) -> Iterator[Case]:
         calls = {"householder": partial(householder.pinv, a), "numpy": partial(np.linalg.pinv, a)}
         yield Case("pinv {}x{}".format(*shape), calls, partial(_gradient, a, np.eye(len(a))))
     yield from _streaming()
+
+
+def _gaussians(m: int, n: int, width: float) -> np.ndarray:
+    """The width is in spacings of their centres."""
+    distances = np.subtract.outer(np.linspace(0, n - 1, m), np.arange(n))
+    return np.exp(-0.5 * (distances / width) ** 2)
+
+
+def _smooth(label: str, a: np.ndarray) -> Case:
+    """Singular values that fall gradually past the tolerance. The error is that of the curve."""
+    b = np.sin(np.linspace(0, 7, len(a)))
+    calls = {
+        "householder": partial(householder.lstsq, a, b),
+        "lstsq": partial(np.linalg.lstsq, a, b),
+    }
+    return Case(label, calls, lambda fit: float(abs(a @ fit[0] - b).max()))
+
+
+def pinv_with_residuals(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    x = np.linalg.pinv(a) @ b
+    rest = b - a @ x
+    return x, np.einsum("ij,ij->j", rest, rest)
+
+
+def _pixels(m: int, n: int, count: int) -> Iterator[Case]:
+    a, b = np.vander(np.arange(float(m)), n), random((m, count))
+    refined, peer = partial(householder.lstsq, a, b), partial(pinv_with_residuals, a, b)
+    label, error = f"{m}x{n}, {count} pixels", partial(_gradient, a, b)
+    yield Case(label, {"householder": refined, "pinv @ b": peer}, error)
+    calls = {"householder": partial(refined, refine="none"), "pinv @ b": peer, "refined": refined}
+    yield Case(f"{label}, none", calls, error)
+
+
+def _table() -> Iterator[Case]:
+    try:
+        import pandas
+    except ImportError:
+        return
+    table = pandas.get_dummies(np.arange(5000) % 120)
+    table["x"], b = random((5000,)), random((5000,))
+    calls = {
+        "householder": partial(householder.lstsq, table, b),
+        "to_numpy first": lambda: householder.lstsq(table.to_numpy(float), b),
+    }
+    yield Case("DataFrame with 120 dummies", calls, partial(_gradient, table.to_numpy(float), b))
+
+
+def hard_fits(quick: bool) -> Iterator[Case]:
+    """Fits that are nearly singular, have very many series, or need converting."""
+    for width in 3, 12:
+        yield _smooth(f"200 Gaussians, {width} wide", _gaussians(1000, 200, width))
+    for m, n in (20_000, 50), (500, 30):
+        yield _smooth(f"{n} powers at {m} points", np.vander(np.linspace(0, 1, m), n))
+    for start in -1, 0:
+        a = np.vander(np.linspace(start, 1, 400), 21)
+        yield _case(f"21 powers from {start}, 4000 series", a, sides=(4000,))
+    yield _case("15 powers from 0, 4000 series", a[:, 6:], sides=(4000,))
+    yield from _pixels(12, 2, 250_000)
+    yield from _pixels(30, 6, 50_000)
+    yield from _table()

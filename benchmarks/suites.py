@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from dense import dense, limits, sides
 from everyday import everyday
-from fitting import fits
+from fitting import fits, hard_fits
 from guests import numba, patch
 from programs import programs
 from scipy.linalg import lapack
@@ -138,7 +138,7 @@ def rest(quick: bool) -> Iterator[Case]:
 SUITES = {
     suite.__name__: suite
     for suite in (
-        everyday, dense, sides, limits, single, stacks, options, scaling, rest, fits,
+        everyday, dense, sides, limits, single, stacks, options, scaling, rest, fits, hard_fits,
         shapes, growth, applications, small_applications, patch, programs, numba,
     )
 }  # fmt: skip
