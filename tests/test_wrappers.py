@@ -5,7 +5,7 @@ import collections
 import dask.array as da
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import householder as hh
 import householder.dask as hd
@@ -147,6 +147,44 @@ def test_dask_array_is_computed_once():
     b = da.zeros(2).map_blocks(lambda _: calls.append(1) or B, meta=np.empty(0))
     hh.factor([xarray.DataArray(b), [2, 3]])
     assert calls == [1]
+
+
+class StrictFrame(pandas.DataFrame):
+    """NumPy's own conversion of a mixed table makes a Python object of every entry."""
+
+    def __array__(self, dtype=None, copy=None):
+        array = super().__array__(dtype, copy)
+        assert array.dtype != object
+        return array
+
+
+@pytest.mark.parametrize(
+    "dtypes",
+    [("d", "?", "?"), ("f", "?", "b"), ("D", "?", "Q"), ("Float64", "boolean", "Int8"),
+     ("d", "d", "Int64"), ("Float32",) * 3, ("f", "f", "b"), ("?",) * 3],
+)  # fmt: skip
+def test_table_of_mixed_columns(dtypes, rng):
+    columns = {j: pandas.Series(rng.integers(0, 2, 30)).astype(t) for j, t in enumerate(dtypes)}
+    frame, b = StrictFrame(columns), rng.standard_normal(30).astype("f")
+    plain = np.asarray(pandas.DataFrame(frame))
+    assert_array_equal(hh.lstsq(frame, b).x, hh.lstsq(plain, b).x, strict=True)
+
+
+@pytest.mark.parametrize("dtype", ["Float64", "Int64", "boolean", object])
+def test_missing_entry_of_a_table_is_named(dtype):
+    frame = pandas.DataFrame({"x": [1.0, 2, 3], "flag": [True, False, True]})
+    frame["gap"] = pandas.array([1, pandas.NA, pandas.NA], dtype)
+    with pytest.raises(ValueError, match=r"a\[1, 2\] is missing"):
+        hh.lstsq(frame, [1, 2, 3])
+    frame["gap"] = [1, 2, np.nan]
+    with pytest.raises(ValueError, match=r"a\[2, 2\] is nan"):
+        hh.lstsq(frame, [1, 2, 3])
+
+
+@pytest.mark.parametrize("column", [["1", "2"], np.ones(2, "g"), np.ones(2, "m8[s]")])
+def test_table_that_holds_more_than_numbers_is_refused(column):
+    with pytest.raises(TypeError):
+        hh.lstsq(pandas.DataFrame({"flag": [True, False], "other": column}), [1, 2])
 
 
 def test_list_that_holds_itself():

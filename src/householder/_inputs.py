@@ -90,7 +90,11 @@ def _from_objects(array: Array, name: str) -> Array:
         if issubclass(kind, np.generic):
             dtype = complex if kernel_dtype(np.dtype(kind), name).kind == "c" else dtype
         elif kind.__name__ == "NAType":
-            raise ValueError(f"{name} has missing entries (<NA>). Fill or drop them.")
+            place = [*map(type, array.flat)].index(kind)
+            index = tuple(map(int, np.unravel_index(place, array.shape)))
+            raise ValueError(
+                f"{position(name, index)} is missing (<NA>). Fill or drop missing entries."
+            )
         elif not issubclass(kind, numbers.Number):
             raise TypeError(
                 f"{name} holds a {kind.__name__}; it must hold real or complex numbers."

@@ -19,6 +19,8 @@ from ._units import as_quantity
 _PLAIN = numbers.Number, np.generic, str, bytes, memoryview, type(None)
 _NAMES = {"mask", "unit", "units", "data", "values"}
 _NO_UNIT = "", "1", "dimensionless"
+# Those of the dtypes that the kernels read.
+_NUMBER_CODES = "?efdFD" + np.typecodes["AllInteger"]
 # A wrapper or a list may hold itself.
 _MOST_LAYERS, _MOST_AXES = 8, 64
 
@@ -68,6 +70,28 @@ def _refuse_losses(value: Any, name: str, index: Shape) -> None:
         value = _computed(value)
 
 
+def _table_as_numbers(value: Any) -> Array | None:
+    """A table of numbers that NumPy would make a Python object of each entry of; or else None.
+
+    It does so if the columns mix bool with other dtypes, or if any is not one of its own.
+    """
+    if not (hasattr(type(value), "to_numpy") and hasattr(type(value), "dtypes")):
+        return None
+    dtypes = {*value.dtypes} if getattr(value, "ndim", 0) == 2 else set()
+    native = [getattr(each, "numpy_dtype", each) for each in dtypes]
+    if not all(isinstance(each, np.dtype) and each.char in _NUMBER_CODES for each in native):
+        return None
+    kinds = {each.kind for each in native}
+    nullable = not all(isinstance(each, np.dtype) for each in dtypes)
+    if not (nullable or kinds > {"b"}):
+        return None
+    # Objects keep a missing entry apart from a NaN, so that it can be named.
+    if nullable and value.isna().any(axis=None):
+        return None
+    array: Array = value.to_numpy(complex if "c" in kinds else float)
+    return array
+
+
 def _bare(value: Any, name: str, index: Shape) -> Any:
     """Something that NumPy can convert with no loss."""
     if type(value) is np.ndarray or isinstance(value, _PLAIN):
@@ -80,6 +104,8 @@ def _bare(value: Any, name: str, index: Shape) -> Any:
         return [_bare(item, name, (*index, i)) for i, item in enumerate(value)]
     value = _computed(value)
     _refuse_losses(value, name, index)
+    if (table := _table_as_numbers(value)) is not None:
+        return table
     # Any unit is 1 by now, but pint would warn of losing it.
     array = np.asanyarray(quantity.numbers if (quantity := as_quantity(value)) else value)
     if array is not value and type(array) is not np.ndarray:
