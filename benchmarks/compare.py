@@ -23,7 +23,8 @@ def parse() -> argparse.Namespace:
     parser.add_argument(
         "suites", nargs="*", default=["everyday"],
         help="everyday, dense, sides, limits, single, stacks, options, scaling, rest, fits,"
-        " shapes, growth, applications, small_applications, patch, programs, numba; or all",
+        " hard_fits, shapes, growth, applications, small_applications, patch, programs, numba;"
+        " or all",
     )  # fmt: skip
     parser.add_argument("--full", action="store_true", help="every size, and more rounds")
     parser.add_argument("--threads", type=int, nargs="+", help="default: as householder chooses")

@@ -1,6 +1,10 @@
 """Design matrices that people build. Each takes a generator and a number of rows."""
 
 import numpy as np
+import pytest
+
+# For tests on columns that are real, but too small to be told from rounding noise.
+keeps_suspects = pytest.mark.filterwarnings("ignore:The rank of the matrix")
 
 
 def polynomial(rng, m):
@@ -81,3 +85,28 @@ def build(name, rng, m):
     """With a noisy side, which is as heavy as its row where that is pinned."""
     a = (FULL_RANK | DEFICIENT)[name](rng, m)
     return a, rng.standard_normal(m) * (abs(a).max(1) if "pinned" in name else 1)
+
+
+# For each joint of an arm, its Denavit-Hartenberg offset, length and twist in quarter turns.
+ARMS = {
+    "spherical wrist": [
+        (0, 0, 1), (0, 0.43, 0), (0.15, 0.02, -1), (0.43, 0, 1), (0, 0, -1), (0, 0, 0)
+    ],
+    "three parallel axes": [
+        (0.09, 0, 1), (0, -0.425, 0), (0, -0.39, 0), (0.11, 0, 1), (0.095, 0, -1), (0.08, 0, 0)
+    ],
+    "seven joints": [
+        (0.34, 0, -1), (0, 0, 1), (0.4, 0, 1), (0, 0, -1), (0.4, 0, -1), (0, 0, 1), (0.126, 0, 0)
+    ],
+}  # fmt: skip
+
+
+def jacobian(arm, angles):
+    """From the joints' speeds to the velocity and the spin of the hand."""
+    frames = [np.eye(4)]
+    for (offset, length, twist), angle in zip(arm, angles):
+        (c, ct), (s, st) = np.cos([angle, twist * np.pi / 2]), np.sin([angle, twist * np.pi / 2])
+        link = [[c, -s * ct, s * st, length * c], [s, c * ct, -c * st, length * s]]
+        frames.append(frames[-1] @ [*link, [0, st, ct, offset], [0, 0, 0, 1]])
+    axes, origins = np.array(frames)[:-1, :3, 2], np.array(frames)[:, :3, 3]
+    return np.hstack([np.cross(axes, origins[-1] - origins[:-1]), axes]).T

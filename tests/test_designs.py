@@ -4,6 +4,7 @@ import designs
 import numpy as np
 import pytest
 from exact import exact_fit
+from matrices import random
 from numpy.testing import assert_allclose, assert_array_equal
 
 import householder as hh
@@ -19,6 +20,7 @@ def every_route(a, b, **options):
 
 @pytest.mark.parametrize("m", [12, 60, 900])
 @pytest.mark.parametrize("name", designs.FULL_RANK)
+@designs.keeps_suspects
 def test_full_rank_design_gets_the_last_bit(name, m, rng):
     a, b = designs.build(name, rng, m)
     exact, fit = exact_fit(a, b), hh.lstsq(a, b)
@@ -39,6 +41,7 @@ def test_heavy_rows_cost_no_digits_without_refinement(name, rng):
 
 @pytest.mark.parametrize("m", [12, 60, 900])
 @pytest.mark.parametrize("name", designs.DEFICIENT)
+@designs.keeps_suspects
 def test_deficient_design_gets_the_shortest_best_fit(name, m, rng):
     a, b = designs.build(name, rng, m)
     exact, fit = exact_fit(a, b), hh.lstsq(a, b)
@@ -51,6 +54,7 @@ def test_deficient_design_gets_the_shortest_best_fit(name, m, rng):
 
 
 @pytest.mark.parametrize("name", [*designs.FULL_RANK, *designs.DEFICIENT])
+@designs.keeps_suspects
 def test_wide_design_gets_the_shortest_solution(name, rng):
     a = designs.build(name, rng, 30)[0].T
     b = rng.standard_normal(len(a))
@@ -61,6 +65,7 @@ def test_wide_design_gets_the_shortest_solution(name, rng):
 
 
 @pytest.mark.parametrize("name", [*designs.FULL_RANK, *designs.DEFICIENT])
+@designs.keeps_suspects
 def test_weights_of_any_size(name, rng):
     a, b = designs.build(name, rng, 40)
     weights = 10.0 ** rng.integers(-3, 3, 40) * (rng.random(40) < 0.9)
@@ -121,6 +126,7 @@ def test_start_end_and_length(unit):
 
 
 @pytest.mark.parametrize("name", designs.FULL_RANK)
+@designs.keeps_suspects
 def test_very_many_series_get_the_last_bit_of_their_largest_term(name, rng):
     a, b = designs.build(name, rng, 60)
     series = b[:, None] * rng.standard_normal((60, 300)) * 10.0 ** rng.integers(-99, 99, 300)
@@ -136,7 +142,10 @@ def test_very_many_series_get_the_last_bit_of_their_largest_term(name, rng):
 
 
 @pytest.mark.parametrize("noise", [1, 1e-6])
-@pytest.mark.parametrize(("m", "n", "start"), [(12, 8, 0), (30, 11, 0), (500, 12, 0), (41, 16, -1)])
+@pytest.mark.parametrize(
+    ("m", "n", "start"),
+    [(12, 8, 0), (30, 11, 0), (500, 12, 0), (41, 16, -1), (60, 16, 0), (60, 21, -1)],
+)
 def test_very_many_close_fits_of_a_high_degree(m, n, start, noise, rng):
     """Their terms cancel in the product with the pseudoinverse, which needs its low half."""
     a = np.vander(np.linspace(start, 1, m), n)
@@ -147,6 +156,45 @@ def test_very_many_close_fits_of_a_high_degree(m, n, start, noise, rng):
         assert_allclose(x[:, k], exact, rtol=0, atol=3e-16 * abs(exact).max())
 
 
+@pytest.mark.parametrize("refine", ["auto", "none"])
+def test_very_many_series_of_every_kind(refine, dtype, rng):
+    """Flat, empty, spoilt and extreme ones among the rest, for each matrix of a stack."""
+    a = np.vander(np.arange(12), 2).astype(dtype) * np.array([1, 2], dtype)[:, None, None]
+    b, info = random(rng, (3, 1, 12, 301), dtype), np.finfo(dtype)
+    b[..., 10], b[..., 11], b[..., 5, 12] = 0.1, 0, np.nan
+    b[..., 13] *= info.max / 8
+    b[..., 14] *= info.tiny / info.eps
+    fit = hh.lstsq(a, b, refine=refine, errors="warn")
+    assert_array_equal(fit.x[0, 0, :, 10:12], np.array([[0, 0], [0.1, 0]], dtype))
+    assert not fit.residuals[..., 10:12].any()
+    assert_array_equal(fit.rank, np.full((3, 2), 2))
+    for k in 0, 9, 12, 13, 14, 300:
+        alone = hh.lstsq(a, b[..., k, None], errors="warn")
+        for found, expected in (fit.x, alone.x), (fit.residuals, alone.residuals):
+            assert_allclose(found[..., k], expected[..., 0], 1000 * info.eps, 4 * info.tiny)
+    with pytest.raises(ValueError, match=r"b\[0, 0, 5, 12\] is"):
+        hh.lstsq(a, b, refine=refine)
+
+
+def test_very_many_exact_fits_keep_their_tiny_entries(rng):
+    a, x = np.eye(3)[np.arange(12) % 3], random(rng, (3, 200)) * [[1], [1e-40], [1e-200]]
+    assert_array_equal(hh.lstsq(a, a @ x).x, x)
+
+
+@pytest.mark.parametrize(("m", "n"), [(200, 30), (120, 60)])
+def test_singular_values_that_fall_gradually(m, n):
+    """The rank is then a matter of definition, but the curve is not."""
+    t = np.linspace(0, 1, m)
+    bells = np.exp(-0.5 * (np.subtract.outer(t, np.linspace(-0.2, 1.2, n)) * n / 6) ** 2)
+    for a in np.vander(t, n), bells:
+        b = np.sin(7 * t)
+        fit, peer = hh.lstsq(a, b), np.linalg.lstsq(a, b)[0]
+        assert fit.rank < n
+        assert abs(a @ fit.x - b).max() <= 10 * abs(a @ peer - b).max()
+        assert np.linalg.norm(fit.x) <= 10 * np.linalg.norm(peer)
+
+
+@designs.keeps_suspects
 def test_refinement_keeps_the_small_entries_of_a_wide_solution():
     a = np.array([[0, 0, 0, 20], [0.1, 2e-16, 0, 2e9], [1e12, 2e-16, 2e-10, 0]])
     for b in np.eye(3):

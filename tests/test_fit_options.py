@@ -21,7 +21,8 @@ def test_column_of_rounding_errors_counts_as_zero():
         assert_allclose(fit.x, [1.05238, 0.98571, 0], atol=1e-5)
         assert_allclose(hh.lstsq([a] * 5, b, rcond=rcond).x[4], fit.x)
         assert_allclose(hh.pinv(a, rcond) @ b, fit.x)
-    assert hh.lstsq(a, b).rank == 3
+    with pytest.warns(hh.IllConditionedWarning, match="column 2"):
+        assert hh.lstsq(a, b).rank == 3
 
 
 @pytest.mark.parametrize("shape", [(5, 5), (3, 5), (300, 5)])

@@ -79,6 +79,7 @@ def test_any_shape_and_rank(m, n, rank, weighted, dtype, rng):
 
 @pytest.mark.parametrize("refine", ["auto", "none", "extra"])
 @pytest.mark.parametrize("name", [*designs.FULL_RANK, *designs.DEFICIENT])
+@designs.keeps_suspects
 def test_first_fields_have_the_bits_of_lstsq(name, refine, rng):
     for m in 12, 500:
         a, b = designs.build(name, rng, m)
@@ -91,6 +92,7 @@ def test_first_fields_have_the_bits_of_lstsq(name, refine, rng):
 
 @pytest.mark.parametrize("m", [12, 200])
 @pytest.mark.parametrize("name", designs.FULL_RANK)
+@designs.keeps_suspects
 def test_covariance_of_a_design_against_exact_arithmetic(name, m, rng):
     a, b = designs.build(name, rng, m)
     exact, n = np.vectorize(Fraction, [object])(a), a.shape[1]
@@ -108,6 +110,7 @@ def exact_covariance(a):
     return inverse @ inverse.T
 
 
+@designs.keeps_suspects
 def test_covariance_of_a_wide_matrix_whose_columns_hide_its_rank():
     a = np.array([[0, 0, 0, 20], [0.1, 2e-16, 0, 2e9], [1e12, 2e-16, 2e-10, 0]])
     report = hh.lstsq_report(a, np.ones(3))
@@ -116,6 +119,7 @@ def test_covariance_of_a_wide_matrix_whose_columns_hide_its_rank():
 
 
 @pytest.mark.parametrize("name", designs.FULL_RANK)
+@designs.keeps_suspects
 def test_covariance_of_a_wide_design(name, rng):
     a = designs.build(name, rng, 12)[0].T
     expected = exact_covariance(a)
@@ -124,19 +128,21 @@ def test_covariance_of_a_wide_design(name, rng):
 
 
 def test_covariance_without_a_tolerance_is_that_of_x(rng):
-    """Rounding errors may then add to the rank. x is still linear in b: x = X b has X X^H."""
+    """x is linear in b, and x = X b has X X^H; unless rounding errors add rank, and swamp both."""
+    compared = 0
     for _ in range(300):
         m, n = rng.integers(2, 6, 2)
         a = rng.integers(1, 4, (2, 2))[rng.integers(0, 2, m)][:, rng.integers(0, 2, n)]
-        for matrix in a, [[1, 2, 1, 1], [1, 2, 1, 1]]:
-            report = hh.lstsq_report(matrix, np.eye(len(matrix)), tol=0)
-            if report.rank == np.linalg.matrix_rank(matrix):
-                expected = report.x @ report.x.T
-                assert_allclose(report.unscaled_covariance, expected, 0, 1e-12 * expected.max())
+        report = hh.lstsq_report(a, np.eye(m), tol=0)
+        if abs(report.x).max() < 1e3 and not abs(report.unscaled_covariance).max() > 1e20:
+            expected, compared = report.x @ report.x.T, compared + 1
+            assert_allclose(report.unscaled_covariance, expected, 0, 1e-12 * expected.max())
+    assert compared > 200
 
 
 @pytest.mark.parametrize("m", [12, 200])
 @pytest.mark.parametrize("name", designs.DEFICIENT)
+@designs.keeps_suspects
 def test_dependent_columns_of_a_design(name, m, rng):
     a, b = designs.build(name, rng, m)
     independent = reduced_echelon(np.vectorize(Fraction, [object])(a))[1]
@@ -146,6 +152,7 @@ def test_dependent_columns_of_a_design(name, m, rng):
 
 
 @pytest.mark.parametrize("shape", [(12, 17), (17, 70), (33, 33)])
+@designs.keeps_suspects
 def test_light_rows_that_give_rank_give_independent_columns(shape, rng):
     for _ in range(20):
         a = random(rng, shape) * 2.0 ** rng.integers(-40, 40, (shape[0], 1))

@@ -133,6 +133,8 @@ def fit_calls(a, b, weights):
         yield f"lstsq {label}", lambda o=options: hh.lstsq(a, b, **o)
     yield "lstsq_report", lambda: hh.lstsq_report(a, b)
     yield "lstsq_report weighted", lambda: hh.lstsq_report(a, b, weights=weights)
+    for rcond in None, 0.3:
+        yield f"lstsq_report {rcond}", lambda rcond=rcond: hh.lstsq_report(a, b, rcond)
     yield "pinv", lambda: hh.pinv(a)
     yield "pinv truncated", lambda: hh.pinv(a, 0.3)
     yield "patched pinv", lambda: patched("pinv", a)

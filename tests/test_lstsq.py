@@ -47,7 +47,8 @@ def test_complex():
 
 def test_square_with_scaled_rows():
     rows = 2.0 ** np.array([70, 0, -70])
-    fit = hh.lstsq(rows[:, None] * TRIPLE, rows * TRIPLE_SIDE)
+    with pytest.warns(hh.IllConditionedWarning, match="row 2"):
+        fit = hh.lstsq(rows[:, None] * TRIPLE, rows * TRIPLE_SIDE)
     assert fit.rank == 3
     assert_allclose(fit.x, [1, 2, 3], rtol=1e-14)
 

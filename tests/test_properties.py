@@ -2,6 +2,7 @@
 
 import itertools
 
+import designs
 import numpy as np
 import promises
 from hypothesis import HealthCheck, given, settings
@@ -198,6 +199,7 @@ def test_factor(problem, tol, refine, trans):
             assert_right(*system, refine, tol)
 
 
+@designs.keeps_suspects
 @seeded
 @given(problems(square=False), TOLS, REFINES)
 def test_lstsq(problem, tol, refine):

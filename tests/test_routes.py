@@ -90,8 +90,9 @@ def test_stored_factors_are_used(rng):
         ((900, 6), 1, "auto", {"double", "double-double"}),
         ((900, 6), 1, "none", {"double"}),
         ((900, 6), 25, "auto", {"double"}),
-        ((900, 6), 500, "auto", {"double"}),
+        ((900, 12), 500, "auto", {"double"}),
         ((90, 2), 500, "auto", {"double", "series"}),
+        ((90, 2), 500, "none", {"double", "series"}),
         ((900, 20), 1, "auto", {"double"}),
         ((900, 20), 1, "extra", {"double", "double-double"}),
     ],
@@ -114,6 +115,9 @@ def test_a_fit_takes_the_detour_that_it_needs(rng):
     for sides in 50, 500:
         series = random(rng, (200, sides))
         assert routes_of(hh.lstsq, near[:, [0, 1, -1]], series) == {"double", "series"}
+    for start, end, n in (-1, 1, 21), (0, 1, 15), (0, 29, 6):
+        powers = np.vander(np.linspace(start, end, 200), n)
+        assert routes_of(hh.lstsq, powers, series) == {"double", "series"}
 
 
 def test_a_symmetric_matrix_is_reordered_only_if_averaging_needs_it(rng):

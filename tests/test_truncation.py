@@ -109,6 +109,34 @@ def test_hermitian(rcond, n, dtype, rng):
     assert_array_equal(hh.pinv(spoilt.astype(dtype), rcond, hermitian=True), x, strict=True)
 
 
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("rcond", [0.013, 0.9e-4])
+def test_a_report_describes_the_truncated_fit(rcond, shape, weighted, dtype, rng):
+    (m, n), weights = shape, rng.random(shape[0]) + 0.5 if weighted else None
+    a, b = with_values(rng, shape, np.geomspace(1, 1e-4, min(shape)), dtype), random(rng, m, dtype)
+    whole = a.astype(complex) * np.sqrt(weights if weighted else [1])[:, None]
+    inverse, rank = np.linalg.pinv(whole, rcond), np.linalg.matrix_rank(whole, rtol=rcond)
+    for matrices in a, [a] * 5:
+        report = hh.lstsq_report(matrices, b, rcond, weights=weights)
+        for found, expected in zip(report, hh.lstsq(matrices, b, rcond, weights=weights)):
+            assert_array_equal(found, expected, strict=True)
+        assert_array_equal(report.degrees_of_freedom, m - rank)
+        assert_array_equal(report.dependent.sum(-1), n - rank)
+        covariance = report.unscaled_covariance.reshape(-1, n, n)[-1]
+        assert_close(covariance, inverse @ inverse.conj().T, 1e-9 + eps(dtype))
+
+
+@pytest.mark.parametrize("m", [5, 40])
+def test_a_truncated_report_marks_columns_in_the_callers_units(m, rng):
+    a = random(rng, (m, 7))
+    a[:, 0] *= 1e-6
+    a[:, 3] = a[:, 1] - a[:, 2] + 1e-6 * a[:, 3]
+    a[:, 5] = 0
+    assert np.flatnonzero(hh.lstsq_report(a, a[:, 1], 1e-4).dependent).tolist() == [0, 3, 5]
+    assert hh.lstsq_report(a, a[:, 1], 2).dependent.all()
+
+
 def test_rtol_of_none_goes_by_the_dtype():
     a = np.diag([1, 1e-8])
     assert_array_equal(hh.pinv(a, rtol=None), np.diag([1, 1e8]))

@@ -53,7 +53,10 @@ class IllConditionedError(_Figures, LinAlgError):
 
 
 class IllConditionedWarning(_Figures, RuntimeWarning):
-    """What ``errors="warn"`` gives in place of `IllConditionedError`, with its attributes."""
+    """What ``errors="warn"`` gives in place of `IllConditionedError`, with its attributes.
+
+    A fit also gives it if its rank depends on a row or column that may be rounding noise.
+    """
 
     __module__ = "householder"
 
@@ -99,6 +102,19 @@ def _doubt(reason: str, error: Any) -> IllConditionedWarning:
         cause = f"{_STALL} (rcond {error.rcond:.2g})"
     message = f"Matrix{_at(error.index)} is {cause}. The result may have no correct digit."
     return IllConditionedWarning(message, error.rcond, error.tol, error.row, error.index)
+
+
+def _suspect(found: Diagnosis, index: Shape | None, tol: float) -> IllConditionedWarning:
+    """For a fit whose rank depends on a row, a column or some entries."""
+    what = f"{found.reason} {found.row}, whose norm is only {found.size:.2g}"
+    if found.reason == "entries":
+        what = f"entries of only {found.size:.2g} or less"
+    message = (
+        f"The rank of the matrix{_at(index)} depends on {what}. Pass rcond=None if that is "
+        f"rounding noise, or tol={tol:.2g} if it is real."
+    )
+    row = found.row if found.reason == "row" else None
+    return IllConditionedWarning(message, found.rcond, tol, row, index)
 
 
 def dependent_equation(reason: str, rcond: float, tol: float, row: int) -> IllConditionedError:
@@ -166,12 +182,16 @@ class Call(NamedTuple):
     weights: Array | None = None
 
 
+def _place(system: int, stack: Shape) -> Shape:
+    return tuple(int(i) for i in np.unravel_index(system, stack)) if stack else ()
+
+
 def _explain(failure: Diagnosis, call: Call, what: str = "solution") -> Exception:
     """The exception for a kernel's failure."""
     reason, system, rcond, row, size = failure
     if reason == "memory":
         return memory_error(size)
-    place = tuple(int(i) for i in np.unravel_index(system, call.stack)) if call.stack else ()
+    place = _place(system, call.stack)
     index, weights = place or None, call.weights
     if weights is not None:
         weights = weights[own_index(place, weights.shape[:-1])]
@@ -200,7 +220,9 @@ def conclude(outcome: Any, call: Call, what: str = "solution") -> Any:
     result, failure, warning, overflowed = outcome
     if failure and (call.errors != "nan" or failure.reason == "memory"):
         raise _explain(failure, call, what)
-    if warning:
+    if warning and warning.reason in ("row", "column", "entries"):
+        _warn(_suspect(warning, _place(warning.system, call.stack) or None, call.tol))
+    elif warning:
         _warn(_doubt(warning.reason, _explain(warning, call, what)))
     if overflowed:
         _warn(RuntimeWarning(*overflow(call.dtype, None, what).args))

@@ -166,7 +166,8 @@ def _fit(
     a, b = as_matrix(a), as_numbers(given_b, "b")
     stack, (m, n) = stack_shape(a.shape, b.shape), a.shape[-2:]
     dtype, rhs = result_dtype(a.dtype, b.dtype), b[:, None] if b.ndim == 1 else b
-    tol, k = tolerance(tol, kernels.fit_tolerance(dtype, m, n)), rhs.shape[-1]
+    threshold, k = tolerance(tol, kernels.fit_tolerance(dtype, m, n)), rhs.shape[-1]
+    tol = None if tol is None else threshold
     if weights is not None:
         weights, stack = as_weights(weights, m, stack)
     matrices, cutoff, stack = _for_each_matrix(_at_least_one(a, 2), cutoff, stack)
@@ -182,7 +183,7 @@ def _fit(
         outcome = _lstsq(matrices, rhs, counted, tol, cutoff, refine, errors, report)
     if outcome is None:
         raise kernels.memory_error(math.prod(stack) * n * k * dtype.itemsize)
-    call = Call(a, b, stack, dtype, tol, errors, weights)
+    call = Call(a, b, stack, dtype, threshold, errors, weights)
     x, residuals, rank, rcond, *further = conclude(outcome, call)
     failed = np.isnan(residuals).any(-1) if errors == "nan" else False
 
@@ -235,8 +236,9 @@ def lstsq(
     b : (m,) or (..., m, k) array_like
     rcond : float, array_like or None, optional
         As in NumPy, singular values up to this share of the largest are cut off. Up to NumPy's
-        default, max(m, n) eps, it serves as `tol` instead, and a column whose norm is under
-        `rcond` times the largest counts as zero. An array broadcasts with the stack.
+        default, max(m, n) eps, which None stands for, it serves as `tol` instead. Then a row or
+        column that may be rounding noise counts as zero, and so does a column whose norm is under
+        `rcond` times the largest. An array broadcasts with the stack.
     tol : float, optional
         The rcond, after scaling, under which the rank drops; by default max(m, n) eps of
         float64, and at least n eps of the result.
@@ -252,6 +254,12 @@ def lstsq(
     -------
     LstsqResult
         A named tuple ``(x, residuals, rank, rcond)``.
+
+    Warns
+    -----
+    IllConditionedWarning
+        If the rank depends on a row or column that may be rounding noise, and neither `rcond`
+        nor `tol` is given.
 
     Examples
     --------
@@ -270,6 +278,7 @@ def lstsq(
 def lstsq_report(
     a: ArrayLike,
     b: ArrayLike,
+    rcond: ArrayLike | _Default | None = _NOT_GIVEN,
     *,
     tol: float | None = None,
     refine: Refine = "auto",
@@ -278,15 +287,19 @@ def lstsq_report(
 ) -> FitReport:
     """`lstsq`, with the covariance and standard errors of `x`, and the dependent columns.
 
+    With `rcond`, it describes the truncated fit.
+
     Examples
     --------
     >>> fit = householder.lstsq_report([[1, 0], [1, 1], [1, 2]], [1, 2, 6])
     >>> fit.x, fit.standard_errors.round(3), fit.degrees_of_freedom
     (array([0.5, 2.5]), array([1.118, 0.866]), 1)
     """
-    fields = _lstsq(a, b, None, tol, None, refine, errors, True) if weights is None else None
+    cutoff = None if rcond is _NOT_GIVEN else _cutoff(rcond, tol)
+    plain = weights is None and (cutoff is None or type(cutoff) is float)
+    fields = _lstsq(a, b, None, tol, cutoff, refine, errors, True) if plain else None
     if type(fields) is not list:
-        fields = _fit(fields, a, b, None, tol, refine, weights, errors, report=True)
+        fields = _fit(fields, a, b, cutoff, tol, refine, weights, errors, report=True)
     return tuple.__new__(FitReport, fields)
 
 
@@ -356,7 +369,7 @@ def pinv(
         cutoff = max(matrix.shape[-2:]) * float(np.finfo(dtype).eps)
     threshold = tolerance(tol, kernels.fit_tolerance(dtype, *matrix.shape[-2:]))
     matrix, cutoff, stack = _for_each_matrix(matrix, cutoff, matrix.shape[:-2])
-    outcome = outcome or _pinv(matrix, threshold, cutoff, errors)
+    outcome = outcome or _pinv(matrix, None if tol is None else threshold, cutoff, errors)
     if outcome is None:
         outcome = new_result(matrix.mT.shape, dtype)
     x = conclude(outcome, Call(matrix, None, stack, dtype, threshold, errors))

@@ -2,7 +2,8 @@
 
 from libc.stdint cimport int64_t
 
-from data.equations cimport Equations, Gradients, Series
+from data.equations cimport Equations, Gradients, Lines
+from data.fit_problem cimport Series
 from data.matrix cimport LQ, Factored, Matrix, Order, Ordering
 from data.operand cimport Operand
 from data.operations cimport Finding, Iterate, Place, Residual, Scaling, Sides
@@ -85,6 +86,7 @@ cdef void diagonalize(SVD* s, Call* call, field* _) noexcept nogil
 cdef void add_adjoint_product(
     Matrix* c, Matrix* a, Matrix* b, Call* call, field* _, bint lower,
 ) noexcept nogil
+cdef void find_norms(Operand m, Lines rows, Lines columns, field* scratch) noexcept nogil
 cdef void fit_series(Series* s, field* _) noexcept nogil
 cdef void lay_out_gradients(Gradients* g, Arena* arena, Py_ssize_t nrhs, field* _) noexcept nogil
 cdef void sweep_gradients(Gradients* g, field* _) noexcept nogil

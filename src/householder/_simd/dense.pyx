@@ -10,6 +10,7 @@ cimport dense.factor as _factor
 cimport dense.fetch as _fetch
 cimport dense.matching as _matching
 cimport dense.modular as _modular
+cimport dense.norms as _norms
 cimport dense.pattern as _pattern
 cimport dense.pivoting as _pivoting
 cimport dense.probe as _probe
@@ -23,7 +24,8 @@ cimport dense.svd as _svd
 cimport dense.sweep as _sweep
 cimport dense.triangle as _triangle
 
-from data.equations cimport Equations, Gradients, Series
+from data.equations cimport Equations, Gradients, Lines
+from data.fit_problem cimport Series
 from data.matrix cimport LQ, Factored, Matrix, Order, Ordering, reflector_count
 from data.operand cimport Operand
 from data.operations cimport Finding, Iterate, Place, Residual, Scaling, Sides
@@ -235,6 +237,10 @@ cdef void add_adjoint_product(
     Matrix* c, Matrix* a, Matrix* b, Call* call, field* _, bint lower,
 ) noexcept nogil:
     _rows.add_adjoint_product(c, a, b, call, _, lower)
+
+
+cdef void find_norms(Operand m, Lines rows, Lines columns, field* scratch) noexcept nogil:
+    _norms.find_norms(m, rows, columns, scratch)
 
 
 cdef void fit_series(Series* s, field* _) noexcept nogil:

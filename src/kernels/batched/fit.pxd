@@ -19,7 +19,8 @@ from batched.refinement cimport (
 )
 from data.equations cimport RSS_NOISE
 from data.fit_problem cimport (
-    FIT_LEFT, NOTHING_LEFT, REPORT_LEFT, Covariance, FitShare, Fits, store_figures, store_report,
+    DROP_SUSPECTS, FIT_LEFT, KEEP_SUSPECTS, NOTHING_LEFT, REPORT_LEFT, Covariance, FitShare, Fits,
+    store_figures, store_report,
 )
 from data.matrix cimport BADLY_SCALED
 from data.problem cimport Offsets, Problem
@@ -60,8 +61,8 @@ cdef inline void lay_out_lanes(FitLanes* s, Arena* arena, Fits* q) noexcept nogi
     cdef Py_ssize_t line = count * VECTOR_BYTES
     s.minimum_norm = q.p.a.rows < q.p.a.columns
     s.block = Block(
-        take(arena, n * line), count, n, count, take(arena, line), take(arena, line),
-        take(arena, line))
+        m=take(arena, n * line), stride=count, n=n, count=count, high=take(arena, line),
+        low=take(arena, line), bounds=take(arena, line))
     s.c, s.f = take(arena, n * line), take(arena, line)
     s.triangle = take(arena, matrix_vectors(n) * VECTOR_BYTES)
     s.rhs, s.sums = take(arena, n * RHS_ROWS * VECTOR_BYTES), take(arena, n * SUM * VECTOR_BYTES)
@@ -70,18 +71,58 @@ cdef inline void lay_out_lanes(FitLanes* s, Arena* arena, Fits* q) noexcept nogi
     s.roots = take(arena, line) if q.e.weights.data else NULL
 
 
-cdef inline Vec[field] _are_even(
-    Vec[field]* m, Vec[field]* roots, Block* block, double factor,
+cdef inline void _widen_span(Vec[field] size, Vec[field]* least, Vec[field]* most) noexcept nogil:
+    """To take in a size, unless that is zero."""
+    least[0] = smaller(size | at_most(size, Vec[field](0.0)), least[0])
+    most[0] = larger(size, most[0])
+
+
+cdef inline void _span_equations(
+    Block* block, Vec[field]* roots, Vec[field]* least, Vec[field]* most,
 ) noexcept nogil:
+    """The sizes of the lightest equation that is not zero, and of the heaviest."""
+    cdef Vec[field]* m = <Vec[field]*>block.m
     cdef Vec[field] zero = Vec[field](0.0), top = zero, bottom = Vec[field](INFINITY), size
     cdef Py_ssize_t i, j
     for i in range(block.count):
         size = zero
         for j in range(block.n):
             size = larger(magnitude(m[j * block.stride + i]), size)
-        size = size * roots[i] if roots else size
-        top, bottom = larger(size, top), smaller(size | at_most(size, zero), bottom)
-    return at_most(top, bottom * Vec[field](factor))
+        _widen_span[field](size * roots[i] if roots else size, &bottom, &top)
+    least[0], most[0] = bottom, top
+
+
+cdef inline Vec[field] _are_even(Block* block, Vec[field]* roots, double factor) noexcept nogil:
+    cdef Vec[field] least, most
+    _span_equations[field](block, roots, &least, &most)
+    return at_most(most, least * Vec[field](factor))
+
+
+cdef inline Vec[field] _suspect_limit(FitShare* share, Vec[field] largest) noexcept nogil:
+    return smaller(largest * Vec[field](share.suspect_share), Vec[field](share.suspect_size))
+
+
+cdef inline Vec[field] _have_no_suspect_equation(FitLanes* s, field* _) noexcept nogil:
+    """Before M is scaled."""
+    cdef Vec[field] least, most
+    _span_equations[field](&s.block, NULL, &least, &most)
+    return at_most(_suspect_limit[field](s.share, most), least)
+
+
+cdef inline Vec[field] _rest_on_no_suspect(
+    FitLanes* s, Vec[field] rcond, Vec[field] least_row, Vec[field] most_row,
+) noexcept nogil:
+    """Where the smallest singular value is far over any suspect. The rows of M are weighted."""
+    cdef Vec[field] least_root = Vec[field](1.0), most_root = least_root
+    cdef Py_ssize_t i
+    if s.roots:
+        least_root, most_root = Vec[field](INFINITY), Vec[field](0.0)
+        for i in range(s.block.count):
+            _widen_span[field]((<Vec[field]*>s.roots)[i], &least_root, &most_root)
+        most_row = most_row / least_root
+    return at_most(
+        _suspect_limit[field](s.share, most_row) * most_root,
+        rcond * least_row * Vec[field](s.share.harmless_share))
 
 
 cdef inline Vec[field] _scale_long_row(
@@ -112,7 +153,8 @@ cdef inline Vec[field] _factor_fits(
     cdef Vec[field]* t = <Vec[field]*>s.triangle
     cdef Vec[field]* weights = <Vec[field]*>s.weights
     cdef Vec[field]* roots = <Vec[field]*>s.roots
-    cdef Vec[field] usable = ~Vec[field](0.0), rcond
+    cdef Vec[field] usable = ~Vec[field](0.0), rcond, size
+    cdef Vec[field] least = Vec[field](INFINITY), most = Vec[field](0.0)
     cdef Sources at
     at.count, at.adjacent = lanes, False
     for i in range(width_of(_)):
@@ -133,12 +175,18 @@ cdef inline Vec[field] _factor_fits(
             for i in range(count):
                 m[j * count + i] = conjugate(c[i * n + j])
     if s.share.imbalance < INFINITY:
-        usable = both(usable, _are_even[field](m, roots, &s.block, s.share.imbalance))
+        usable = both(usable, _are_even[field](&s.block, roots, s.share.imbalance))
+    if q.treatment == DROP_SUSPECTS:
+        usable = both(usable, _have_no_suspect_equation(s, _))
     for j in range(n):
-        usable = both(usable, in_range[field](_scale_long_row[field](
-            m + j * count, c + j * count, roots, count, t + COLUMN_SCALE * n + j)))
+        size = _scale_long_row[field](
+            m + j * count, c + j * count, roots, count, t + COLUMN_SCALE * n + j)
+        usable = both(usable, in_range[field](size))
+        _widen_span[field](size, &least, &most)
     factor_long_lanes[field](t, c, n, count)
     rcond = estimate_lanes[field](t, <Vec[field]*>s.rhs, n, 2)
+    if q.treatment != KEEP_SUSPECTS:
+        usable = both(usable, _rest_on_no_suspect[field](s, rcond, least, most))
     return both(both(usable, at_most(Vec[field](s.share.rcond_floor), rcond)), rcond)
 
 
@@ -289,8 +337,7 @@ cdef inline unsigned _lacks_report(FitLanes* s, Vec[field] rcond) noexcept nogil
     """Flags the parts of the lanes whose covariance is not the one to report."""
     cdef Vec[field] rough = at_most(rcond, Vec[field](s.share.report_rcond_floor))
     if part_flags(rough):
-        rough = both(rough, ~_are_even[field](
-            <Vec[field]*>s.block.m, <Vec[field]*>s.roots, &s.block, BADLY_SCALED))
+        rough = both(rough, ~_are_even[field](&s.block, <Vec[field]*>s.roots, BADLY_SCALED))
     return ~0u if s.minimum_norm else part_flags(rough)
 
 

@@ -15,8 +15,8 @@ from machine.types cimport field
 cdef enum:
     # The right-hand sides whose gradients one pass over the equations finds.
     SWEEP_RHS = 16
-    # Those that a task of a `Series` takes: four vectors or more, on any instruction set.
-    SERIES_CHUNK = 32
+    # The columns whose norms are summed at a time.
+    NORM_BLOCK = 128
     # A correction d takes |d L|^2 off the rss. If under one part in this is left, that is noise.
     RSS_NOISE = 1000000
 
@@ -30,6 +30,12 @@ ctypedef struct Equations:
     double* scales
     double* levels
     double* rss
+
+# The rows or the columns of a matrix, as padded rows: what to multiply them by, or NULL for 1; and
+# their norms after that. One whose factor is zero may hold anything.
+ctypedef struct Lines:
+    double* factors
+    double* norms
 
 # The matrices have a row for each right-hand side, under `scales`, which are those of a triangle.
 ctypedef struct Gradients:
@@ -51,16 +57,6 @@ ctypedef struct Gradients:
     char* unknowns
     char* sums
 
-# The scaled M, its pseudoinverse, and the caller's b with a column for each right-hand side.
-ctypedef struct Series:
-    Matrix m, inverse, inverse_low
-    Operand b
-    Team team
-    # Out, as in a `Triangle`: the rows x^H, the scales after those of M, and the rss.
-    Matrix x
-    double* scales
-    double* rss
-
 
 cdef inline Operand rows_as_operand(
     Matrix* rows, Py_ssize_t first, Py_ssize_t count, field* _,
@@ -71,7 +67,7 @@ cdef inline Operand rows_as_operand(
 
 
 cdef inline Equations plain_equations(Operand m, Operand rhs) noexcept nogil:
-    cdef Equations e = Equations(m, rhs, m, 1, NULL, NULL, NULL)
+    cdef Equations e = Equations(m, rhs, weights=m, forget=1, scales=NULL, levels=NULL, rss=NULL)
     e.weights.data = NULL
     return e
 

@@ -3,10 +3,12 @@
 from libc.math cimport NAN, sqrt
 
 from data.equations cimport Equations, weight_of
-from data.operand cimport conjugate_of, read, write
+from data.matrix cimport Matrix
+from data.operand cimport Operand, conjugate_of, read, write
 from data.problem cimport Offsets, Problem, locate, system_at
 from data.request cimport Targets
 from machine.scalar cimport is_single, modulus, size_of
+from machine.team cimport Team
 from machine.types cimport FLOAT32, FLOAT64, Kind, field
 
 # The further arrays of a `FitReport`.
@@ -16,6 +18,20 @@ ctypedef struct FitReports:
     char* covariances
     char* standard_errors
     char* dependent
+
+# What becomes of rows and columns that may be rounding noise: see driver/fit/suspects.pxd.
+cdef enum Treatment:
+    KEEP_SUSPECTS, WARN_OF_SUSPECTS, DROP_SUSPECTS
+
+cdef enum SuspectKind:
+    NO_SUSPECT, SUSPECT_ROW, SUSPECT_COLUMN, SUSPECT_ENTRIES
+
+# What the rank of a system depends on. The index is in the caller's matrix.
+ctypedef struct Suspect:
+    SuspectKind kind
+    Py_ssize_t system, index
+    # Its norm, or the largest of the entries; and the largest norm of any row or column.
+    double size, largest
 
 ctypedef struct Fits:
     Problem p
@@ -29,6 +45,9 @@ ctypedef struct Fits:
     double cutoff
     # Whether to fail as SINGULAR where the rank is short, or may be by that cut-off.
     bint full_rank_only
+    Treatment treatment
+    # That of the first system that has one, under WARN_OF_SUSPECTS.
+    Suspect suspect
     # Whether `a` is the transpose of the caller's; and the elements from one unknown to the next.
     bint transposed
     Py_ssize_t x_stride
@@ -39,6 +58,30 @@ ctypedef struct Fits:
     # Both may be NULL. The singular values are those of the only matrix.
     FitReports* reports
     double* singular_values
+
+# Where the answers of one matrix go, with a flag for each that has been stored.
+ctypedef struct Results:
+    Fits* q
+    Offsets at
+    char* stored
+
+cdef enum:
+    # The right-hand sides that a task of a `Series` takes: four vectors or more, on any processor.
+    SERIES_CHUNK = 32
+
+# The scaled M, its pseudoinverse, and the caller's b with a column for each right-hand side.
+ctypedef struct Series:
+    Matrix m, inverse, inverse_low
+    Operand b
+    double rcond
+    # From `series_sure_share` and `series_exact_rss` of driver/fit/policy.pxd.
+    double sure_share, exact_rss
+    Team team
+    Results results
+    # For the rest, as in a `Triangle`: the rows x^H, the scales after those of M, and the rss.
+    Matrix x
+    double* scales
+    double* rss
 
 # The lower triangle of a Hermitian matrix. The steps count elements.
 ctypedef struct Covariance:
@@ -57,7 +100,22 @@ ctypedef struct FitShare:
     # A fit is left under this rcond, or over this imbalance of its equations; and the report of
     # one with badly scaled equations, under the other rcond.
     double rcond_floor, imbalance, report_rcond_floor
+    # No row or column is suspect over this size, or over this share of the largest entry.
+    double suspect_size, suspect_share
+    # From `harmless_share` of driver/fit/policy.pxd.
+    double harmless_share
     Targets targets
+
+
+cdef inline void clear_fit_options(Fits* q) noexcept nogil:
+    """Ask for x alone, of the caller's matrix as it is."""
+    q.forgetting = q.full_rank_only = q.transposed = False
+    q.cutoff = 0
+    q.cutoffs = NULL
+    q.treatment, q.suspect.kind = KEEP_SUSPECTS, NO_SUSPECT
+    q.residuals = NULL
+    q.reports = NULL
+    q.singular_values = NULL
 
 
 cdef inline void store_figures(
@@ -69,7 +127,8 @@ cdef inline void store_figures(
     cdef Py_ssize_t system = system_at(p, x_offset)
     cdef Py_ssize_t column = x_offset - system * (p.a.columns - 1) * p.k
     write(q.residuals + column * (4 if is_single(p.kind) else 8), p.kind, rss)
-    q.ranks[system], q.rconds[system] = rank, rcond
+    if column == system * p.k:
+        q.ranks[system], q.rconds[system] = rank, rcond
 
 
 cdef inline Equations equations_at(Fits* q, Offsets at) noexcept nogil:

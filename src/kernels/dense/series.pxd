@@ -1,22 +1,26 @@
 # Many right-hand sides of one tall fit, with one of them in each lane of a vector.
 #
 # x = A^+ b and r = b - A x are two matrix products in double-double precision, in which the rows
-# of b are read as they lie. That is all that a right-hand side costs: see driver/fit/series.pxd.
+# of b are read as they lie, and x goes straight to the caller's array. That is all that a
+# right-hand side costs: see driver/fit/series.pxd. The few that are in doubt are left to that.
 
-from libc.float cimport DBL_MIN
-from libc.math cimport sqrt
+from libc.float cimport DBL_EPSILON, DBL_MAX, DBL_MIN, FLT_MAX
+from libc.math cimport INFINITY, sqrt
+from libc.string cimport memset
 
-from data.equations cimport SERIES_CHUNK, Series
+from data.fit_problem cimport SERIES_CHUNK, Series, store_figures
 from data.matrix cimport row_of
-from data.operand cimport conjugate_of
+from data.operand cimport conjugate_of, write
+from data.problem cimport Problem, locate
 from dense.fetch cimport fetch_block
 from dense.rows cimport square_of
 from machine.double_double cimport add_product_to_offset
-from machine.scalar cimport parts_of, pieces
+from machine.scalar cimport is_single, parts_of, pieces, size_of
 from machine.team cimport private_memory, run_tasks
 from machine.types cimport field
 from machine.vec cimport (
-    Vec, add_parts, fma, inverse_binade, larger, magnitude, mul_add, smaller, splat, width_of,
+    Vec, absolute, add_parts, at_most, both, choose, fma, inverse_binade, larger, magnitude,
+    mul_add, part_flags, smaller, splat, swap_parts, width_of,
 )
 
 cdef enum:
@@ -28,13 +32,16 @@ cdef inline void _scale_lanes(Vec[field]* b, Py_ssize_t m, Vec[field]* scales) n
     """Bring the largest magnitude in each lane near 1."""
     cdef Py_ssize_t stride = SERIES_CHUNK // width_of(<field*>NULL), i, v
     cdef Vec[field] sizes[GROUP]
+    cdef Vec[field] zero = Vec[field](0.0), size
     for v in range(GROUP):
-        sizes[v] = Vec[field](DBL_MIN)
+        sizes[v] = zero
     for i in range(m):
         for v in range(GROUP):
             sizes[v] = larger(magnitude(b[i * stride + v]), sizes[v])
     for v in range(GROUP):
-        scales[v] = sizes[v] = inverse_binade(smaller(sizes[v], Vec[field](1 / DBL_MIN)))
+        size = larger(smaller(sizes[v], Vec[field](1 / DBL_MIN)), Vec[field](DBL_MIN))
+        size = choose(at_most(sizes[v], zero), Vec[field](1.0), size)
+        scales[v] = sizes[v] = inverse_binade(size)
     for i in range(m):
         for v in range(GROUP):
             b[i * stride + v] = b[i * stride + v] * sizes[v]
@@ -61,8 +68,9 @@ cdef inline void _find_unknown(
 
 
 cdef inline void _sum_squares(
-    Series* s, Vec[field]* b, Vec[field]* x, Vec[field]* rss,
+    Series* s, Vec[field]* b, Vec[field]* x, Vec[field]* rss, Vec[field]* misses,
 ) noexcept nogil:
+    """`misses` gets the largest residuals, whose squares may underflow."""
     cdef field* _ = NULL
     cdef Py_ssize_t n = s.m.rows, stride = SERIES_CHUNK // width_of(_), i, j, v
     cdef Vec[field] entry
@@ -70,7 +78,7 @@ cdef inline void _sum_squares(
     cdef Vec[field] high[GROUP]
     cdef Vec[field] low[GROUP]
     for v in range(GROUP):
-        offsets[v] = rss[v] = Vec[field](0.0)
+        offsets[v] = rss[v] = misses[v] = Vec[field](0.0)
         for j in range(n):
             offsets[v] = fma(magnitude(x[j * GROUP + v]), Vec[field](8.0 * parts_of(_)), offsets[v])
     for i in range(s.b.rows):
@@ -83,30 +91,111 @@ cdef inline void _sum_squares(
         for v in range(GROUP):
             entry = (b[i * stride + v] - (high[v] - offsets[v])) - low[v]
             rss[v] = fma(entry, entry, rss[v])
+            misses[v] = larger(absolute(entry), misses[v])
     for v in range(GROUP):
-        rss[v] = add_parts(rss[v])
+        rss[v], misses[v] = add_parts(rss[v]), magnitude(misses[v])
+
+
+cdef inline Vec[field] _may_lack_zeros(
+    Series* s, Vec[field]* x, Vec[field] rss, Vec[field]* last_bit,
+) noexcept nogil:
+    """The lanes that may be exact fits, with an entry so small that its error may show."""
+    cdef Vec[field] most = Vec[field](0.0), least = Vec[field](INFINITY), small
+    cdef Py_ssize_t j
+    for j in range(s.m.rows):
+        most = larger(magnitude(x[j * GROUP]), most)
+        least = smaller(absolute(x[j * GROUP]), least)
+    last_bit[0] = most * Vec[field](DBL_EPSILON)
+    small = at_most(smaller(least, swap_parts(least)), most * Vec[field](s.sure_share))
+    return both(small, at_most(rss, most * most * Vec[field](s.exact_rss)))
+
+
+cdef inline void _find_residuals(
+    Series* s, Vec[field]* b, Vec[field]* x, Vec[field]* rss, Vec[field]* doubtful,
+) noexcept nogil:
+    """Entries under the last bit of the largest become zero, where that leaves no residual at all.
+
+    Any other lane that may lack zeros is doubtful.
+    """
+    cdef Py_ssize_t n = s.m.rows, j, v
+    cdef Vec[field]* trial = x + n * GROUP
+    cdef Vec[field] zero = Vec[field](0.0), any_doubtful = zero, exact
+    cdef Vec[field] misses[GROUP]
+    cdef Vec[field] last_bit[GROUP]
+    cdef Vec[field] trial_rss[GROUP]
+    _sum_squares[field](s, b, x, rss, misses)
+    for v in range(GROUP):
+        doubtful[v] = both(
+            _may_lack_zeros[field](s, x + v, rss[v], &last_bit[v]), ~at_most(misses[v], zero))
+        any_doubtful = any_doubtful | doubtful[v]
+    if not part_flags(any_doubtful):
+        return
+    for j in range(n * GROUP):
+        trial[j] = both(~at_most(absolute(x[j]), last_bit[j % GROUP]), x[j])
+    _sum_squares[field](s, b, trial, trial_rss, misses)
+    for v in range(GROUP):
+        exact = both(doubtful[v], at_most(misses[v], zero))
+        for j in range(n):
+            x[j * GROUP + v] = choose(exact, trial[j * GROUP + v], x[j * GROUP + v])
+        rss[v] = both(~exact, rss[v])
+        doubtful[v] = both(~exact, doubtful[v])
+
+
+cdef inline void _hand_out(
+    Series* s, Py_ssize_t first, Vec[field]* x, Vec[field] scale, Vec[field] rss,
+    Vec[field] doubtful,
+) noexcept nogil:
+    """Store a vector of answers; but leave those that are doubtful or out of range as they are."""
+    cdef field* _ = NULL
+    cdef Problem* p = &s.results.q.p
+    cdef Py_ssize_t n = s.m.rows, size = size_of(p.kind), parts = parts_of(_), lane, rhs, place, j
+    cdef Py_ssize_t step = s.results.q.x_stride * size
+    cdef Vec[field] top = Vec[field](FLT_MAX if is_single(p.kind) else DBL_MAX)
+    cdef Vec[field] unit = inverse_binade(scale), residual = rss * unit * unit, factor
+    cdef Vec[field]* answer = x + n * GROUP
+    for j in range(n):
+        factor = unit * Vec[field](s.scales[j])
+        answer[j * GROUP] = x[j * GROUP] * factor + Vec[field](0.0)
+        doubtful = doubtful | at_most(factor, Vec[field](DBL_MIN))
+        doubtful = doubtful | ~at_most(absolute(answer[j * GROUP]), top)
+    cdef unsigned left = part_flags(doubtful | swap_parts(doubtful))
+    for lane in range(min(width_of(_), s.b.columns - first)):
+        rhs = first + lane
+        if left >> lane * parts & 1:
+            s.scales[n + rhs] = (<double*>&scale)[lane * parts]
+            s.rss[rhs] = (<double*>&rss)[lane * parts]
+            memset(<char*>row_of(&s.x, rhs, _), 0, s.x.stride * sizeof(field))
+            for j in range(n):
+                row_of(&s.x, rhs, _)[j] = conjugate_of((<field*>(x + j * GROUP))[lane])
+            continue
+        place = locate(&p.rhs, rhs, s.results.at).x
+        for j in range(n):
+            write(p.x + place * size + j * step, p.kind, (<field*>(answer + j * GROUP))[lane])
+        store_figures(s.results.q, place, (<double*>&residual)[lane * parts], n, s.rcond)
+        s.results.stored[rhs] = True
 
 
 cdef inline void _series_task(void* data, Py_ssize_t index, int thread, field* _) noexcept nogil:
     cdef Series* s = <Series*>data
-    cdef Py_ssize_t lanes = GROUP * width_of(_), first = index * SERIES_CHUNK, turn, lane, rhs, j
+    cdef Py_ssize_t width = width_of(_), first = index * SERIES_CHUNK, j, v
     cdef Py_ssize_t count = min(s.b.columns - first, <Py_ssize_t>SERIES_CHUNK)
     cdef Vec[field]* b = <Vec[field]*>private_memory(&s.team, thread)
-    cdef Vec[field]* x = b + s.b.rows * SERIES_CHUNK // width_of(_)
+    cdef Vec[field]* x = b + s.b.rows * SERIES_CHUNK // width
     cdef Vec[field] scales[GROUP]
     cdef Vec[field] rss[GROUP]
+    cdef Vec[field] doubtful[GROUP]
+    if count < SERIES_CHUNK:
+        memset(b, 0, s.b.rows * SERIES_CHUNK * sizeof(field))
     fetch_block(s.b, 0, s.b.rows, first, count, <field*>b, SERIES_CHUNK)
-    for turn in range(pieces(count, lanes)):
-        _scale_lanes[field](b + turn * GROUP, s.b.rows, scales)
+    for _turn in range(pieces(count, GROUP * width)):
+        _scale_lanes[field](b, s.b.rows, scales)
         for j in range(s.m.rows):
-            _find_unknown[field](s, j, b + turn * GROUP, x + j * GROUP)
-        _sum_squares[field](s, b + turn * GROUP, x, rss)
-        for lane in range(min(lanes, count - turn * lanes)):
-            rhs = first + turn * lanes + lane
-            s.scales[s.m.rows + rhs] = (<double*>scales)[lane * parts_of(_)]
-            s.rss[rhs] = (<double*>rss)[lane * parts_of(_)]
-            for j in range(s.m.rows):
-                row_of(&s.x, rhs, _)[j] = conjugate_of((<field*>x)[j * lanes + lane])
+            _find_unknown[field](s, j, b, x + j * GROUP)
+        _find_residuals[field](s, b, x, rss, doubtful)
+        for v in range(GROUP):
+            _hand_out[field](s, first, x + v, scales[v], rss[v], doubtful[v])
+            first += width
+        b += GROUP
 
 
 cdef inline void fit_series(Series* s, field* _) noexcept nogil:

@@ -76,8 +76,8 @@ cdef inline void _sweep_block(
     cdef Vec[field]* weights = spare + 3 * stride if g.e.weights.data else NULL
     cdef Vec[field]* t
     cdef Block block = Block(
-        <char*>m, stride, n, pieces(count, width_of(nothing)), <char*>spare,
-        <char*>(spare + stride), <char*>(spare + 2 * stride))
+        m=<char*>m, stride=stride, n=n, count=pieces(count, width_of(nothing)), high=<char*>spare,
+        low=<char*>(spare + stride), bounds=<char*>(spare + 2 * stride))
     if weights:
         for i in range(round_up(count, PADDING) * parts):
             (<double*>weights)[i] = weight_of(g.e, start + i // parts) if i < count * parts else 0

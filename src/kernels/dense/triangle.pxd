@@ -63,11 +63,13 @@ cdef inline bint _take_row(
     """
     cdef Py_ssize_t rhs = i - t.f.factors.rows
     cdef field* row = row_of(&t.f.factors, i, _)
-    cdef double size = _weigh_row(row + t.head, count, roots, <field*>t.sizes if rhs < 0 else _)
+    cdef field* sizes = <field*>t.sizes if rhs < 0 else NULL
+    cdef double size = _weigh_row(row + t.head, count, roots, sizes)
     cdef double old = largest_of(row, t.head), old_rss = t.rss[rhs] if rhs >= 0 else 0
     if size != size:
         memset(<char*>(row + t.head), 0, count * sizeof(field))
-        size, rss, t.finite = 0, NAN, t.finite and rhs >= 0
+        size, rss = 0, NAN
+        t.finite &= rhs >= 0
     size, old = fmax(size, sqrt(rss)), fmax(old, sqrt(old_rss))
     cdef double scale = min(_scale_for(size, given), _scale_for(old, t.scales[i]))
     if scale == INFINITY:
@@ -144,6 +146,14 @@ cdef inline void _pivot(
         t.levels[j] = min(t.levels[j] / unit, DBL_MAX) if t.levels[j] > 1e-290 else 0
 
 
+cdef inline bint _pivots(Pivoting pivoting, bint uneven, bint stale) noexcept nogil:
+    if pivoting == IF_UNEVEN:
+        return uneven
+    if pivoting == IF_STALE:
+        return uneven or stale
+    return pivoting == ALWAYS
+
+
 cdef inline void update_triangle(
     Triangle* t, Equations* e, Py_ssize_t first, Py_ssize_t count, Pivoting pivoting,
     Team* team, field* _,
@@ -163,7 +173,8 @@ cdef inline void update_triangle(
     span_of(t.levels, columns, &lightest, &heaviest)
     t.heaviest, t.lightest = max(t.heaviest, heaviest), min(t.lightest, lightest)
     cdef bint uneven = heaviest > BADLY_SCALED * lightest
-    t.live, t.pivoted = True, pivoting >= (IF_UNEVEN if uneven else IF_STALE if stale else ALWAYS)
+    t.live = True
+    t.pivoted = _pivots(pivoting, uneven, stale)
     if t.pivoted:
         if not (t.exact or e.levels):
             _raise_levels(t.levels + t.head, roots, count, n)

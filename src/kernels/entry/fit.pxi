@@ -1,5 +1,13 @@
 # Entry points for least squares and `lq`. None stands for arguments that are not plain.
 
+from data.fit_problem cimport (
+    DROP_SUSPECTS, KEEP_SUSPECTS, NO_SUSPECT, SUSPECT_COLUMN, SUSPECT_ENTRIES, SUSPECT_ROW,
+    WARN_OF_SUSPECTS, clear_fit_options,
+)
+
+cdef dict _SUSPECTS = {SUSPECT_ROW: "row", SUSPECT_COLUMN: "column", SUSPECT_ENTRIES: "entries"}
+
+
 def fit_tolerance(np.dtype dtype, double rows, double columns):
     return default_fit_tol(rows, columns, eps_of(FLOAT32 if dtype.char in "fF" else FLOAT64))
 
@@ -12,8 +20,12 @@ cdef bint _describe_fits(
     cdef int mode = _choice(errors, _ERRORS)
     cdef double threshold = default_fit_tol(m, n, eps_of(kind)) if tol is None else (
         _tolerance(tol, kind))
-    memset(&q.e, 0, sizeof(Fits) - sizeof(Problem))
+    clear_fit_options(q)
     q.e, q.observations = plain_equations(a, a), m
+    if rcond is not None:
+        q.treatment = DROP_SUSPECTS
+    elif tol is None:
+        q.treatment = WARN_OF_SUSPECTS
     if type(rcond) is np.ndarray:
         q.cutoffs, q.cutoff = _reals(rcond, 1), max(rcond.max(), eps_of(kind))
     elif rcond is not None:
@@ -35,7 +47,13 @@ cdef _run_fits(Fits* q, result):
             fit_problem(q, threads, &call, <double*>NULL)
     latest_routes = q.p.routes
     _finish(&call)
-    return _outcome(&q.p, result)
+    if q.suspect.kind == NO_SUSPECT or q.p.warning.reason:
+        return _outcome(&q.p, result)
+    # Without the suspect the rank is lower, so its share of the largest bounds the unscaled rcond.
+    warning = Diagnosis(
+        _SUSPECTS[q.suspect.kind], q.suspect.system, q.suspect.size / q.suspect.largest,
+        q.suspect.index, q.suspect.size)
+    return Outcome(result, _diagnosis(&q.p.failure), warning, q.p.overflowed)
 
 
 cdef char* _add_field(
@@ -104,7 +122,8 @@ def lstsq(
     ):
         return None
     if singular_values is not None:
-        q.singular_values, q.full_rank_only = _reals(singular_values, min(m, n)), True
+        q.singular_values = _reals(singular_values, min(m, n))
+        q.full_rank_only, q.treatment = True, KEEP_SUSPECTS
     return _fit(&q, matrices, rhs, weights, report)
 
 
@@ -135,8 +154,10 @@ def pinv(a, tol, rcond, errors, bint full_rank_only=False):
         add_axis(&q.p.matrices, x.shape[axis], Offsets(
             matrices.strides[axis], 0, x.strides[axis] // size_of(kind), 0))
     add_axis(&q.p.rhs, min(m, n), Offsets(0, 1, m if m > n else 1, 0))
-    q.p.k, q.x_stride, q.transposed = min(m, n), 1 if m > n else m, m > n
-    q.full_rank_only = full_rank_only
+    q.p.k, q.transposed = min(m, n), m > n
+    q.x_stride = 1 if q.transposed else m
+    if full_rank_only:
+        q.full_rank_only, q.treatment = True, KEEP_SUSPECTS
     return _run_fits(&q, x)
 
 

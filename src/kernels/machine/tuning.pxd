@@ -65,10 +65,11 @@ cdef enum:
     BATCHED_FIT_ALONE = 200
     BATCHED_FIT_STACK = 3000
     # From this many right-hand sides times n + 4, a tall fit may go by its pseudoinverse; and up
-    # to this size, it does so even if it needs no refinement.
+    # to so many entries, or rows and columns, it does so even if it needs no refinement.
     SERIES_RHS = 16
-    SERIES_ROWS = 1000
-    SERIES_COLUMNS = 3
+    SERIES_ENTRIES = 600
+    SERIES_ROWS = 10000
+    SERIES_COLUMNS = 6
     # The equations of a fit are absorbed in pieces of about this size, and in up to this many
     # shares for threads.
     PIECE_BYTES = 28000

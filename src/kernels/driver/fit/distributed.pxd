@@ -7,8 +7,8 @@ from data.equations cimport SWEEP_RHS, Equations, Gradients
 from data.matrix cimport BADLY_SCALED, Matrix, row_of
 from data.request cimport CONVERGED, MEASURING, NO_PROGRESS, State
 from data.triangle cimport imbalance_of
-from driver.fit.full_rank cimport UNPIVOTED, FitLQ, close_fit_lq, factor_fit
-from driver.fit.policy cimport FULL_RANK, fit_route, refines_fit
+from driver.fit.full_rank cimport FitLQ, close_fit_lq, factor_fit, open_fit_lq
+from driver.fit.policy cimport UNPIVOTED, refines_distributed, suits_seminormal
 from driver.fit.problem cimport Fit
 from driver.fit.refinement cimport (
     Course, Refiner, correct_batch, has_stalled, new_course, open_refiner,
@@ -81,10 +81,10 @@ cdef inline void _convert(Distributed* d, int source, int target, field* _) noex
 
 cdef inline State _start(Distributed* d, FitLQ* f, Fit* fit, field* _) noexcept nogil:
     cdef Py_ssize_t rhs
-    if not refines_fit(&fit.request, fit.rcond, imbalance_of(&f.c.t), nrhs=1, nearly_exact=False):
+    if not refines_distributed(fit, imbalance_of(&f.c.t)):
         return CONVERGED
     # To pivot would take the equations themselves.
-    if fit_route(&fit.request, fit.rcond, 1, minimum_norm=False, pivoted=False) != FULL_RANK:
+    if not suits_seminormal(fit.rcond):
         return NO_PROGRESS
     memcpy(d.scales, f.c.t.scales, (fit.x.columns + fit.x.rows) * sizeof(double))
     _convert(d, ANSWERS, SCALED, _)
@@ -122,7 +122,7 @@ cdef inline State advance(Distributed* d, Fit* fit, bint starting, field* _) noe
     """Start from the ANSWERS; or correct them. `fit` has the equations of the triangle."""
     cdef State standing = NO_PROGRESS
     cdef FitLQ f
-    f.arena = f.c.arena = Arena(NULL, 0)
+    open_fit_lq(&f)
     if factor_fit(&f, fit, UNPIVOTED, _):
         standing = _start(d, &f, fit, _) if starting else _correct(d, &f, fit, _)
     close_fit_lq(&f)

@@ -9,8 +9,8 @@ from data.problem cimport (
     NOT_FINITE, VIA_DOUBLE, VIA_DOUBLE_DOUBLE, VIA_PIVOTING, failure_of, out_of_memory,
 )
 from data.triangle cimport ALWAYS, NEVER, Triangle, imbalance_of, swap_entries, unswap_entries
-from driver.fit.policy cimport is_nearly_exact, refines_fit
-from driver.fit.problem cimport Fit, has_memory
+from driver.fit.policy cimport PIVOTED, SERIES, UNPIVOTED, FitRoute, is_nearly_exact, refines_fit
+from driver.fit.problem cimport Fit, has_memory, is_stored
 from driver.fit.refinement cimport (
     Course, Refiner, load_target, new_course, open_refiner, refine_batch,
 )
@@ -19,24 +19,27 @@ from driver.fit.tsqr cimport (
 )
 from driver.refinement cimport is_going
 from householder._simd cimport dense
-from machine.arena cimport Arena, laying_out
+from machine.arena cimport Arena, laying_out, take
 from machine.scalar cimport exponent_of, kind_of, shifted, unit_scale
 from machine.team cimport interrupted, release
 from machine.tuning cimport BLOCKED_RHS, MAX_SHARES, UNBLOCKED_ROWS
 from machine.types cimport field
 
-cdef enum FitFactoring:
-    UNPIVOTED
-    PIVOTED
-    # Unpivoted, with Q kept and the right-hand sides left out.
-    MATRIX_ONLY
-
 # The factors of M. `unit` is its L with equations of one level and rows of unit length.
 ctypedef struct FitLQ:
     TSQR c
     LQ unit
+    # The route that they were made for, once the arena has a block.
+    FitRoute route
+    # A padded row of scratch.
     char* vector
+    # For each minimum-norm solution, the exponent of the power of two that it is divided by.
+    int* shifts
     Arena arena
+
+
+cdef inline void open_fit_lq(FitLQ* f) noexcept nogil:
+    f.arena = f.c.arena = Arena(NULL, 0)
 
 
 cdef inline void close_fit_lq(FitLQ* f) noexcept nogil:
@@ -71,23 +74,31 @@ cdef inline void _make_unit(FitLQ* f, field* _) noexcept nogil:
         (<field*>f.unit.beta)[i], f.unit.row_norms[i] = row[i], 1
 
 
-cdef inline bint factor_fit(FitLQ* f, Fit* fit, FitFactoring how, field* _) noexcept nogil:
-    """Factor and set fit.rcond; or return False, with fit.failure set unless interrupted."""
+cdef inline bint factor_fit(FitLQ* f, Fit* fit, FitRoute route, field* _) noexcept nogil:
+    """Have the factors for this route, and their rcond in the fit.
+
+    False if the fit has failed, or the call is interrupted.
+    """
     cdef Equations e = fit.e
     cdef Py_ssize_t n = e.m.rows, count = e.m.columns
-    if fit.minimum_norm or how == MATRIX_ONLY:
+    if f.arena.block and f.route == route:
+        return True
+    if fit.minimum_norm or route == SERIES:
         e.rhs.rows = 0
     cdef bint keeps_q = count >= n and (
-        fit.minimum_norm or how != UNPIVOTED or count <= 2 * piece_for(n, e.rhs.rows, _))
-    fit.routes |= VIA_PIVOTING if how == PIVOTED else VIA_DOUBLE
+        fit.minimum_norm or route != UNPIVOTED or count <= 2 * piece_for(n, e.rhs.rows, _))
+    fit.routes |= VIA_PIVOTING if route == PIVOTED else VIA_DOUBLE
     close_fit_lq(f)
+    f.route = route
     while laying_out(&f.arena):
-        f.unit, f.vector = take_lq(&f.arena, n, n, n, kind_of(_)), take_rows(&f.arena, 1, n, _).data
+        f.unit = take_lq(&f.arena, n, n, n, kind_of(_))
+        f.vector = take_rows(&f.arena, 1, n, _).data
+        f.shifts = <int*>take(&f.arena, (fit.x.rows if fit.minimum_norm else n) * sizeof(int))
     open_tsqr(&f.c, &e, AT_ONCE if keeps_q else IN_PIECES, fit.x.rows, fit.threads, fit.call, _)
     if not (has_memory(fit, &f.arena) and has_memory(fit, &f.c.arena)):
         return False
     f.c.t.exact = fit.exact
-    if not add_equations(&f.c, &e, ALWAYS if how == PIVOTED else NEVER, _):
+    if not add_equations(&f.c, &e, ALWAYS if route == PIVOTED else NEVER, _):
         fit.failure = out_of_memory(MAX_SHARES * f.c.arena.used)
         return False
     if not f.c.t.finite:
@@ -115,13 +126,14 @@ cdef inline void invert_l(FitLQ* f, Matrix* out, field* _) noexcept nogil:
             row_of(out, i, _)[j] *= t.scales[j]
 
 
-cdef inline void load_targets(Triangle* t, Fit* fit, double* scales, field* _) noexcept nogil:
-    """Put in x what L is to be solved with. For a minimum norm, `residuals` gets the shifts."""
+cdef inline void load_targets(FitLQ* f, Fit* fit, double* scales, field* _) noexcept nogil:
+    """Put in x what L is to be solved with."""
+    cdef Triangle* t = &f.c.t
     cdef Py_ssize_t rhs
     clear_rows(&fit.x, _)
     for rhs in range(fit.x.rows):
         if fit.minimum_norm:
-            fit.residuals[rhs] = load_target(fit, scales, rhs, row_of(&fit.x, rhs, _))
+            f.shifts[rhs] = load_target(fit, scales, rhs, row_of(&fit.x, rhs, _))
         else:
             memcpy(row_of(&fit.x, rhs, _), row_of(&t.rhs, rhs, _), fit.x.columns * sizeof(field))
 
@@ -131,7 +143,7 @@ cdef inline void substitute(FitLQ* f, Fit* fit, field* _) noexcept nogil:
     cdef Triangle* t = &f.c.t
     cdef Py_ssize_t n = t.f.factors.rows
     cdef bint many = fit.x.rows >= BLOCKED_RHS
-    load_targets(t, fit, t.scales, _)
+    load_targets(f, fit, t.scales, _)
     if fit.minimum_norm and t.pivoted:
         swap_entries(&fit.x, t.swaps.rows, n, _)
     dense.solve_l(&fit.x, &t.f, adjoint=not fit.minimum_norm, many=many, team=&f.c.team)
@@ -141,15 +153,19 @@ cdef inline void substitute(FitLQ* f, Fit* fit, field* _) noexcept nogil:
         unswap_entries(&fit.x, t.swaps.columns if fit.minimum_norm else t.swaps.rows, n, _)
 
 
-cdef inline void unscale(Triangle* t, Fit* fit, double* scales, field* _) noexcept nogil:
+cdef inline void unscale(FitLQ* f, Fit* fit, double* scales, field* _) noexcept nogil:
     """Bring x and the residuals to the caller's units, from rows of M under these scales."""
+    cdef Triangle* t = &f.c.t
     cdef Py_ssize_t n = t.f.factors.rows, rhs, j
     cdef int shift
     cdef field* x
     for rhs in range(fit.x.rows):
+        if is_stored(fit, rhs):
+            continue
         x = row_of(&fit.x, rhs, _)
         if fit.minimum_norm:
-            shift, fit.residuals[rhs] = <int>fit.residuals[rhs], 0
+            fit.residuals[rhs] = 0
+            shift = f.shifts[rhs]
             if shift:
                 for j in range(fit.x.columns):
                     x[j] = shifted(x[j], shift)
@@ -162,20 +178,20 @@ cdef inline void unscale(Triangle* t, Fit* fit, double* scales, field* _) noexce
             x[0] = NAN
 
 
-cdef inline bint _is_refined(
-    Triangle* t, Fit* fit, Py_ssize_t rhs, bint only_exact, field* _,
-) noexcept nogil:
+cdef inline bint _is_refined(Triangle* t, Fit* fit, Py_ssize_t rhs, field* _) noexcept nogil:
+    if is_stored(fit, rhs):
+        return False
     cdef field* x = row_of(&fit.x, rhs, _)
     cdef double rss = 0 if fit.minimum_norm else t.rss[rhs]
-    cdef bint nearly_exact = is_nearly_exact(
-        rss, fit.e.m.columns, dense.largest_of(x, fit.x.columns))
-    return (nearly_exact or not only_exact) and rss == rss and refines_fit(
-        &fit.request, fit.rcond, imbalance_of(t), fit.x.rows, nearly_exact
-    ) and dense.is_finite(x, fit.x.columns)
+    cdef double size = dense.largest_of(x, fit.x.columns)
+    cdef bint nearly_exact = is_nearly_exact(rss, fit.e.m.columns, size)
+    if rss != rss or not refines_fit(fit, imbalance_of(t), nearly_exact):
+        return False
+    return dense.is_finite(x, fit.x.columns)
 
 
-cdef inline bint refine_fit(FitLQ* f, Fit* fit, bint only_exact, field* _) noexcept nogil:
-    """Refine the scaled answers that need it, or only those that may be exact. False on a stall."""
+cdef inline bint refine_fit(FitLQ* f, Fit* fit, field* _) noexcept nogil:
+    """Refine the scaled answers that need it. False on a stall."""
     cdef Arena arena = Arena(NULL, 0)
     cdef Py_ssize_t first = 0, count, i
     cdef bint converged = True, wanted
@@ -185,7 +201,7 @@ cdef inline bint refine_fit(FitLQ* f, Fit* fit, bint only_exact, field* _) noexc
     while first < fit.x.rows:
         count, wanted = min(fit.x.rows - first, <Py_ssize_t>SWEEP_RHS), False
         for i in range(count):
-            courses[i] = new_course(_is_refined(r.t, fit, first + i, only_exact, _))
+            courses[i] = new_course(_is_refined(r.t, fit, first + i, _))
             wanted |= is_going(&courses[i].progress)
         if wanted:
             if arena.block and interrupted(fit.call):

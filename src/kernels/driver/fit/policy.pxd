@@ -7,14 +7,23 @@ from libc.math cimport INFINITY, fmin, sqrt
 
 from data.matrix cimport BADLY_SCALED
 from data.request cimport BACKWARD, EXTRA, LAST_BIT, SMALL, Goal, Request, Targets, default_goal
+from driver.fit.problem cimport Fit
 from driver.policy cimport Condition, targets_for
-from machine.tuning cimport MANY_RHS
+from machine.tuning cimport MANY_RHS, SERIES_COLUMNS, SERIES_ENTRIES, SERIES_RHS, SERIES_ROWS
 
+# How a fit is factored. One that stalls on either of the first two routes goes on to the last.
 cdef enum FitRoute:
-    FULL_RANK
-    # Factor again, with complete pivoting.
-    PIVOT
-    RANK_DEFICIENT
+    # The matrix alone, for its pseudoinverse: see series.pxd.
+    SERIES
+    UNPIVOTED
+    PIVOTED
+
+cdef extern from *:
+    # A minimum-norm solution has an entry for each equation, and that of a heavy one is tiny. Over
+    # this imbalance, refinement no longer finds it without pivoting.
+    const double MINIMUM_NORM_IMBALANCE "1e10"
+    # Nothing so large is taken for rounding noise: an intercept beside nanoseconds is real.
+    const double SUSPECT_SIZE "1e-8"
 
 
 cdef inline double default_fit_tol(double m, double n, double eps) noexcept nogil:
@@ -25,6 +34,41 @@ cdef inline double default_fit_tol(double m, double n, double eps) noexcept nogi
 cdef inline bint truncates(double rcond, double m, double n) noexcept nogil:
     """Up to NumPy's default, `rcond` asks only that rounding errors add no rank."""
     return rcond > max(m, n) * DBL_EPSILON
+
+
+cdef inline double suspect_share(double m, double n) noexcept nogil:
+    """Of the largest norm of a row or column: NumPy's default cut-off, with a margin.
+
+    NumPy's is a share of the largest singular value, which is up to sqrt(min(m, n)) times as large.
+    """
+    return 4 * max(m, n) * DBL_EPSILON
+
+
+cdef inline double suspect_limit(double largest, double m, double n) noexcept nogil:
+    """A row or column is suspect under this norm, if none has a norm over `largest`."""
+    return min(suspect_share(m, n) * largest, SUSPECT_SIZE)
+
+
+cdef inline double norm_per_entry(double m, double n) noexcept nogil:
+    """A bound on the norm of a row or column, over the largest real or imaginary part in it."""
+    return sqrt(2 * max(m, n))
+
+
+cdef inline double harmless_share(double equations) noexcept nogil:
+    """Of the smallest singular value. No rank is lost with all the equations that are under it.
+
+    Together they have a norm under that value, even if its estimate is 16 times too high.
+    """
+    return 1 / (16 * sqrt(equations))
+
+
+cdef inline double system_tol(double tol, double n) noexcept nogil:
+    """For a square fit that goes as a system. What that refuses is judged as a tall one would be.
+
+    A system has its rows scaled too, and with them their rounding errors. Those can lift the rcond
+    of a singular matrix some way over the default `tol`.
+    """
+    return max(tol, 32 * min(tol, n * DBL_EPSILON))
 
 
 cdef inline Goal pinv_goal(double m, double n) noexcept nogil:
@@ -38,31 +82,97 @@ cdef inline double tolerated_imbalance(Request* request, bint minimum_norm) noex
     """Without pivoting, heavy equations swamp light ones, unless refinement makes up for it."""
     if request.goal < BACKWARD:
         return BADLY_SCALED
-    # A minimum-norm solution has an entry for each equation, and that of a heavy one is tiny.
-    return 1e10 if minimum_norm else INFINITY
+    return MINIMUM_NORM_IMBALANCE if minimum_norm else INFINITY
 
 
-cdef inline FitRoute fit_route(
-    Request* request, double rcond, double imbalance, bint minimum_norm, bint pivoted,
-) noexcept nogil:
-    cdef bint deficient = rcond < request.tol or rcond == 0
-    cdef double limit = BADLY_SCALED if deficient else tolerated_imbalance(request, minimum_norm)
-    if not pivoted and imbalance > limit:
-        return PIVOT
-    if deficient:
-        return RANK_DEFICIENT
-    # The seminormal equations gain a factor of only about eps / rcond in a round.
-    return PIVOT if request.goal >= BACKWARD and not pivoted and rcond < 1e-13 else FULL_RANK
+cdef inline bint lacks_rank(Fit* fit) noexcept nogil:
+    return fit.rcond < fit.request.tol or fit.rcond == 0 or fit.most_rank < fit.e.m.rows
+
+
+cdef inline bint suits_seminormal(double rcond) noexcept nogil:
+    """The seminormal equations gain a factor of only about eps / rcond in a round."""
+    return rcond >= 1e-13
+
+
+cdef inline bint _is_ill_conditioned(double rcond) noexcept nogil:
+    return rcond < 1e-3
+
+
+cdef inline bint may_have_lost_digits(double rcond, double imbalance) noexcept nogil:
+    return _is_ill_conditioned(rcond) or imbalance > BADLY_SCALED
+
+
+cdef inline bint _may_be_series(Fit* fit) noexcept nogil:
+    """A series gets the last bit of its largest term, which is not enough for EXTRA."""
+    return fit.results.q != NULL and fit.request.goal != EXTRA and not (
+        fit.minimum_norm or fit.e.weights.data or fit.e.scales)
+
+
+cdef inline bint _has_very_many_sides(Fit* fit) noexcept nogil:
+    """So many that it costs next to nothing to factor the matrix once more."""
+    return fit.x.rows >= SERIES_RHS * (fit.e.m.rows + 4)
+
+
+cdef inline double _series_rcond_floor(double equations, double imbalance) noexcept nogil:
+    """The product with the pseudoinverse is off by equations eps^2 / rcond of the largest term.
+
+    Heavy equations may make the other terms far smaller, and then its own error shows as well.
+    """
+    cdef double floor = 64 * equations * DBL_EPSILON
+    if imbalance <= BADLY_SCALED:
+        return floor
+    if imbalance > MINIMUM_NORM_IMBALANCE:
+        return INFINITY
+    return max(floor, 2 * sqrt(DBL_EPSILON * imbalance / BADLY_SCALED))
+
+
+cdef inline bint _suits_series(Fit* fit, double imbalance) noexcept nogil:
+    cdef Py_ssize_t n = fit.e.m.rows, m = fit.e.m.columns
+    if not _may_be_series(fit) or fit.rcond < _series_rcond_floor(m, imbalance):
+        return False
+    # It beats refining a few times n right-hand sides; and on a small matrix, even plain solves.
+    if fit.request.goal >= BACKWARD and may_have_lost_digits(fit.rcond, imbalance):
+        return fit.x.rows >= MANY_RHS + 3 * n
+    return _has_very_many_sides(fit) and (
+        m * n <= SERIES_ENTRIES or (n <= SERIES_COLUMNS and m <= SERIES_ROWS))
+
+
+cdef inline FitRoute likely_route(Fit* fit) noexcept nogil:
+    """The one whose factors are made first, to measure rcond and the imbalance."""
+    if fit.faded:
+        return PIVOTED
+    return SERIES if _may_be_series(fit) and _has_very_many_sides(fit) else UNPIVOTED
+
+
+cdef inline FitRoute fit_route(Fit* fit, double imbalance) noexcept nogil:
+    if fit.faded:
+        return PIVOTED
+    # Beside heavy equations, the rank that light ones give is seen only with pivoting.
+    if lacks_rank(fit):
+        return PIVOTED if imbalance > BADLY_SCALED else UNPIVOTED
+    if _suits_series(fit, imbalance):
+        return SERIES
+    if imbalance > tolerated_imbalance(&fit.request, fit.minimum_norm):
+        return PIVOTED
+    return UNPIVOTED if fit.request.goal < BACKWARD or suits_seminormal(fit.rcond) else PIVOTED
 
 
 cdef inline double batched_rcond_floor(Request* request) noexcept nogil:
-    """From here up, `fit_route` is sure to find full rank and the seminormal equations converge."""
+    """From here up, the rank is sure to be full and the seminormal equations converge."""
     return max(8 * request.tol, 1e-11)
 
 
-cdef inline double series_rcond_floor(Request* request) noexcept nogil:
-    """A refined pseudoinverse leaves an error of (eps / rcond)^2, which must be under eps / 4."""
-    return max(request.tol, 2 * sqrt(DBL_EPSILON))
+cdef inline double series_sure_share(double rcond) noexcept nogil:
+    """An entry over this share of the largest has an error far under its own last bit.
+
+    That of the refined pseudoinverse is at most (eps / rcond)^2.
+    """
+    return 1024 * DBL_EPSILON / (rcond * rcond)
+
+
+cdef inline double series_exact_rss(double equations, double n) noexcept nogil:
+    """What the rounding of x may leave of an exact fit, over the square of its largest entry."""
+    return equations * (4 * n * DBL_EPSILON) ** 2
 
 
 cdef inline double covariance_rcond_floor() noexcept nogil:
@@ -75,12 +185,29 @@ cdef inline bint is_nearly_exact(double rss, double equations, double x_size) no
     return rss <= 1e-24 * equations * max(x_size * x_size, 1.0)
 
 
-cdef inline bint refines_fit(
-    Request* request, double rcond, double imbalance, Py_ssize_t nrhs, bint nearly_exact,
-) noexcept nogil:
-    if request.goal == EXTRA or (request.goal == LAST_BIT and (nrhs < MANY_RHS or nearly_exact)):
+cdef inline bint refines_fit(Fit* fit, double imbalance, bint nearly_exact) noexcept nogil:
+    """For one right-hand side of a fit of full rank."""
+    cdef Goal goal = fit.request.goal
+    if goal == EXTRA or (goal == LAST_BIT and (fit.x.rows < MANY_RHS or nearly_exact)):
         return True
-    return request.goal >= BACKWARD and (rcond < 1e-3 or imbalance > BADLY_SCALED)
+    return goal >= BACKWARD and may_have_lost_digits(fit.rcond, imbalance)
+
+
+cdef inline bint refines_distributed(Fit* fit, double imbalance) noexcept nogil:
+    """A round costs a pass over the blocks, however many right-hand sides they have."""
+    cdef Goal goal = fit.request.goal
+    return goal >= LAST_BIT or (goal == BACKWARD and may_have_lost_digits(fit.rcond, imbalance))
+
+
+cdef inline bint refines_split(Goal goal, double rcond, double miss, bint uneven) noexcept nogil:
+    """For a subset of rows with this rcond, which the nearest of the others misses by `miss`.
+
+    That row is taken for a combination of the subset, which moves x by miss / rcond. Where the
+    singular values fall past the tolerance with no gap, that leaves no digits worth refining.
+    """
+    if goal == EXTRA:
+        return True
+    return goal >= BACKWARD and (_is_ill_conditioned(rcond) or uneven) and miss < 1e-3 * rcond
 
 
 cdef inline double seminormal_rcond(double rcond, double size, double image) noexcept nogil:
@@ -108,9 +235,19 @@ cdef inline bint is_diverging(
     return correction >= 4 * last
 
 
+cdef inline double coefficient_rounding() noexcept nogil:
+    """The relative error in expressing a row in other rows that give it exactly."""
+    return 16 * DBL_EPSILON
+
+
 cdef inline double coefficient_noise(double miss, double rcond) noexcept nogil:
-    """The relative error in expressing a row, which misses them by so much, in other rows."""
+    """The most that it can be, if they have this rcond and the row misses them by so much."""
     return 16 * max(miss, DBL_EPSILON) / rcond
+
+
+cdef inline bint is_rounding(double difference, double terms) noexcept nogil:
+    """Whether two sums, whose terms add up to this in magnitude, differ only by their errors."""
+    return difference <= 32 * DBL_EPSILON * terms
 
 
 cdef inline bint is_cancellation_harmless(

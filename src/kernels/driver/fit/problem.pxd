@@ -4,8 +4,9 @@
 from libc.string cimport memset
 
 from data.equations cimport Equations
+from data.fit_problem cimport Results
 from data.matrix cimport Matrix
-from data.problem cimport Failure, out_of_memory
+from data.problem cimport NO_FAILURE, STALLED, Failure, out_of_memory
 from data.request cimport Request
 from machine.arena cimport Arena
 from machine.team cimport Call
@@ -29,12 +30,16 @@ ctypedef struct Fit:
     double* residuals
     Py_ssize_t rank
     double rcond
+    # With the weights: the largest entry; and a norm under which no row or column adds to the rank.
+    double largest, rank_floor
     Failure failure
     int routes
-    # The rest is found only if it has memory. First, what refinement adds to x in double-double.
+    # The rest is found only if it has memory. First, the caller's arrays, which a series fills.
+    Results results
+    # What refinement adds to x in double-double precision.
     Matrix x_low
     double* singular_values
-    # `rank` rows R with R^H R = (M W M^H)^+; and whether each row of M depends on those before it.
+    # Up to n rows R with R^H R = (M W M^H)^+; and whether each row of M depends on those before it.
     Matrix root
     char* dependent
 
@@ -45,9 +50,20 @@ cdef inline Fit new_fit(
     """For least squares, with no option."""
     cdef Fit fit
     memset(&fit, 0, sizeof(fit))
-    fit.e, fit.request, fit.most_rank = e, request, e.m.rows
-    fit.threads, fit.call, fit.x, fit.residuals = threads, call, x, residuals
+    fit.e, fit.request = e, request
+    fit.most_rank = e.m.rows
+    fit.threads, fit.call = threads, call
+    fit.x, fit.residuals = x, residuals
     return fit
+
+
+cdef inline bint has_answer(Fit* fit) noexcept nogil:
+    return fit.failure.reason == NO_FAILURE or fit.failure.reason == STALLED
+
+
+cdef inline bint is_stored(Fit* fit, Py_ssize_t rhs) noexcept nogil:
+    """Whether this answer is in the caller's arrays already, and so not in x."""
+    return fit.results.q != NULL and fit.results.stored[rhs]
 
 
 cdef inline bint has_memory(Fit* fit, Arena* arena) noexcept nogil:

@@ -5,10 +5,10 @@ from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy, memset
 
 from data.matrix cimport LQ, Matrix, row_of, take_lq
-from data.triangle cimport Swaps, swap_entries, swap_rows, take_swaps
+from data.triangle cimport Swaps, Triangle, swap_entries, swap_rows, take_swaps
 from driver.fit.full_rank cimport FitLQ
 from householder._simd cimport dense
-from machine.arena cimport Arena
+from machine.arena cimport Arena, take_reals
 from machine.scalar cimport kind_of, modulus, round_up
 from machine.team cimport Team, interrupted
 from machine.tuning cimport MANY_RHS, PADDING, PIVOT_ROWS
@@ -24,11 +24,15 @@ ctypedef struct Subset:
     LQ lq
     Swaps swaps
     Py_ssize_t* places
+    double* squares
+    double* distances
 
 
 cdef inline void lay_out_subset(Subset* c, Arena* arena, Py_ssize_t n, field* _) noexcept nogil:
     cdef Swaps lists = take_swaps(arena, n)
-    c.order, c.places, c.swaps = lists.rows, lists.columns, take_swaps(arena, n)
+    c.order, c.places = lists.rows, lists.columns
+    c.swaps = take_swaps(arena, n)
+    c.squares, c.distances = take_reals(arena, n), take_reals(arena, n)
     c.lq = take_lq(arena, n, n, n, kind_of(_))
 
 
@@ -41,7 +45,7 @@ cdef inline double _bring_forward(
 ) noexcept nogil:
     """Put next the `count` rows with most left. Returns the norm of the best of the rest."""
     cdef Py_ssize_t rows = c.lq.factors.rows, k, i, best
-    cdef double* squares = c.lq.row_norms
+    cdef double* squares = c.squares
     for i in range(done, rows):
         squares[i] = dense.square_of(&c.lq.factors, i, done, _)
     for k in range(done, min(done + count + 1, rows)):
@@ -64,8 +68,8 @@ cdef inline Py_ssize_t _pivot_in_blocks(Subset* c, double tol, Team* team, field
     while done < rows and not (done and interrupted(team.call)):
         count = min(rows - done, <Py_ssize_t>PIVOT_ROWS)
         floor = _bring_forward(c, done, count, _) / 8
-        if sqrt(c.lq.row_norms[done]) < tol:
-            c.miss = max(c.miss, sqrt(c.lq.row_norms[done]))
+        if sqrt(c.squares[done]) < tol:
+            c.miss = max(c.miss, sqrt(c.squares[done]))
             break
         block.factors.data, block.factors.rows = <char*>row_of(&c.lq.factors, done, _), count
         block.offset, block.beta = done, c.lq.beta + done * sizeof(field)
@@ -88,6 +92,16 @@ cdef inline Py_ssize_t _pivot_in_blocks(Subset* c, double tol, Team* team, field
     return done
 
 
+cdef inline void _find_places(Subset* c, Triangle* t) noexcept nogil:
+    """For each row of L, the row of M that it stands for."""
+    cdef Py_ssize_t n = t.f.factors.rows, i
+    for i in range(n):
+        c.places[i] = i
+    if t.pivoted:
+        for i in range(n):
+            _swap(c.places, i, t.swaps.rows[i])
+
+
 cdef inline void choose_rows(
     Subset* c, FitLQ* f, double tol, Py_ssize_t most, field* _,
 ) noexcept nogil:
@@ -95,7 +109,7 @@ cdef inline void choose_rows(
     cdef Py_ssize_t n = f.unit.factors.rows, culprit, i
     cdef field* singular_vector = <field*>f.vector
     for i in range(n):
-        c.order[i] = c.places[i] = i
+        c.order[i] = i
     c.rank, c.rcond, c.miss = n, 1, 0
     while c.rank:
         c.lq.factors.rows = c.rank
@@ -121,9 +135,7 @@ cdef inline void choose_rows(
         c.rank, c.miss = c.rank - 1, max(c.miss, c.rcond)
         _swap(c.order, culprit, c.rank)
     c.rank = min(c.rank, most)
-    if f.c.t.pivoted:
-        for i in range(n):
-            _swap(c.places, i, f.c.t.swaps.rows[i])
+    _find_places(c, &f.c.t)
     for i in range(n):
         c.order[i] = c.places[c.order[i]]
 
@@ -159,16 +171,17 @@ cdef inline Py_ssize_t _measure_in_order(
 
 
 cdef inline void mark_dependent(
-    Subset* c, FitLQ* f, double tol, char* dependent, field* _,
+    Subset* c, FitLQ* f, double tol, Py_ssize_t rank, char* dependent, field* _,
 ) noexcept nogil:
-    """After `choose_rows`: all rows but the `rank` that depend least on those before them."""
+    """All rows of f.unit but the `rank` that depend least on those before them."""
     cdef Py_ssize_t n = f.unit.factors.rows, best, i
-    cdef double* distances = c.lq.row_norms
+    cdef double* distances = c.distances
     tol = max(tol, DBL_EPSILON)
-    while _measure_in_order(c, f, tol, distances, _) < c.rank and tol:
+    _find_places(c, &f.c.t)
+    while _measure_in_order(c, f, tol, distances, _) < rank and tol:
         tol = tol / 16 if tol > 1e-30 else 0
     memset(dependent, True, n)
-    for _turn in range(c.rank):
+    for _turn in range(rank):
         best = -1
         for i in range(n):
             if dependent[i] and (best < 0 or distances[i] > distances[best]):

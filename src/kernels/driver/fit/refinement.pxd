@@ -43,6 +43,8 @@ ctypedef struct Refiner:
     Course* courses
     # The scaled answers, their low halves and what is dropped; and the other of t and v.
     Matrix x, low, dropped, other
+    # The low half of t, if v is wanted in double-double precision. Otherwise it has no rows.
+    Matrix other_low
     # The scales of the answer's entries, as a padded row.
     double* units
     # For each correction d to t, the squared norm of d L.
@@ -54,12 +56,14 @@ cdef inline bint open_refiner(Refiner* r, Fit* fit, Arena* arena, field* _) noex
     cdef Py_ssize_t nrhs = min(fit.x.rows, <Py_ssize_t>SWEEP_RHS), count = fit.e.m.columns
     cdef Py_ssize_t other = fit.e.m.rows if fit.minimum_norm else count
     r.augmented = fit.minimum_norm or r.t.pivoted
-    r.g.e, r.g.scales, r.g.team.threads, r.g.team.call = &fit.e, r.t.scales, fit.threads, fit.call
+    r.g.e, r.g.scales = &fit.e, r.t.scales
+    r.g.team.threads, r.g.team.call = fit.threads, fit.call
     while laying_out(arena):
         dense.lay_out_gradients(&r.g, arena, nrhs, _)
-        r.low = fit.x_low if fit.x_low.data else take_rows(arena, nrhs, fit.x.columns, _)
+        r.low = take_rows(arena, nrhs, fit.x.columns, _)
         r.dropped = take_rows(arena, nrhs, fit.x.columns, _)
         r.other = take_rows(arena, nrhs * r.augmented, other, _)
+        r.other_low = take_rows(arena, nrhs if fit.x_low.data else 0, other, _)
         r.g.rest = take_rows(arena, nrhs * r.augmented, count, _)
         r.units = take_reals(arena, fit.x.columns)
     if not has_memory(fit, arena):
@@ -123,11 +127,26 @@ cdef inline void _solve_augmented(Refiner* r, field* _) noexcept nogil:
         unswap_entries(rest, t.swaps.columns, n, _)
 
 
+cdef inline void _add_to_halves(field* high, field* low, field* d, Py_ssize_t n) noexcept nogil:
+    """high + low += d, by Knuth's two-sum."""
+    cdef field term, rounded, taken
+    cdef Py_ssize_t j
+    for j in range(n):
+        term = low[j] + d[j]
+        rounded = high[j] + term
+        taken = rounded - high[j]
+        low[j] = (high[j] - (rounded - taken)) + (term - taken)
+        high[j] = rounded
+
+
 cdef inline void _correct_other(Refiner* r, Fit* fit, Py_ssize_t i, field* _) noexcept nogil:
     cdef field* other = row_of(&r.other, i, _)
     cdef field* d = row_of(&r.g.high if fit.minimum_norm else &r.g.rest, i, _)
     cdef Py_ssize_t j
     cdef double weight
+    if r.other_low.rows:
+        _add_to_halves(other, row_of(&r.other_low, i, _), d, r.other.columns)
+        return
     for j in range(r.other.columns):
         weight = 1 if fit.minimum_norm else weight_of(&fit.e, j)
         if weight:
@@ -150,6 +169,7 @@ cdef inline void _start_other(Refiner* r, Fit* fit, Py_ssize_t first, field* _) 
     cdef field one = 1
     cdef Py_ssize_t i
     clear_rows(&r.other, _)
+    clear_rows(&r.other_low, _)
     if fit.minimum_norm:
         clear_rows(&r.g.high, _)
         clear_rows(&r.g.rest, _)
@@ -196,7 +216,7 @@ cdef inline bint correct_batch(Refiner* r, Fit* fit, field* _) noexcept nogil:
         if is_going(&r.courses[i].progress):
             take_residual(
                 &r.courses[i].progress, &targets, row_of(&r.g.high, i, _),
-                _ if r.augmented else row_of(&r.g.bounds, i, _), r.g.high.columns)
+                <field*>NULL if r.augmented else row_of(&r.g.bounds, i, _), r.g.high.columns)
     if r.augmented:
         _solve_augmented(r, _)
     else:
@@ -230,11 +250,14 @@ cdef inline bint refine_batch(
     cdef Py_ssize_t i
     cdef double rest
     r.x = Matrix(<char*>row_of(&fit.x, first, _), count, fit.x.columns, fit.x.stride)
+    if fit.x_low.data:
+        r.low.data = <char*>row_of(&fit.x_low, first, _)
     g.high.rows = r.low.rows = count
     g.rest.rows = r.other.rows = count * r.augmented
     g.first_rhs = -1 if fit.minimum_norm else first
-    g.t, g.v = r.other if fit.minimum_norm else r.x, r.x if fit.minimum_norm else r.other
-    g.t_low = Matrix(NULL, 0, 0, 0)
+    g.t = r.other if fit.minimum_norm else r.x
+    g.v = r.x if fit.minimum_norm else r.other
+    g.t_low = r.other_low if r.other_low.rows else Matrix(NULL, 0, 0, 0)
     if r.augmented:
         _start_other(r, fit, first, _)
     else:

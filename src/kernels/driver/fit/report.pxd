@@ -6,89 +6,119 @@
 from libc.math cimport NAN
 
 from data.equations cimport plain_equations, rows_as_operand
-from data.fit_problem cimport Covariance, Fits, equations_at, store_report
+from data.fit_problem cimport Covariance, Fits, store_report
 from data.matrix cimport Matrix, clear_rows, row_of, take_rows
 from data.operand cimport Operand, adjoint_of
-from data.problem cimport STALLED, Offsets, Problem, out_of_memory, record, system_at
-from driver.fit.problem cimport Fit, new_fit
+from data.problem cimport NO_MEMORY, Offsets, Problem, out_of_memory, record, system_at
+from driver.fit.problem cimport Fit, has_answer
 from driver.fit.solve cimport fit_any
+from driver.fit.staging cimport Staging, new_fit_at
 from householder._simd cimport dense
 from machine.arena cimport Arena, laying_out, take, take_reals
 from machine.team cimport Call, release
 from machine.types cimport field
 
+ctypedef struct Reporting:
+    Problem* p
+    Py_ssize_t rank
+    # With the weights and the tolerance of the matrix, and no equations.
+    Fit blank
+    Matrix covariance, root
+    char* dependent
+    bint has_root, has_dependent
+    # For the pseudoinverse of a wide matrix.
+    Matrix identity
+    double* residuals
 
-cdef inline bint _has_rank(Problem* p, Fit* fit, Py_ssize_t rank) noexcept nogil:
-    """Whether a fit has an answer of this rank. If memory was short, the call fails."""
-    if fit.failure.reason and fit.failure.system < 0:
-        record(p, fit.failure)
-    return fit.rank == rank and (not fit.failure.reason or fit.failure.reason == STALLED)
+
+cdef inline void _lay_out_reporting(Reporting* r, Arena* arena, field* _) noexcept nogil:
+    cdef Py_ssize_t m = r.p.a.rows, n = r.p.a.columns, sides = m if m < n else 0
+    r.covariance, r.root = take_rows(arena, n, n, _), take_rows(arena, min(m, n), n, _)
+    r.dependent = take(arena, n)
+    r.identity, r.residuals = take_rows(arena, sides, sides, _), take_reals(arena, sides)
 
 
-cdef inline void _factor_columns(Fit* fit, Py_ssize_t rank, field* _) noexcept nogil:
-    fit.most_rank = rank
-    fit_any(fit, _)
+cdef inline bint _has_rank(Reporting* r, Fit* fit) noexcept nogil:
+    """Whether a fit has an answer of the reported rank. If memory was short, the call fails."""
+    if fit.failure.reason == NO_MEMORY:
+        record(r.p, fit.failure)
+    return has_answer(fit) and fit.rank == r.rank
+
+
+cdef inline void _factor_columns(Reporting* r, Operand a, field* _) noexcept nogil:
+    """Find the dependent columns; and the root, unless the matrix is wide."""
+    cdef Fit fit = r.blank
+    cdef bint wide = a.rows < a.columns
+    fit.e.m = fit.e.rhs = adjoint_of(a)
+    fit.e.rhs.rows = 0
+    # x has no rows, but even to clear none takes an address.
+    fit.x = Matrix(r.root.data, rows=0, columns=a.columns, stride=0)
+    fit.most_rank, fit.dependent = r.rank, r.dependent
+    if not wide:
+        fit.root = r.root
+    fit_any(&fit, _)
     # The route that found the rank may have had better scales to judge it by.
-    if not fit.failure.reason and fit.rank < rank:
+    if has_answer(&fit) and fit.rank < r.rank:
         fit.request.tol, fit.exact = 0, True
-        fit_any(fit, _)
+        fit_any(&fit, _)
+    r.has_dependent = _has_rank(r, &fit)
+    if not wide:
+        r.root, r.has_root = fit.root, r.has_dependent
+
+
+cdef inline void _invert_wide(Reporting* r, Operand weighted, field* _) noexcept nogil:
+    cdef Fit fit = r.blank
+    cdef Py_ssize_t i
+    clear_rows(&r.identity, _)
+    for i in range(weighted.rows):
+        row_of(&r.identity, i, _)[i] = 1
+    fit.e = plain_equations(weighted, rows_as_operand(&r.identity, 0, weighted.rows, _))
+    fit.minimum_norm = True
+    fit.x, fit.residuals = r.root, r.residuals
+    fit_any(&fit, _)
+    r.has_root = _has_rank(r, &fit)
+
+
+cdef inline void _find_parts(Reporting* r, Operand a, Staging* done, field* _) noexcept nogil:
+    r.has_root = r.has_dependent = False
+    if done and not has_answer(&done.fit):
+        return
+    if done and done.fit.root.data and not done.is_system:
+        r.root, r.dependent = done.fit.root, done.fit.dependent
+        r.has_root = r.has_dependent = True
+        return
+    _factor_columns(r, a, _)
+    if a.rows < a.columns:
+        _invert_wide(r, done.fit.e.m if done else a, _)
 
 
 cdef inline void report_on_matrix(
-    Fits* q, Offsets at, Fit* done, int threads, Call* call, field* _,
+    Fits* q, Offsets at, Staging* done, int threads, Call* call, field* _,
 ) noexcept nogil:
-    """For a matrix whose figures are stored. `done` is its fit, or NULL if the lanes made that."""
-    cdef Problem* p = &q.p
-    cdef Py_ssize_t m = p.a.rows, n = p.a.columns, rank = q.ranks[system_at(p, at.x)], i, j
-    cdef Py_ssize_t sides = m if m < n else 0
+    """For a matrix whose figures are stored. `done` is NULL if the lanes have fitted it."""
+    cdef Py_ssize_t n = q.p.a.columns, i, j
     cdef Arena arena = Arena(NULL, 0)
-    cdef Matrix covariance = Matrix(NULL, 0, 0, 0), root = covariance, identity = covariance
-    cdef double* residuals
-    cdef char* dependent
-    cdef Operand a = p.a
-    cdef Fit fit
-    cdef bint has_root = False, has_dependent = False
+    cdef Operand a = q.p.a
+    cdef Reporting r
     a.data += at.a
+    r.p, r.rank = &q.p, q.ranks[system_at(&q.p, at.x)]
+    r.blank = new_fit_at(q, at, threads, call)
     while laying_out(&arena):
-        covariance, root = take_rows(&arena, n, n, _), take_rows(&arena, min(m, n), n, _)
-        identity, residuals = take_rows(&arena, sides, sides, _), take_reals(&arena, sides)
-        dependent = take(&arena, n)
+        _lay_out_reporting(&r, &arena, _)
     if not arena.block:
-        record(p, out_of_memory(arena.used))
+        record(&q.p, out_of_memory(arena.used))
         return
-    if done and done.root.data:
-        root, dependent = done.root, done.dependent
-        has_root = has_dependent = _has_rank(p, done, rank)
-    elif not (done and done.failure.reason and not rank):
-        # x has no rows, but even to clear none takes an address.
-        fit = new_fit(
-            equations_at(q, at), p.request, Matrix(root.data, 0, n, 0), NULL, threads, call)
-        fit.e.m = fit.e.rhs = adjoint_of(a)
-        fit.e.rhs.rows, fit.dependent = 0, dependent
-        if not sides:
-            fit.root = root
-        _factor_columns(&fit, rank, _)
-        has_root = has_dependent = _has_rank(p, &fit, rank)
-        if sides:
-            clear_rows(&identity, _)
-            for i in range(m):
-                row_of(&identity, i, _)[i] = 1
-            fit = new_fit(
-                plain_equations(done.e.m if done else a, rows_as_operand(&identity, 0, m, _)),
-                p.request, root, residuals, threads, call)
-            fit.minimum_norm = True
-            fit_any(&fit, _)
-            has_root = _has_rank(p, &fit, rank)
-        else:
-            root = fit.root
-    clear_rows(&covariance, _)
+    _find_parts(&r, done.a if done else a, done, _)
+    clear_rows(&r.covariance, _)
     for i in range(n):
-        if not has_dependent:
-            dependent[i] = i >= rank
-        if not has_root:
+        if not r.has_dependent:
+            r.dependent[i] = i >= r.rank
+        if not r.has_root:
             for j in range(n):
-                row_of(&covariance, i, _)[j] = NAN
-    if has_root and not call.interrupted:
-        dense.add_adjoint_product(&covariance, &root, &root, call, _, lower=True)
-    store_report(q, at, Covariance(covariance.data, covariance.stride, 1), dependent, _)
+                row_of(&r.covariance, i, _)[j] = NAN
+    if r.has_root and not call.interrupted:
+        dense.add_adjoint_product(&r.covariance, &r.root, &r.root, call, _, lower=True)
+    cdef Covariance lower = Covariance(
+        r.covariance.data, row_step=r.covariance.stride, column_step=1)
+    store_report(q, at, lower, r.dependent, _)
     release(arena.block)

@@ -1,4 +1,4 @@
-# One fit of any shape and rank: which route it takes, and the route for a rank that is short.
+# One fit of any shape and rank. Start at `_factor_and_fit`; most of the rest is for a short rank.
 #
 # If the rows of M are not independent, M = G M1, where M1 is a subset of rows that are, and
 # G expresses every row in those. Both factors have full rank, so the minimum-norm solution is
@@ -18,22 +18,22 @@ from data.problem cimport NO_FAILURE, OVERFLOW, SINGULAR, STALLED, VIA_SUBSET, f
 from data.request cimport EXTRA, LAST_BIT, UNREFINED, Goal, Request
 from data.triangle cimport Triangle, equations_of, imbalance_of, swap_rows
 from driver.fit.full_rank cimport (
-    MATRIX_ONLY, PIVOTED, UNPIVOTED, FitFactoring, FitLQ, close_fit_lq, factor_fit, invert_l,
-    refine_fit, substitute, unscale,
+    FitLQ, close_fit_lq, factor_fit, invert_l, open_fit_lq, refine_fit, substitute, unscale,
 )
 from driver.fit.policy cimport (
-    FULL_RANK, RANK_DEFICIENT, FitRoute, coefficient_noise, covariance_rcond_floor, fit_route,
-    is_cancellation_harmless, refines_fit,
+    PIVOTED, SERIES, UNPIVOTED, FitRoute, coefficient_noise, coefficient_rounding,
+    covariance_rcond_floor, fit_route, harmless_share, is_cancellation_harmless, is_rounding,
+    lacks_rank, likely_route, refines_split,
 )
 from driver.fit.problem cimport Fit, has_memory, new_fit
 from driver.fit.rank cimport Subset, choose_rows, lay_out_subset, mark_dependent
-from driver.fit.series cimport expects_series, fit_series, suits_series
+from driver.fit.series cimport fit_series
 from driver.fit.truncation cimport find_singular_values, may_be_cut, truncate
 from householder._simd cimport dense
 from machine.arena cimport Arena, laying_out, take, take_reals
 from machine.scalar cimport exponent_of, modulus, round_up, shifted
 from machine.team cimport release
-from machine.tuning cimport MANY_RHS, PADDING
+from machine.tuning cimport PADDING
 from machine.types cimport field
 
 ctypedef struct Split:
@@ -55,16 +55,18 @@ cdef inline void _lay_out_split(Split* s, Arena* arena, Fit* fit, field* _) noex
     cdef Py_ssize_t n = fit.e.m.rows, k = fit.x.rows
     lay_out_subset(&s.subset, arena, n, _)
     s.rows = take_rows(arena, n + k * (not fit.minimum_norm), max(fit.e.m.columns, n), _)
-    s.scales, s.residuals = take_reals(arena, n + k), take_reals(arena, n + k)
-    s.coefficients, s.trial = take_rows(arena, n + k, n, _), take_rows(arena, k, n, _)
-    s.g, s.done = take_rows(arena, n, n, _), take(arena, k)
+    s.scales = take_reals(arena, n + k)
+    s.coefficients = take_rows(arena, n + k, n, _)
+    s.residuals = take_reals(arena, n + k)
+    s.g, s.trial = take_rows(arena, n, n, _), take_rows(arena, k, n, _)
+    s.done = take(arena, k)
     s.root = take_rows(arena, n, n, _) if fit.root.data else fit.root
 
 
 cdef inline Fit _part_of(
     Fit* whole, Equations e, Goal goal, Matrix x, double* residuals, bint minimum_norm,
 ) noexcept nogil:
-    """A fit that is known to have full rank."""
+    """A fit that is taken to have full rank, unless it is exactly singular."""
     cdef Request request = Request(goal, e.m.rows, DBL_EPSILON, tol=0)
     cdef Fit part = new_fit(e, request, x, residuals, whole.threads, whole.call)
     part.minimum_norm, part.exact = minimum_norm, True
@@ -148,14 +150,14 @@ cdef inline bint _keeps_the_fit(
     cdef field* x = row_of(&s.trial, rhs, _)
     cdef field* z = row_of(&s.coefficients, n - rank + rhs, _)
     cdef double least = _terms(z, rank, order, scales), terms = _terms(x, n, NULL, scales)
+    cdef double difference
     cdef field value
     for j in range(rank):
         value = z[j]
         for i in range(rank, n):
             value -= x[order[i]] * row_of(&s.coefficients, i - rank, _)[j]
-        if not terms or not modulus(value - x[order[j]]) / scales[order[j]] <= (
-            32 * DBL_EPSILON * (least + terms)
-        ):
+        difference = modulus(value - x[order[j]]) / scales[order[j]]
+        if not terms or not is_rounding(difference, least + terms):
             x[order[j]] = value
     terms = _terms(x, n, NULL, scales)
     return is_cancellation_harmless(
@@ -169,7 +171,7 @@ cdef inline void _shorten(Split* s, Fit* fit, Triangle* t, Goal goal, field* _) 
     Then G has more of its noise left out, and at last x uses only the chosen rows.
     """
     cdef Py_ssize_t n = s.g.rows, k = fit.x.rows, left = k, turn, rhs
-    cdef double noise = coefficient_noise(0, 1)
+    cdef double noise = coefficient_rounding()
     cdef Equations e = _with_g(s, rows_as_operand(&s.coefficients, n - fit.rank, k, _), _)
     cdef Fit part = _part_of(fit, e, goal, s.trial, fit.residuals, minimum_norm=True)
     memset(s.done, 0, k)
@@ -211,39 +213,46 @@ cdef inline void _measure_fit(Split* s, Fit* fit, Equations* e, field* _) noexce
             fit.residuals[rhs] += size * size if weight_of(e, j) else 0
 
 
-cdef inline void _fit_split(
-    Split* s, Fit* fit, FitLQ* f, Py_ssize_t most_rank, field* _,
+cdef inline Fit _fit_by_subset(
+    Split* s, Fit* fit, Equations* e, Goal goal, field* _,
 ) noexcept nogil:
+    """The fit of the other rows and of the right-hand sides by the chosen rows, as gathered."""
+    cdef Py_ssize_t rank = s.subset.rank
+    cdef Equations gathered = e[0]
+    gathered.m = rows_as_operand(&s.rows, 0, rank, _)
+    gathered.rhs = rows_as_operand(&s.rows, rank, s.rows.rows - rank, _)
+    gathered.scales = s.scales if e.scales else NULL
+    gathered.rss = NULL
+    cdef Fit part = _part_of(fit, gathered, goal, s.coefficients, s.residuals, minimum_norm=False)
+    part.x.rows = gathered.rhs.rows
+    part.root = s.root
+    part.faded = fit.faded
+    return part
+
+
+cdef inline void _fit_split(Split* s, Fit* fit, FitLQ* f, field* _) noexcept nogil:
     cdef Triangle* t = &f.c.t
     cdef Py_ssize_t n = fit.e.m.rows, k = fit.x.rows
-    choose_rows(&s.subset, f, fit.request.tol, most_rank, _)
-    if fit.dependent:
-        mark_dependent(&s.subset, f, fit.request.tol, fit.dependent, _)
+    choose_rows(&s.subset, f, fit.request.tol, fit.most_rank, _)
     cdef Py_ssize_t rank = s.subset.rank
-    fit.rank = s.coefficients.columns = s.g.columns = rank
+    if fit.dependent:
+        mark_dependent(&s.subset, f, fit.request.tol, rank, fit.dependent, _)
+    fit.rank = s.coefficients.columns = s.g.columns = s.root.rows = s.root.columns = rank
     # The triangle serves for the equations, unless G or z needs more digits than it has.
     cdef bint uneven = t.pivoted or is_badly_scaled(t.scales, n, BADLY_SCALED)
-    cdef bint refined = refines_fit(
-        &fit.request, s.subset.rcond, INFINITY if uneven else 1, nrhs=MANY_RHS, nearly_exact=False)
+    cdef bint refined = refines_split(fit.request.goal, s.subset.rcond, s.subset.miss, uneven)
     cdef Goal goal = LAST_BIT if refined else UNREFINED
     cdef Equations e = fit.e if refined or t.pivoted else equations_of(t, _)
     _gather_rows(s, &e, _)
-    cdef Fit part = _part_of(
-        fit, e, EXTRA if refined else goal, s.coefficients, s.residuals, minimum_norm=False)
-    part.e.m = rows_as_operand(&s.rows, 0, rank, _)
-    part.e.rhs = rows_as_operand(&s.rows, rank, s.rows.rows - rank, _)
-    part.e.scales = s.scales if e.scales else NULL
-    part.e.rss = NULL
-    part.request.n = part.most_rank = s.root.rows = s.root.columns = rank
-    part.x.rows, part.root, part.faded = part.e.rhs.rows, s.root, fit.faded
+    cdef Fit part = _fit_by_subset(s, fit, &e, EXTRA if refined else UNREFINED, _)
     memset(s.residuals, 0, (n + k) * sizeof(double))
     clear_rows(&fit.x, _)
     if rank and not _fit_part(fit, &part, _):
         return
-    # Under a tolerance near zero, rounding errors can pass for a row that the others give exactly.
-    if rank and part.rank < rank:
-        _fit_split(s, fit, f, part.rank, _)
-    elif fit.minimum_norm:
+    # Rounding errors can pass for a row that the others give exactly. Then the part has found a
+    # lower rank, and its root has that many rows.
+    s.root.rows = part.root.rows
+    if fit.minimum_norm:
         _finish_wide(s, fit, t, goal, e.scales == t.scales, _)
     else:
         _finish_tall(s, fit, t, &e, EXTRA if uneven else goal, _)
@@ -275,7 +284,7 @@ cdef inline void _finish_wide(
 ) noexcept nogil:
     """z is the least-squares solution of z G^H = b^H, and x the shortest with x M1^H = z."""
     cdef Py_ssize_t n = s.g.rows, rank = fit.rank, rhs
-    _express(s, t.scales, coefficient_noise(0, 1), _)
+    _express(s, t.scales, coefficient_rounding(), _)
     s.trial.columns = rank
     cdef Equations e = _with_g(s, fit.e.rhs, _)
     cdef Fit part = _part_of(fit, e, goal, s.trial, fit.residuals, minimum_norm=False)
@@ -302,7 +311,7 @@ cdef inline void _fit_rank_deficient(FitLQ* f, Fit* fit, field* _) noexcept nogi
     while laying_out(&arena):
         _lay_out_split(&split, &arena, fit, _)
     if has_memory(fit, &arena):
-        _fit_split(&split, fit, f, fit.most_rank, _)
+        _fit_split(&split, fit, f, _)
     release(arena.block)
 
 
@@ -318,24 +327,40 @@ cdef inline void _find_root(FitLQ* f, Fit* fit, field* _) noexcept nogil:
 cdef inline bint _fit_full_rank(FitLQ* f, Fit* fit, field* _) noexcept nogil:
     """False if it has stalled, and pivoting may help."""
     substitute(f, fit, _)
-    if not refine_fit(f, fit, only_exact=False, _=_):
-        if not f.c.t.pivoted:
+    if not refine_fit(f, fit, _):
+        if f.route != PIVOTED:
             return False
         if fit.request.goal == EXTRA:
             fit.failure = failure_of(STALLED, fit.rcond)
-    unscale(&f.c.t, fit, f.c.t.scales, _)
+    unscale(f, fit, f.c.t.scales, _)
+    return True
+
+
+cdef inline bint _fit_factored(FitLQ* f, Fit* fit, field* _) noexcept nogil:
+    """False if it has stalled, and pivoting may help."""
+    if lacks_rank(fit):
+        _fit_rank_deficient(f, fit, _)
+        return True
+    if not (fit_series(f, fit, _) if f.route == SERIES else _fit_full_rank(f, fit, _)):
+        return False
     _find_root(f, fit, _)
     return True
 
 
-cdef inline void _follow_route(FitLQ* f, Fit* fit, field* _) noexcept nogil:
-    cdef Triangle* t = &f.c.t
-    cdef FitFactoring how = PIVOTED if fit.faded else UNPIVOTED
-    cdef FitRoute route
-    if expects_series(fit):
-        how = MATRIX_ONLY
-    if not factor_fit(f, fit, how, _):
+cdef inline void _measure_sizes(Triangle* t, Fit* fit) noexcept nogil:
+    """From unpivoted factors. Those of full rank also bound the smallest singular value."""
+    cdef double row = 1 / dense.largest_of(t.scales, fit.e.m.rows)
+    fit.largest = t.heaviest
+    fit.rank_floor = min(row, t.lightest)
+    if not lacks_rank(fit):
+        fit.rank_floor = max(fit.rank_floor, harmless_share(fit.e.m.columns) * fit.rcond * row)
+
+
+cdef inline void _factor_and_fit(FitLQ* f, Fit* fit, field* _) noexcept nogil:
+    if not factor_fit(f, fit, likely_route(fit), _):
         return
+    cdef FitRoute route = fit_route(fit, imbalance_of(&f.c.t))
+    _measure_sizes(&f.c.t, fit)
     if fit.singular_values:
         find_singular_values(f, fit, _)
     cdef bint doubtful = may_be_cut(f, fit, _)
@@ -343,38 +368,22 @@ cdef inline void _follow_route(FitLQ* f, Fit* fit, field* _) noexcept nogil:
         fit.failure = failure_of(SINGULAR, fit.rcond)
     if fit.failure.reason:
         return
-    if not doubtful and suits_series(fit, imbalance_of(t)):
-        if how != MATRIX_ONLY and not factor_fit(f, fit, MATRIX_ONLY, _):
-            return
-        how = MATRIX_ONLY
-        if fit_series(f, fit, _):
-            _find_root(f, fit, _)
-            return
-    if how == MATRIX_ONLY and not factor_fit(f, fit, UNPIVOTED, _):
+    if doubtful and (not factor_fit(f, fit, UNPIVOTED, _) or truncate(f, fit, _)):
         return
-    if doubtful and truncate(f, fit, _):
-        return
-    while True:
-        route = fit_route(
-            &fit.request, fit.rcond if fit.most_rank == fit.rank else 0, imbalance_of(t),
-            fit.minimum_norm, t.pivoted)
-        if route == RANK_DEFICIENT:
-            _fit_rank_deficient(f, fit, _)
-            return
-        if route == FULL_RANK and _fit_full_rank(f, fit, _):
-            return
-        if not factor_fit(f, fit, PIVOTED, _):
-            return
+    while factor_fit(f, fit, route, _) and not _fit_factored(f, fit, _):
+        route = PIVOTED
 
 
 cdef inline void fit_any(Fit* fit, field* _) noexcept nogil:
     """Fill in the results, or set the failure: STALLED if there is an answer all the same."""
     cdef FitLQ f
-    f.arena = f.c.arena = Arena(NULL, 0)
+    open_fit_lq(&f)
     fit.rank = fit.root.rows = fit.e.m.rows
     fit.rcond = NAN
     fit.failure.reason = NO_FAILURE
     if fit.dependent:
         memset(fit.dependent, False, fit.rank)
-    _follow_route(&f, fit, _)
+    if fit.results.q:
+        memset(fit.results.stored, False, fit.x.rows)
+    _factor_and_fit(&f, fit, _)
     close_fit_lq(&f)

@@ -6,7 +6,8 @@ from data.problem cimport (
     VIA_BATCHED, Offsets, Problem, is_overtaken, locate, origin, out_of_memory, record,
 )
 from driver.fit.policy cimport (
-    batched_rcond_floor, covariance_rcond_floor, fit_targets, tolerated_imbalance,
+    SUSPECT_SIZE, batched_rcond_floor, covariance_rcond_floor, fit_targets, harmless_share,
+    norm_per_entry, suspect_share, tolerated_imbalance,
 )
 from driver.fit.report cimport report_on_matrix
 from driver.fit.single cimport fit_matrix
@@ -58,11 +59,14 @@ cdef inline void _fit_task(void* data, Py_ssize_t index, int thread, field* _) n
     cdef int left
     cdef Offsets at
     cdef Operand a = p.a
+    cdef Py_ssize_t m = a.rows, n = a.columns
     cdef FitShare share = FitShare(
         first, last, scratch=memory + plan.mask_bytes, left=memory,
         rcond_floor=batched_rcond_floor(&p.request),
         imbalance=tolerated_imbalance(&p.request, p.a.rows < p.a.columns),
         report_rcond_floor=covariance_rcond_floor(),
+        suspect_size=SUSPECT_SIZE, suspect_share=suspect_share(m, n) * norm_per_entry(m, n),
+        harmless_share=harmless_share(max(m, n)),
         targets=fit_targets(min(p.a.rows, p.a.columns), p.request.eps, rcond=1))
     cdef bint inverts = not p.b and p.a.rows == p.a.columns
     if index and is_overtaken(p, locate(&p.matrices, first, origin()).x):
@@ -89,10 +93,12 @@ cdef inline void fit_problem(Fits* q, int threads, Call* call, field* _) noexcep
     cdef double work = work_of_fit(&q.p)
     cdef Arena arena = Arena(NULL, 0)
     cdef FitPlan plan
-    plan.q, plan.batched = q, _suits_batched(q)
+    plan.q = q
+    plan.batched = _suits_batched(q)
     plan.per_task = <Py_ssize_t>(4.0 * WORK_PER_THREAD / work) + 1
     plan.threads = 1 if plan.batched or (matrices >= threads and work < WORK_FOR_TEAM) else threads
-    plan.team.threads, plan.team.call = threads if plan.threads == 1 else 1, call
+    plan.team.threads = threads if plan.threads == 1 else 1
+    plan.team.call = call
     plan.mask_bytes = plan.team.private_bytes = 0
     if plan.batched:
         q.p.routes = VIA_BATCHED

@@ -4,6 +4,7 @@
 # for a minimum norm, what is to be solved is y B = c, and y = c V S^+ U^H.
 
 from libc.math cimport INFINITY, fabs
+from libc.string cimport memcpy
 
 from data.equations cimport rows_as_operand
 from data.matrix cimport Matrix, clear_rows, row_of, take_lq, take_rows
@@ -12,11 +13,12 @@ from data.problem cimport NO_FAILURE, VIA_SVD
 from data.triangle cimport SVD, Triangle
 from driver.fit.full_rank cimport FitLQ, copy_row_of_l, invert_l, load_targets, unscale
 from driver.fit.problem cimport Fit, has_memory
+from driver.fit.rank cimport Subset, lay_out_subset, mark_dependent
 from householder._simd cimport dense
 from machine.arena cimport Arena, laying_out, take_reals
 from machine.scalar cimport exponent_of, kind_of, modulus, shifted
 from machine.team cimport release
-from machine.tuning cimport BLOCKED_RHS
+from machine.tuning cimport BLOCKED_RHS, UNBLOCKED_ROWS
 from machine.types cimport field
 
 ctypedef struct Truncation:
@@ -25,6 +27,10 @@ ctypedef struct Truncation:
     double* scales
     # For each right-hand side, the squared norm of what is cut off.
     double* lost
+    # Singular values up to this are cut off.
+    double floor
+    # Laid out only for the dependent rows.
+    Subset subset
     Arena arena
 
 
@@ -51,16 +57,18 @@ cdef inline bint may_be_cut(FitLQ* f, Fit* fit, field* _) noexcept nogil:
 
 
 cdef inline void _lay_out_truncation(
-    Truncation* s, Py_ssize_t n, Py_ssize_t nrhs, field* _,
+    Truncation* s, Fit* fit, Py_ssize_t nrhs, field* _,
 ) noexcept nogil:
     cdef Arena* arena = &s.arena
-    cdef Py_ssize_t vectors = n if nrhs else 0
+    cdef Py_ssize_t n = fit.e.m.rows, vectors = n if nrhs or fit.root.data else 0
     s.svd.right = take_lq(arena, n, n, n, kind_of(_))
     s.svd.left = take_lq(arena, n, n - 1, n, kind_of(_))
     s.svd.left.offset = 1
     s.svd.u, s.svd.rhs = take_rows(arena, vectors, vectors, _), take_rows(arena, n, nrhs, _)
     s.svd.values, s.svd.subdiagonal = take_reals(arena, n), take_reals(arena, n)
     s.scales, s.lost = take_reals(arena, n), take_reals(arena, nrhs)
+    if fit.dependent:
+        lay_out_subset(&s.subset, arena, n, _)
 
 
 cdef inline bint _bidiagonalize(
@@ -74,7 +82,7 @@ cdef inline bint _bidiagonalize(
     s.arena = Arena(NULL, 0)
     fit.routes |= VIA_SVD
     while laying_out(&s.arena):
-        _lay_out_truncation(s, n, nrhs, _)
+        _lay_out_truncation(s, fit, nrhs, _)
     if not has_memory(fit, &s.arena):
         return False
     for i in range(n):
@@ -105,22 +113,48 @@ cdef inline void find_singular_values(FitLQ* f, Fit* fit, field* _) noexcept nog
 cdef inline void _divide_by_values(Truncation* s, FitLQ* f, Fit* fit, field* _) noexcept nogil:
     """Turn V^H c^H into S^+ V^H c^H. Sets the rank, and what is lost in the caller's units."""
     cdef Py_ssize_t n = fit.e.m.rows, nrhs = fit.x.rows, rhs, i
-    cdef double floor = fit.cutoff * dense.largest_of(s.svd.values, n)
     cdef field* row
     cdef int shift
+    s.floor = fit.cutoff * dense.largest_of(s.svd.values, n)
     for rhs in range(nrhs):
         s.lost[rhs] = 0
     for i in range(n):
         row = row_of(&s.svd.rhs, i, _)
-        if fabs(s.svd.values[i]) > floor:
+        if fabs(s.svd.values[i]) > s.floor:
             dense.scale_row(row, nrhs, 1 / s.svd.values[i])
             continue
         fit.rank -= 1
         for rhs in range(nrhs):
-            shift = <int>fit.residuals[rhs] - exponent_of(s.scales[0]) if fit.minimum_norm else (
+            shift = f.shifts[rhs] - exponent_of(s.scales[0]) if fit.minimum_norm else (
                 -exponent_of(f.c.t.scales[n + rhs]))
             s.lost[rhs] += shifted(modulus(row[rhs]), shift) ** 2
         dense.scale_row(row, nrhs, 0)
+
+
+cdef inline void _find_truncated_root(Truncation* s, FitLQ* f, Fit* fit, field* _) noexcept nogil:
+    """The covariance is U S^+ S^+ U^H, so S^+ U^H is a root."""
+    cdef Py_ssize_t n = fit.e.m.rows, i
+    cdef field* row
+    clear_rows(&fit.root, _)
+    for i in range(n):
+        if fabs(s.svd.values[i]) > s.floor:
+            row = row_of(&fit.root, i, _)
+            memcpy(row, row_of(&s.svd.u, i, _), n * sizeof(field))
+            dense.scale_row(row, n, s.scales[0] / s.svd.values[i])
+    dense.apply_q(
+        &fit.root, &s.svd.left, count=1, adjoint=True, many=n > UNBLOCKED_ROWS, team=&f.c.team)
+
+
+cdef inline void _mark_truncated(Truncation* s, FitLQ* f, Fit* fit, field* _) noexcept nogil:
+    """The rows are judged as the singular values are: in the caller's units, beside the largest."""
+    cdef Triangle* t = &f.c.t
+    cdef Py_ssize_t n = fit.e.m.rows, i
+    cdef double unit = 1 / max(dense.largest_of(s.svd.values, n), 1.0), scale
+    for i in range(n):
+        copy_row_of_l(t, i, &f.unit.factors, _)
+        scale = unit * min(s.scales[0] / t.scales[i], 1.0)
+        dense.scale_row(row_of(&f.unit.factors, i, _), n, scale)
+    mark_dependent(&s.subset, f, fit.cutoff, fit.rank, fit.dependent, _)
 
 
 cdef inline bint truncate(FitLQ* f, Fit* fit, field* _) noexcept nogil:
@@ -131,7 +165,7 @@ cdef inline bint truncate(FitLQ* f, Fit* fit, field* _) noexcept nogil:
     cdef bint many = nrhs >= BLOCKED_RHS
     cdef Truncation s
     if _bidiagonalize(&s, f, fit, nrhs, _):
-        load_targets(t, fit, s.scales, _)
+        load_targets(f, fit, s.scales, _)
         dense.apply_q(&y, &s.svd.right, count=1, adjoint=False, many=many, team=&f.c.team)
         dense.fetch_block(
             adjoint_of(rows_as_operand(&y, 0, nrhs, _)), 0, n, 0, nrhs, row_of(&s.svd.rhs, 0, _),
@@ -144,8 +178,12 @@ cdef inline bint truncate(FitLQ* f, Fit* fit, field* _) noexcept nogil:
         dense.apply_q(&y, &s.svd.left, count=1, adjoint=True, many=many, team=&f.c.team)
         if fit.minimum_norm:
             dense.apply_q(&fit.x, &t.f, count=1, adjoint=True, many=many, team=&f.c.team)
-        unscale(t, fit, s.scales, _)
+        unscale(f, fit, s.scales, _)
         for rhs in range(nrhs):
             fit.residuals[rhs] += s.lost[rhs]
+        if fit.root.data:
+            _find_truncated_root(&s, f, fit, _)
+        if fit.dependent:
+            _mark_truncated(&s, f, fit, _)
     release(s.arena.block)
     return fit.rank < n or fit.failure.reason != NO_FAILURE or fit.call.interrupted

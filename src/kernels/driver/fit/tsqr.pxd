@@ -60,8 +60,10 @@ cdef inline bint open_tsqr(
     cdef Py_ssize_t n = e.m.rows, nrhs = e.rhs.rows
     c.piece, c.t.head = e.m.columns, 0
     if intake == IN_PIECES:
-        c.piece, c.t.head = min(piece_for(n, nrhs, _), max(e.m.columns, n)), round_up(n, PADDING)
-    c.team.threads, c.team.call, c.arena = threads, call, Arena(NULL, 0)
+        c.piece = min(piece_for(n, nrhs, _), max(e.m.columns, n))
+        c.t.head = round_up(n, PADDING)
+    c.team.threads, c.team.call = threads, call
+    c.arena = Arena(NULL, 0)
     if <double>(n + nrhs + MAX_PANEL) * (c.piece + c.t.head) > MAX_ENTRIES:
         c.arena.used = MAX_ENTRIES * sizeof(field)
         return False
@@ -99,7 +101,8 @@ cdef inline bint add_equations(TSQR* c, Equations* e, Pivoting pivoting, field* 
     """False if memory is short, or on an interruption."""
     cdef Py_ssize_t n = e.m.rows, count = e.m.columns, nrhs = e.rhs.rows, i
     cdef TSQR parts[MAX_SHARES]
-    cdef Sharing job = Sharing(e, &parts[0], share_for(max(count, 1), c.piece), pivoting)
+    cdef Sharing job = Sharing(
+        e=e, parts=&parts[0], share=share_for(max(count, 1), c.piece), pivoting=pivoting)
     cdef Py_ssize_t shares = pieces(count, job.share)
     cdef bint opened = True
     cdef Equations part

@@ -1,0 +1,205 @@
+# From one of the caller's matrices to a `Fit`, and from that to the caller's results.
+
+from libc.math cimport INFINITY, NAN, sqrt
+from libc.string cimport memset
+
+from data.equations cimport Equations, rows_as_operand, weight_of
+from data.fit_problem cimport DROP_SUSPECTS, Fits, equations_at, store_figures
+from data.matrix cimport Matrix, clear_rows, row_of, take_rows
+from data.operand cimport Operand, adjoint_of, conjugate_of, entry_of, read, write
+from data.problem cimport (
+    NOT_FINITE, OVERFLOW, WARN, Failure, Offsets, Problem, failure_of, locate, out_of_memory,
+    record, system_at,
+)
+from driver.fit.forgetting cimport fit_faded
+from driver.fit.policy cimport system_tol, truncates
+from driver.fit.problem cimport Fit, has_answer, is_stored, new_fit
+from driver.fit.solve cimport fit_any
+from driver.fit.square cimport _solve_square
+from householder._simd cimport dense
+from machine.arena cimport MAX_ENTRIES, Arena, laying_out, take, take_reals
+from machine.scalar cimport is_single, size_of
+from machine.team cimport Call
+from machine.types cimport Kind, field
+
+ctypedef struct Staging:
+    Fits* q
+    Offsets at
+    # The caller's matrix; or a copy, with what counts as zero left out.
+    Operand a
+    Fit fit
+    # Whether it went as a square system, which leaves no factors and has stored its answers.
+    bint is_system
+    # Room for what cannot be read in place. A wide matrix has its weights multiplied in.
+    Matrix weighted, rhs
+    Arena arena
+
+
+cdef inline Fit new_fit_at(Fits* q, Offsets at, int threads, Call* call) noexcept nogil:
+    """With the weights of this matrix, and the `tol` or the cut-off that its `rcond` stands for."""
+    cdef Problem* p = &q.p
+    cdef Fit fit = new_fit(
+        equations_at(q, at), p.request, Matrix(NULL, 0, 0, 0), NULL, threads, call)
+    cdef double cutoff = q.cutoffs[system_at(p, at.x)] if q.cutoffs else q.cutoff
+    fit.most_rank = min(p.a.rows, p.a.columns)
+    if q.full_rank_only or truncates(cutoff, p.a.rows, p.a.columns):
+        fit.cutoff = cutoff
+    elif q.treatment == DROP_SUSPECTS:
+        fit.request.tol = p.request.eps if cutoff < 0 else cutoff
+    return fit
+
+
+cdef inline void _lay_out_staging(Staging* s, field* _) noexcept nogil:
+    cdef Problem* p = &s.q.p
+    cdef Py_ssize_t m = p.a.rows, n = p.a.columns, k = p.rhs.size
+    cdef bint weighted = s.fit.minimum_norm and s.q.e.weights.data != NULL
+    s.fit.x, s.fit.residuals = take_rows(&s.arena, k, n, _), take_reals(&s.arena, k)
+    s.fit.results.stored = take(&s.arena, k)
+    if s.q.reports and not s.fit.minimum_norm:
+        s.fit.root, s.fit.dependent = take_rows(&s.arena, n, n, _), take(&s.arena, n)
+    s.weighted = take_rows(&s.arena, m * weighted, n, _)
+    s.rhs = take_rows(&s.arena, k * (weighted or not p.b or p.rhs.count > 1), m, _)
+
+
+cdef inline bint open_staging(
+    Staging* s, Fits* q, Offsets at, int threads, Call* call, field* _,
+) noexcept nogil:
+    """False if memory is short, which is recorded. Otherwise the arena must be released."""
+    cdef Problem* p = &q.p
+    s.q, s.at = q, at
+    s.a = p.a
+    s.a.data += at.a
+    s.is_system = False
+    s.fit = new_fit_at(q, at, threads, call)
+    s.fit.minimum_norm = p.a.rows < p.a.columns
+    s.fit.full_rank_only, s.fit.singular_values = q.full_rank_only, q.singular_values
+    s.fit.results.q, s.fit.results.at = q, at
+    s.arena = Arena(NULL, 0)
+    while <double>p.a.rows * p.a.columns <= MAX_ENTRIES and laying_out(&s.arena):
+        _lay_out_staging(s, _)
+    if not s.arena.block:
+        record(p, out_of_memory(max(s.arena.used, 8.0 * p.a.rows * p.a.columns)))
+        return False
+    memset(s.fit.results.stored, False, p.rhs.size)
+    return True
+
+
+cdef inline Operand _weighted_rows(Staging* s, field* _) noexcept nogil:
+    cdef Matrix* rows = &s.weighted
+    cdef Py_ssize_t i
+    cdef double root
+    dense.fetch_block(s.a, 0, rows.rows, 0, rows.columns, row_of(rows, 0, _), rows.stride)
+    for i in range(rows.rows):
+        root = sqrt(weight_of(&s.fit.e, i))
+        if root:
+            dense.scale_row(row_of(rows, i, _), rows.columns, root)
+        else:
+            memset(<char*>row_of(rows, i, _), 0, rows.columns * sizeof(field))
+    return rows_as_operand(rows, 0, rows.rows, _)
+
+
+cdef inline void _copy_rhs(Staging* s, field* _) noexcept nogil:
+    cdef Problem* p = &s.q.p
+    cdef Py_ssize_t rhs, i
+    cdef double factor
+    cdef char* b
+    cdef field* row
+    clear_rows(&s.rhs, _)
+    for rhs in range(p.rhs.size):
+        row, b = row_of(&s.rhs, rhs, _), p.b + locate(&p.rhs, rhs, s.at).b
+        if not p.b:
+            row[rhs] = 1
+            continue
+        for i in range(p.a.rows):
+            factor = sqrt(weight_of(&s.fit.e, i)) if s.fit.minimum_norm else 1
+            if factor:
+                row[i] = conjugate_of(read(b + i * p.b_stride, p.b_kind, _)) * factor
+    s.fit.e.rhs = rows_as_operand(&s.rhs, 0, p.rhs.size, _)
+
+
+cdef inline void _set_equations(Staging* s, field* _) noexcept nogil:
+    cdef Problem* p = &s.q.p
+    cdef Equations* e = &s.fit.e
+    e[0] = equations_at(s.q, s.at)
+    e.rhs = Operand(
+        p.b + s.at.b, p.b_kind, p.rhs.size, p.a.rows, p.rhs.strides[0].b if p.rhs.count else 0,
+        p.b_stride, conjugated=True, extents=NULL)
+    if s.rhs.rows:
+        _copy_rhs(s, _)
+    if s.fit.minimum_norm:
+        e.m = _weighted_rows(s, _) if e.weights.data else s.a
+        e.weights.data = NULL
+    else:
+        e.m = adjoint_of(s.a)
+
+
+cdef inline bint _solve_as_system(Staging* s, field* _) noexcept nogil:
+    """False if it is not the caller's own square matrix with no option, or is refused."""
+    cdef Fits* q = s.q
+    cdef double tol = s.fit.request.tol
+    if s.a.rows != s.a.columns or s.a.data != q.p.a.data + s.at.a:
+        return False
+    if s.fit.cutoff or q.e.weights.data or q.e.scales or q.singular_values:
+        return False
+    s.fit.request.tol = system_tol(tol, s.a.rows)
+    cdef bint solved = _solve_square(q, s.at, &s.fit, _)
+    s.fit.request.tol = tol
+    return solved
+
+
+cdef inline void solve_staged(Staging* s, field* _) noexcept nogil:
+    """Fit s.a. A square one may be fitted again, with a copy in its place."""
+    s.is_system = _solve_as_system(s, _)
+    if s.is_system:
+        s.fit.rank = s.a.rows
+        return
+    _set_equations(s, _)
+    if s.q.forgetting:
+        fit_faded(&s.fit, _)
+    else:
+        fit_any(&s.fit, _)
+
+
+cdef inline bint _is_finite_rhs(Equations* e, Py_ssize_t rhs, field* _) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(e.rhs.columns):
+        if weight_of(e, i) and entry_of(&e.rhs, rhs, i, _) * 0 != 0:
+            return False
+    return True
+
+
+cdef inline bint _is_in_range(field* row, Py_ssize_t n, bint single) noexcept nogil:
+    return dense.is_finite(row, n) and (not single or <float>dense.largest_of(row, n) < INFINITY)
+
+
+cdef inline void store_staged(Staging* s, field* _) noexcept nogil:
+    """Store the answers and their figures, or record their failures."""
+    cdef Problem* p = &s.q.p
+    cdef Fit* fit = &s.fit
+    cdef Py_ssize_t n = p.a.columns, size = size_of(p.kind), rhs, x, j
+    cdef Py_ssize_t step = s.q.x_stride * size
+    cdef Kind kind = p.kind
+    cdef bint answered = has_answer(fit)
+    cdef char* target
+    cdef Failure failure
+    cdef field* row
+    for rhs in range(0 if s.is_system else p.rhs.size):
+        if answered and is_stored(fit, rhs):
+            continue
+        row = row_of(&fit.x, rhs, _)
+        x = locate(&p.rhs, rhs, s.at).x
+        failure = fit.failure
+        if answered and not _is_in_range(row, n, is_single(kind)):
+            failure = failure_of(
+                OVERFLOW if _is_finite_rhs(&fit.e, rhs, _) else NOT_FINITE, fit.rcond)
+        if failure.reason:
+            failure.system = system_at(p, x) if failure.system >= 0 else -1
+            record(p, failure)
+            if p.errors != WARN or not answered or failure.reason == NOT_FINITE:
+                fit.residuals[rhs] = NAN
+                for j in range(n):
+                    row[j] = NAN
+        target = p.x + x * size
+        for j in range(n):
+            write(target + j * step, kind, conjugate_of(row[j]) + 0)
+        store_figures(s.q, x, fit.residuals[rhs], fit.rank * answered, fit.rcond)
