@@ -14,7 +14,8 @@ NUMERICAL := tests/test_lapack_ratios.py tests/test_hard_cases.py tests/test_sta
 	tests/test_inv_det_lq.py tests/test_lstsq.py tests/test_streaming.py \
 	tests/test_last_bit.py tests/test_structure.py tests/test_determinants.py \
 	tests/test_designs.py tests/test_fit_options.py tests/test_streaming_fit.py \
-	tests/test_blocks.py tests/test_fit_report.py tests/test_forgetting.py tests/test_truncation.py
+	tests/test_blocks.py tests/test_fit_report.py tests/test_forgetting.py tests/test_truncation.py \
+	tests/test_promises.py tests/test_nearest.py tests/test_complex_step.py tests/test_suspects.py
 QUICK := tests/test_last_bit.py tests/test_hard_cases.py tests/test_inv_det_lq.py \
 	tests/test_lstsq.py tests/test_thread_limits.py::test_omp_num_threads
 # Prints the requirements of the extras named after it.

@@ -16,9 +16,8 @@
 # Back substitution. x = H0 H1 ... y.
 #
 # A right-hand side is held as the row b^H, so that it is reflected just as a row of the
-# matrix is. The diagonal of row k is in column k + `offset`,
-# which lets a block of rows stand for part of a larger matrix. Every row ends in zeros
-# up to a whole number of vectors.
+# matrix is. The diagonal of row k is in column k + `offset`, which lets a block of rows
+# stand for part of a larger matrix. Every row ends in zeros up to a whole number of vectors.
 #
 # A matrix with many zeros comes with `spans`, which say where each row of L starts and
 # where each reflector ends. Nothing outside them is computed, so a zero there stays exact.

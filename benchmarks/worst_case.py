@@ -1,7 +1,7 @@
 """Our time over NumPy's on one thread, on the hard matrices of the tests, with errors="warn".
 
 It prints the mean and the slowest cells of each kind of call. A matrix that fails `tol` counts
-only in the last kind.
+only as such. The fits are those of the suite `hard_fits`, each beside its own peer.
 """
 
 import argparse
@@ -12,7 +12,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +21,10 @@ from timing import Local, keep_to_one_core, race
 
 SIZES = [45, 160, 520]
 UNDER_TOL = "any of these, under tol"
-KINDS = ["solve", "slogdet", "inv", "solve with the identity", UNDER_TOL, "stacks"]
+KINDS = ["solve", "slogdet", "inv", "solve with the identity", UNDER_TOL, "stacks", "fits"]
 
-# The kind of call, a label, the name of the function, and its arguments.
-Cell = tuple[str, str, str, tuple[Any, ...]]
+# The kind of call, a label, our call and the peer's.
+Cell = tuple[str, str, Callable[[], Any], Callable[[], Any]]
 
 
 def parse() -> argparse.Namespace:
@@ -53,6 +53,24 @@ def families(words: list[str]) -> dict[str, Callable[..., Any]]:
     }
 
 
+def _attempted(function: Callable[..., Any], *inputs: Any, **options: Any) -> None:
+    """An exactly singular matrix is refused by both sides, and that takes time too."""
+    try:
+        function(*inputs, **options)
+    except ValueError as error:
+        if "ingular" not in str(error):
+            raise
+
+
+def _cell(kind: str, label: str, function: str, *inputs: Any) -> Cell:
+    import numpy as np
+
+    import householder
+
+    ours = partial(_attempted, getattr(householder, function), *inputs, errors="warn")
+    return kind, label, ours, partial(_attempted, getattr(np.linalg, function), *inputs)
+
+
 def square_cells(words: list[str], sizes: list[int], seed: int) -> Iterator[Cell]:
     import numpy as np
 
@@ -73,7 +91,7 @@ def square_cells(words: list[str], sizes: list[int], seed: int) -> Iterator[Cell
             ("inv", "inv", "inv", (a,)),
             ("solve with the identity", "identity", "solve", (a, identity)),
         ]:
-            yield UNDER_TOL if refused else kind, f"{name}, {call}, n={n}", function, inputs
+            yield _cell(UNDER_TOL if refused else kind, f"{name}, {call}, n={n}", function, *inputs)
 
 
 def stack_cells(seed: int) -> Iterator[Cell]:
@@ -82,18 +100,22 @@ def stack_cells(seed: int) -> Iterator[Cell]:
     rng = np.random.default_rng(seed)
     flat = rng.standard_normal((2000, 3, 2)) @ rng.standard_normal((2000, 2, 3))
     flat = flat[np.linalg.det(flat) != 0]
-    yield "stacks", "nearly singular 3x3, solve", "solve", (flat, np.ones(3))
-    yield "stacks", "nearly singular 3x3, inv", "inv", (flat,)
-    yield "stacks", "float32 2x2, det", "det", (rng.standard_normal((2000, 2, 2), np.float32),)
+    yield _cell("stacks", "nearly singular 3x3, solve", "solve", flat, np.ones(3))
+    yield _cell("stacks", "nearly singular 3x3, inv", "inv", flat)
+    yield _cell("stacks", "float32 2x2, det", "det", rng.standard_normal((2000, 2, 2), np.float32))
 
 
-def _attempted(function: Callable[..., Any], *inputs: Any, **options: Any) -> None:
-    """An exactly singular matrix is refused by both sides, and that takes time too."""
-    try:
-        function(*inputs, **options)
-    except ValueError as error:
-        if "ingular" not in str(error):
-            raise
+def fit_cells() -> Iterator[Cell]:
+    from fitting import hard_fits
+
+    for case in hard_fits(quick=True):
+        ours, peer, *_ = case.calls.values()
+        yield "fits", f"fit of {case.label}", ours, peer
+
+
+def _unchecked(answer: Any) -> float:
+    """Accuracy on these matrices is left to the tests."""
+    return 0
 
 
 def main() -> None:
@@ -108,16 +130,13 @@ def main() -> None:
     warnings.simplefilter("ignore", RuntimeWarning)
     seconds, results = arguments.ms / 1000, defaultdict(list)
     squares = square_cells(arguments.families, arguments.sizes, arguments.seed)
-    for cells in squares, stack_cells(arguments.seed):
-        for kind, label, name, inputs in cells:
-            if arguments.match not in label:
-                continue
-            ours = partial(_attempted, getattr(householder, name), *inputs, errors="warn")
-            theirs = partial(_attempted, getattr(np.linalg, name), *inputs)
-            contestants = {"ours": Local(ours, bool), "numpy": Local(theirs, bool)}
-            times = race(contestants, 2 * seconds, slice_seconds=seconds / 10)
-            routes = ", ".join(sorted(householder._kernels.routes()))
-            results[kind].append((times["numpy"]["ratio"], times["ours"]["seconds"], label, routes))
+    for kind, label, ours, theirs in chain(squares, stack_cells(arguments.seed), fit_cells()):
+        if arguments.match not in label:
+            continue
+        contestants = {"ours": Local(ours, _unchecked), "peer": Local(theirs, _unchecked)}
+        times = race(contestants, 2 * seconds, slice_seconds=seconds / 10)
+        routes = ", ".join(sorted(householder._kernels.routes()))
+        results[kind].append((times["peer"]["ratio"], times["ours"]["seconds"], label, routes))
     print(f"one thread, {processor()}, {householder.config()['isa']}, NumPy {np.__version__}")
     for kind in filter(results.get, KINDS):
         ranked = sorted(results[kind], reverse=True)

@@ -124,14 +124,6 @@ def test_wild_scaling_costs_no_component_its_digits(structure, spread, rng):
     assert_allclose(stacked, apart, rtol=1e-12)
 
 
-def test_extreme_scaling_gives_every_digit_or_a_refusal(rng):
-    a, b, x = map(np.array, zip(*(wildly_scaled(rng, "band", 200) for _ in range(300))))
-    found = hh.solve(a, b[..., None], errors="nan")[..., 0]
-    solved = ~np.isnan(found[:, 0])
-    assert_allclose(found[solved], x[solved], rtol=1e-12)
-    assert solved.mean() > 0.5
-
-
 def test_extreme_scaling_gives_no_refusal(rng):
     a, b, x = map(np.array, zip(*(wildly_scaled(rng, "band", 200) for _ in range(300))))
     assert_allclose(hh.solve(a, b[..., None])[..., 0], x, rtol=1e-12)

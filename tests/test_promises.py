@@ -7,6 +7,7 @@ from functools import cache
 from types import SimpleNamespace
 
 import built
+import decaying
 import exact
 import gallery
 import numpy as np
@@ -14,7 +15,7 @@ import promises
 import pytest
 from matrices import random, singular_integers
 from numpy.testing import assert_allclose, assert_array_equal
-from oracles import completed
+from oracles import backward_error, completed
 from reference import Reference
 
 import householder as hh
@@ -116,6 +117,46 @@ def test_entries_that_decay_are_not_noise(make, shuffled):
         x, identity = completed(hh.inv(a), hh.inv(a, refine="extra")), np.eye(n)
         underflow = np.finfo(float).tiny / 2.0**-52
         assert (abs(a @ x - identity) <= 0.01 * (abs(a) @ abs(x) + identity) + underflow).all()
+
+
+@pytest.mark.parametrize("n", [45, 130])
+@pytest.mark.parametrize("name", sorted(set(decaying.FAMILIES) - {"powers"}))
+def test_rationed_corrections_leave_a_zero_and_never_noise(name, n):
+    a, identity = decaying.FAMILIES[name](generator(name, n), n), np.eye(n)
+    best = hh.inv(a, refine="extra")
+    clear_of_underflow = abs(best).min(0, where=best != 0, initial=1) > 1e-280
+    assert backward_error(a, identity[:, clear_of_underflow], best[:, clear_of_underflow]) <= 4
+    sensitivity = abs(best) @ abs(a) @ abs(best)
+    for x in [hh.solve(a, identity), *[hh.inv(a)] * (a == 0).any()]:
+        assert (abs(completed(x, best) - best) <= 1e-8 * sensitivity + 1e-280).all()
+
+
+@pytest.mark.parametrize("n", [20, 70])
+def test_zeros_that_cancel_are_exact_where_the_goal_is_a_backward_error(n, rng):
+    """The equations of the first half hold only unknowns that are zero."""
+    a, x = rng.integers(-9, 10, (n, n)).astype(float), rng.integers(1, 10, (n, 20)).astype(float)
+    a[: n // 4, n // 2 :] = x[: n // 2] = 0
+    for found in hh.solve(a, a @ x), hh.factor(a).solve(a @ x):
+        assert backward_error(a, a @ x, found) <= 4
+        assert_array_equal(found[: n // 2], 0)
+
+
+def scattered_exponents(seed, n):
+    """A sparse matrix with entries of any size from 2^-400 to 2^400."""
+    rng = np.random.default_rng([seed, n])
+    pattern = (rng.random((n, n)) < 3 / n) | np.eye(n, dtype=bool)
+    return pattern * rng.standard_normal((n, n)) * 2.0 ** rng.integers(-400, 400, (n, n))
+
+
+def test_an_inverse_overflows_only_if_its_true_entries_do():
+    inverted = 0
+    for seed in range(300):
+        a = scattered_exponents(seed, 20)
+        best = hh.inv(a, refine="extra", errors="nan")
+        if np.isfinite(best).all():
+            assert (abs(hh.inv(a) - best).max(0) <= 1e-9 * abs(best).max(0)).all()
+            inverted += 1
+    assert inverted > 200
 
 
 def on_a_line(kernel):

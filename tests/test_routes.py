@@ -27,8 +27,9 @@ def test_small_systems_end_in_the_batched_kernels(shape, dtype, rng):
     a = dominant(rng, shape, dtype)
     for sides in 1, 3:
         assert routes_of(hh.solve, a, random(rng, (shape[-1], sides), dtype)) == {"batched"}
-    for function in hh.inv, hh.det, hh.slogdet:
+    for function in hh.det, hh.slogdet:
         assert routes_of(function, a) == {"batched"}
+    assert ("batched" in routes_of(hh.inv, a)) == (shape[-1] <= 16)
 
 
 def test_the_batched_kernels_hand_back_what_they_cannot_finish(rng):
@@ -41,9 +42,11 @@ def test_the_batched_kernels_hand_back_what_they_cannot_finish(rng):
     ("n", "sides", "refine", "expected"),
     [
         (30, 1, "none", {"double"}),
-        (30, 1, "auto", {"double", "residual"}),
-        (30, 1, "extra", {"double", "residual", "double-double"}),
-        (200, 1, "auto", {"single", "residual"}),
+        (30, 1, "auto", {"double", "exact residual"}),
+        (30, 16, "auto", {"double", "exact residual"}),
+        (30, 17, "auto", {"double", "residual"}),
+        (30, 17, "extra", {"double", "exact residual"}),
+        (200, 1, "auto", {"single", "exact residual"}),
         (200, 30, "auto", {"double", "residual"}),
     ],
 )
@@ -55,7 +58,7 @@ def test_a_plain_matrix_takes_no_detour(n, sides, refine, expected, rng):
 def test_single_precision_gives_way_to_double(rng):
     u, v = (np.linalg.qr(random(rng, (200, 200), float)).Q for _ in range(2))
     a = u * np.logspace(0, -9, 200) @ v
-    assert routes_of(hh.solve, a, np.ones(200)) == {"single", "double", "residual"}
+    assert routes_of(hh.solve, a, np.ones(200)) == {"single", "double", "exact residual"}
 
 
 def test_only_zeros_that_save_work_are_ordered(rng):
@@ -67,8 +70,13 @@ def test_only_zeros_that_save_work_are_ordered(rng):
 def test_an_inverse_is_refined_only_if_it_fails_its_probe():
     autoregressive = 0.9 ** abs(np.subtract.outer(np.arange(50), np.arange(50)))
     assert routes_of(hh.inv, autoregressive) == {"double"}
-    assert "residual" in routes_of(hh.inv, built.clement(None, 49))
-    assert "double-double" in routes_of(hh.inv, built.dorr(None, 73))
+    assert "exact residual" in routes_of(hh.inv, built.dorr(None, 73))
+
+
+def test_only_a_small_integer_determinant_in_doubt_is_found_modulo_primes(rng):
+    u = np.eye(55) - np.triu(np.ones((55, 55)), 1)
+    assert "modular" in routes_of(hh.det, u.T @ u)
+    assert "modular" not in routes_of(hh.det, rng.integers(-9, 10, (55, 55)))
 
 
 def test_a_determinant_is_scaled_by_a_matching_only_if_it_fails_its_probe(rng):

@@ -230,7 +230,7 @@ cdef inline Vec[field] _measure_fits(FitLanes* s, bint later, Vec[field]* square
     cdef Vec[field] zero = Vec[field](0.0), error = zero, rest
     for j in range(n):
         sums[j * SUM + HIGH] = rhs[B * n + j] if s.minimum_norm else zero
-        sums[j * SUM + LOW], sums[j * SUM + BOUND] = zero, magnitude(sums[j * SUM + HIGH])
+        sums[j * SUM + LOW], sums[j * SUM + BOUND] = zero, absolute(sums[j * SUM + HIGH])
     find_residual[field](
         &s.block, <Vec[field]*>s.f if not s.minimum_norm else NULL, rhs + Y * n,
         rhs + Y_LOW * n if later else NULL)
@@ -238,8 +238,8 @@ cdef inline Vec[field] _measure_fits(FitLanes* s, bint later, Vec[field]* square
     subtract_gradient[field](&s.block, sums)
     for j in range(n):
         rhs[R * n + j] = rest = sums[j * SUM + HIGH] + sums[j * SUM + LOW]
-        error = larger(add_parts(absolute(rest)) * rough_inverse(sums[j * SUM + BOUND]), error)
-    return error
+        error = larger(absolute(rest) * rough_inverse(sums[j * SUM + BOUND]), error)
+    return magnitude(error)
 
 
 cdef inline Vec[field] _refine_fits(

@@ -2,15 +2,15 @@
 #
 # Every array is of vectors, whose lanes may be different fits or different equations of one.
 # Row j of M starts `stride` vectors after row j - 1. Beside each result goes its *bound*:
-# the same sum with every term made positive.
+# the same sum with every term made positive, for each part of a complex entry.
 
 from machine.double_double cimport (
-    add_double_double, add_exactly, add_product, add_product_to_offset,
+    OFFSET_FACTOR, add_double_double, add_exactly, add_product, add_product_sizes,
+    add_product_to_offset,
 )
-from machine.scalar cimport parts_of
 from machine.types cimport field
 from machine.vec cimport (
-    Four, One, Two, Vec, add_parts, bundle, conjugate, flattened, fma, from_parts, magnitude,
+    Four, One, Two, Vec, absolute, add_parts, bundle, conjugate, flattened, fma, from_parts,
     mul_add, mul_sub,
 )
 
@@ -37,12 +37,11 @@ cdef inline void _find_some(
     cdef Vec[field] highs[4]
     cdef Vec[field] lows[4]
     for i in range(count):
-        highs[i], lows[i] = magnitude(f[first + i]) if f else zero, zero
+        highs[i], lows[i] = absolute(f[first + i]) if f else zero, zero
     for j in range(n):
-        factor = magnitude(t[j])
         for i in range(count):
-            highs[i] = fma(magnitude(m[j * stride + i]), factor, highs[i])
-    factor = Vec[field](2.0 * parts_of(<field*>NULL))
+            highs[i] = add_product_sizes[field](highs[i], m[j * stride + i], t[j])
+    factor = Vec[field](OFFSET_FACTOR)
     for i in range(count):
         bounds[i], highs[i] = highs[i], highs[i] * factor
     for j in range(n):
@@ -101,7 +100,7 @@ cdef inline void _subtract_rows(
 ) noexcept nogil:
     cdef Py_ssize_t rows = sizeof(bundle), stride = block.stride, count = block.count, i, j
     cdef Vec[field]* u = <Vec[field]*>block.high
-    cdef Vec[field] size, entry
+    cdef Vec[field] entry
     cdef Vec[field] offsets[4]
     cdef Vec[field] bounds[4]
     cdef Vec[field] highs[4]
@@ -110,14 +109,13 @@ cdef inline void _subtract_rows(
     for j in range(rows):
         offsets[j] = bounds[j] = lows[j] = rests[j] = Vec[field](0.0)
     for i in range(count):
-        size = magnitude(u[i])
         for j in range(rows):
             entry = m[j * stride + i]
             rests[j] = mul_add(conjugate(entry), (<Vec[field]*>block.low)[i], rests[j])
-            offsets[j] = fma(magnitude(entry), size, offsets[j])
-            bounds[j] = fma(magnitude(entry), (<Vec[field]*>block.bounds)[i], bounds[j])
+            offsets[j] = add_product_sizes[field](offsets[j], entry, u[i])
+            bounds[j] = add_product_sizes[field](bounds[j], entry, (<Vec[field]*>block.bounds)[i])
     for j in range(rows):
-        highs[j] = offsets[j] = offsets[j] * Vec[field](2.0 * parts_of(<field*>NULL))
+        highs[j] = offsets[j] = offsets[j] * Vec[field](OFFSET_FACTOR)
     for i in range(count):
         for j in range(rows):
             add_product_to_offset[field](&highs[j], &lows[j], conjugate(m[j * stride + i]), u[i])

@@ -321,7 +321,9 @@ cdef inline bint scale_by_matching(Operand* a, Factored* out, Call* call, field*
     while laying_out(&arena):
         _lay_out_matching(&m, &arena)
         buffer = <field*>take(&arena, m.stride * sizeof(field))
-    cdef bint found = arena.block != NULL and _read_costs(&m, a[0], buffer, call) and _match(&m, call)
+    if not arena.block:
+        return False
+    cdef bint found = _read_costs(&m, a[0], buffer, call) and _match(&m, call)
     if found:
         _centre(&m)
         found = _store_scales(&m, out)

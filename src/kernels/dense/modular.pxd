@@ -96,7 +96,9 @@ cdef inline double _residue(Echelon* e, double value) noexcept nogil:
     return size * (1 | bits >> 63) * _power_of_two(e, max(exponent, 1))
 
 
-cdef inline void _read_row(Echelon* e, Operand* a, Py_ssize_t i, double* out, field* _) noexcept nogil:
+cdef inline void _read_row(
+    Echelon* e, Operand* a, Py_ssize_t i, double* out, field* _,
+) noexcept nogil:
     cdef Extent extent = extent_of(a, i, 1, 1)
     cdef Py_ssize_t j
     cdef field entry

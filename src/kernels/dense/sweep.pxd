@@ -16,7 +16,7 @@ from machine.team cimport interrupted, private_memory, run_tasks
 from machine.tuning cimport PADDING
 from machine.types cimport field
 from machine.vec cimport (
-    VECTOR_BYTES, Vec, first, first_part, magnitude, root, splat, total, width_of,
+    VECTOR_BYTES, Vec, absolute, first, first_part, root, splat, total, width_of,
 )
 
 cdef enum:
@@ -122,7 +122,7 @@ cdef inline void _gather(Gradients* g, Py_ssize_t rhs, Py_ssize_t shares, field*
     cdef Vec[field] high, low, bound
     for j in range(n):
         high, low = splat(row_of(&g.high, rhs, _)[j]), Vec[field](0.0)
-        bound = magnitude(high)
+        bound = absolute(high)
         for share in range(shares):
             sums = <Vec[field]*>g.sums + (share * g.high.rows + rhs) * size + j * SUM
             low, bound = low + total(sums[LOW]), bound + total(sums[BOUND])

@@ -6,7 +6,7 @@
 # A right-hand side that does not converge has *stalled*, and the result holds its best answer.
 
 from libc.math cimport INFINITY
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from data.matrix cimport BADLY_SCALED, Matrix, Ordering, is_badly_scaled, row_of, take_rows
 from data.operations cimport Iterate, Place, Sides
@@ -110,13 +110,18 @@ cdef inline void _fail(Rhs* rhs, Reason reason) noexcept nogil:
 
 cdef inline void _store(Refinement* job, Py_ssize_t i, Quality quality, field* _) noexcept nogil:
     cdef Rhs* rhs = job.chunk.rhs + i
+    cdef field* y = row_of(&job.chunk.y, i, _)
     cdef field* scratch = row_of(&job.chunk.bounds, i, _)
     rhs.answer.quality = quality
     rhs.answer.corrections = rhs.progress.corrections
     rhs.answer.error = rhs.progress.error
-    if not dense.store_solution(
-        &job.sides, &rhs.place, job.unknowns, row_of(&job.chunk.y, i, _), scratch,
-    ):
+    if dense.store_solution(&job.sides, &rhs.place, job.unknowns, y, scratch):
+        return
+    if job.targets.goal == INVERSE and quality == POOR:
+        # It may be noise that overflows. The corrections that follow can start from zero.
+        memset(<char*>y, 0, job.sides.n * sizeof(field))
+        dense.store_solution(&job.sides, &rhs.place, job.unknowns, y, scratch)
+    else:
         _fail(rhs, OVERFLOW)
 
 

@@ -1,6 +1,6 @@
 # A fit of full rank: factor, estimate rcond, substitute and refine.
 
-from libc.math cimport INFINITY, NAN, sqrt
+from libc.math cimport INFINITY, NAN, fabs, sqrt
 from libc.string cimport memcpy, memset
 
 from data.equations cimport SWEEP_RHS, Equations
@@ -9,7 +9,9 @@ from data.problem cimport (
     NOT_FINITE, VIA_DOUBLE, VIA_DOUBLE_DOUBLE, VIA_PIVOTING, failure_of, out_of_memory,
 )
 from data.triangle cimport ALWAYS, NEVER, Triangle, imbalance_of, swap_entries, unswap_entries
-from driver.fit.policy cimport PIVOTED, SERIES, UNPIVOTED, FitRoute, is_nearly_exact, refines_fit
+from driver.fit.policy cimport (
+    PIVOTED, SERIES, UNPIVOTED, FitRoute, is_nearly_exact, is_nearly_real, refines_fit,
+)
 from driver.fit.problem cimport Fit, has_memory, is_stored
 from driver.fit.refinement cimport (
     Course, Refiner, load_target, new_course, open_refiner, refine_batch,
@@ -178,6 +180,15 @@ cdef inline void unscale(FitLQ* f, Fit* fit, double* scales, field* _) noexcept 
             x[0] = NAN
 
 
+cdef inline double _largest_imaginary_part(field* x, Py_ssize_t n) noexcept nogil:
+    cdef double largest = 0
+    cdef Py_ssize_t j
+    if field is not double:
+        for j in range(n):
+            largest = max(largest, fabs(x[j].imag))
+    return largest
+
+
 cdef inline bint _is_refined(Triangle* t, Fit* fit, Py_ssize_t rhs, field* _) noexcept nogil:
     if is_stored(fit, rhs):
         return False
@@ -185,7 +196,8 @@ cdef inline bint _is_refined(Triangle* t, Fit* fit, Py_ssize_t rhs, field* _) no
     cdef double rss = 0 if fit.minimum_norm else t.rss[rhs]
     cdef double size = dense.largest_of(x, fit.x.columns)
     cdef bint nearly_exact = is_nearly_exact(rss, fit.e.m.columns, size)
-    if rss != rss or not refines_fit(fit, imbalance_of(t), nearly_exact):
+    cdef bint nearly_real = is_nearly_real(_largest_imaginary_part(x, fit.x.columns), size)
+    if rss != rss or not refines_fit(fit, imbalance_of(t), nearly_exact, nearly_real):
         return False
     return dense.is_finite(x, fit.x.columns)
 

@@ -6,7 +6,9 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fmin, sqrt
 
 from data.matrix cimport BADLY_SCALED
-from data.request cimport BACKWARD, EXTRA, LAST_BIT, SMALL, Goal, Request, Targets, default_goal
+from data.request cimport (
+    BACKWARD, EXTRA, LAST_BIT, SMALL, UNREFINED, Goal, Request, Targets, default_goal,
+)
 from driver.fit.problem cimport Fit
 from driver.policy cimport Condition, targets_for
 from machine.tuning cimport MANY_RHS, SERIES_COLUMNS, SERIES_ENTRIES, SERIES_RHS, SERIES_ROWS
@@ -185,11 +187,20 @@ cdef inline bint is_nearly_exact(double rss, double equations, double x_size) no
     return rss <= 1e-24 * equations * max(x_size * x_size, 1.0)
 
 
-cdef inline bint refines_fit(Fit* fit, double imbalance, bint nearly_exact) noexcept nogil:
+cdef inline bint is_nearly_real(double imaginary_size, double x_size) noexcept nogil:
+    """As in a complex step. The phases of reflectors cost such small parts some digits, or all."""
+    return 0 < imaginary_size < 1e-8 * x_size
+
+
+cdef inline bint refines_fit(
+    Fit* fit, double imbalance, bint nearly_exact, bint nearly_real,
+) noexcept nogil:
     """For one right-hand side of a fit of full rank."""
     cdef Goal goal = fit.request.goal
     if goal == EXTRA or (goal == LAST_BIT and (fit.x.rows < MANY_RHS or nearly_exact)):
         return True
+    if nearly_real:
+        return goal != UNREFINED
     return goal >= BACKWARD and may_have_lost_digits(fit.rcond, imbalance)
 
 
