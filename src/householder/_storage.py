@@ -47,8 +47,8 @@ class LQ(NamedTuple):
     beta: Array
     tau: Array
     row_norms: Array
-    # Room for the kernels to keep part of the work of applying these reflectors.
-    gram: Array | None = None
+    # Never read: older pickles hold a seventh item.
+    unused: Array | None = None
 
     @classmethod
     def blank(cls, rows: int, columns: int, dtype: DType, offset: int = 0) -> "LQ":

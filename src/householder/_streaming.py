@@ -34,7 +34,7 @@ class _State(NamedTuple):
         """The segments, cut down to their reflectors."""
         counts = range(self.rank, 0, -_SEGMENT)
         return [
-            each._replace(gram=None, **{name: getattr(each, name)[:count] for name in _PARTS})
+            each._replace(**{name: getattr(each, name)[:count] for name in _PARTS})
             for each, count in zip(self.segments, counts, strict=False)
         ]
 
@@ -126,9 +126,7 @@ class StreamingSolver:
     def _grown(self, segments: tuple[LQ, ...], rank: int) -> tuple[LQ, ...]:
         for start in range(len(segments) * _SEGMENT, rank, _SEGMENT):
             columns = self._n - start
-            gram = np.zeros(_SEGMENT**2, self._dtype) if columns >= _SEGMENT else None
-            blank = LQ.blank(min(columns, _SEGMENT), columns, self._dtype)
-            segments += (blank._replace(gram=gram),)
+            segments += (LQ.blank(min(columns, _SEGMENT), columns, self._dtype),)
         return segments
 
     def solution(self) -> Array:

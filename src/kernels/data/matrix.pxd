@@ -58,8 +58,6 @@ ctypedef struct LQ:
     char* beta
     double* tau
     double* row_norms
-    # NULL; or for one whole panel that is gathered often, room to keep V V^H, zero at first.
-    char* gram
     # NULL, if the rows are dense and in the caller's order.
     Ordering* ordering
 
@@ -124,8 +122,8 @@ cdef inline LQ take_lq(
     cdef Py_ssize_t stride = stride_for(columns), size = size_of(kind)
     cdef Matrix factors = Matrix(take(arena, room * stride * size), rows, columns, stride)
     return LQ(
-        kind, factors, 0, take(arena, rows * size), take_reals(arena, rows),
-        take_reals(arena, rows), NULL, NULL)
+        kind=kind, factors=factors, offset=0, beta=take(arena, rows * size),
+        tau=take_reals(arena, rows), row_norms=take_reals(arena, rows), ordering=NULL)
 
 
 cdef inline void lay_out_ordering(Ordering* out, Arena* arena, Py_ssize_t n) noexcept nogil:

@@ -13,7 +13,6 @@ from dense.rows cimport end_of, largest_of
 from dense.tile cimport SET, SUBTRACT, UNBOUNDED, Terms, band, multiply, pack, pack_adjoint
 from machine.scalar cimport parts_of, pieces, round_up
 from machine.team cimport Team
-from machine.tuning cimport MAX_PANEL
 from machine.types cimport number
 from machine.vec cimport Vec, load, mul_sub, splat, store, width_of
 
@@ -46,8 +45,7 @@ cdef inline void _pack_wy(
 ) noexcept nogil:
     cdef Py_ssize_t width = width_of(v), stride = f.factors.stride, i, j, vector
     cdef Py_ssize_t count = panel.count, length = panel.length, size = round_up(count, width)
-    cdef bint kept = f.gram != NULL and count == MAX_PANEL
-    cdef number* gram = <number*>f.gram if kept else scratch
+    cdef number* gram = scratch
     cdef number* t = scratch + count * size
     cdef number* adjoint = _packed(panel, V_ADJOINT, v)
     cdef Vec[number] piece
@@ -55,9 +53,8 @@ cdef inline void _pack_wy(
     pack_adjoint(adjoint, v, stride, count, length, panel.diagonal)
     pack(_packed(panel, V_ROWS, v), v, stride, count, length, panel.diagonal)
     # Above the diagonal of V V^H, the zeros of the packed operand hide the L in v.
-    if not kept or gram[0] == 0:
-        terms.upper = True
-        multiply(gram, size, SET, v, stride, adjoint, count, length, count, terms)
+    terms.upper = True
+    multiply(gram, size, SET, v, stride, adjoint, count, length, count, terms)
     for i in range(count):
         for vector in range(size // width):
             store(t + i * size + vector * width, Vec[number](0.0))

@@ -9,7 +9,7 @@
 # root mean square of their k-th unknowns estimates the norm of row k of the inverse of L.
 
 from libc.math cimport INFINITY, hypot, sqrt
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 from data.matrix cimport LQ, Matrix, reflector_count
 from data.operand cimport Operand, conjugate_of, entry_of, read, write
@@ -110,8 +110,6 @@ cdef inline void _keep_reflectors(Stream* s, LQ* f) noexcept nogil:
             round_up(segment.factors.columns, PADDING) * size)
         memcpy(segment.beta + place * size, f.beta + row * size, size)
         segment.tau[place], segment.row_norms[place] = f.tau[row], f.row_norms[row]
-        if segment.gram:
-            memset(segment.gram, 0, size)
         s.rank += 1
     count_segments(s)
 

@@ -33,7 +33,6 @@ cdef inline void lay_out_factored(
 ) noexcept nogil:
     out.f.factors = Matrix(take(arena, factor_bytes), n, n, stride_for(n))
     out.f.offset = 0
-    out.f.gram = NULL
     out.f.ordering = NULL
     out.f.beta = take(arena, n * itemsize)
     out.f.tau, out.f.row_norms = take_reals(arena, n), take_reals(arena, n)

@@ -68,10 +68,7 @@ cdef LQ _lq(panel, bint written) except *:
     f.beta = _vector(panel.beta, f.kind, reflector_count(&f))
     f.tau = _reals(panel.tau, reflector_count(&f))
     f.row_norms = _reals(panel.row_norms, f.factors.rows)
-    f.gram = NULL
     f.ordering = NULL
-    if panel.gram is not None and reflector_count(&f) == MAX_PANEL:
-        f.gram = _vector(_written(panel.gram), f.kind, MAX_PANEL * MAX_PANEL)
     return f
 
 
