@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from systems import backward_error, random
+from systems import random
 from timing import Case
 
 import householder
@@ -29,20 +29,35 @@ def _compared(label: str, calls: dict[str, Callable[[], Any]]) -> Case:
     return Case(label, calls, lambda value: float(abs(np.array(value) / expected - 1).max()))
 
 
-def numba(quick: bool) -> Iterator[Case]:
-    """A thousand solves in a compiled loop."""
+def _compiled_loops(linalg: Any) -> dict[str, Any]:
+    """For each function of this module, a thousand calls under Numba."""
     from numba import njit
 
-    def loop(solve: Any) -> Any:
-        def run(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    def repeated(call: Any) -> Any:
+        once = njit(call)
+
+        def run(a: np.ndarray, b: np.ndarray) -> Any:
             for _ in range(1000):
-                x = solve(a, b)
-            return x
+                result = once(a, b)
+            return result
 
         return njit(run)
 
-    loops = {"householder": loop(householder.solve), "numba": loop(np.linalg.solve)}
-    for n in 3, 6:
-        a, b = random((n, n)), random((n,))
-        calls = {name: partial(each, a, b) for name, each in loops.items()}
-        yield Case(f"1000 in njit n={n}", calls, partial(backward_error, a, b))
+    return {
+        "solve": repeated(lambda a, b: linalg.solve(a, b)),
+        "slogdet": repeated(lambda a, b: linalg.slogdet(a)[1]),
+        "lstsq": repeated(lambda a, b: linalg.lstsq(a, b)[0]),
+        "pinv": repeated(lambda a, b: linalg.pinv(a)),
+    }
+
+
+def numba(quick: bool) -> Iterator[Case]:
+    """Our functions in a compiled loop, beside Numba's own."""
+    ours, theirs = _compiled_loops(householder), _compiled_loops(np.linalg)
+    square, oblong = [(3, 3), (6, 6)], [(6, 7), (12, 3), (100, 10)]
+    shapes = {"solve": square, "slogdet": square, "lstsq": oblong, "pinv": oblong}
+    for name in shapes:
+        for m, n in shapes[name]:
+            a, b = random((m, n)), random((m,))
+            calls = {"householder": partial(ours[name], a, b), "numba": partial(theirs[name], a, b)}
+            yield _compared(f"1000 {name} {m}x{n} in njit", calls)

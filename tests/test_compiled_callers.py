@@ -1,10 +1,12 @@
 """C, Cython and Numba, against the installed package."""
 
 import importlib.util
+import itertools
 import re
 import subprocess
 import sys
 import sysconfig
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -86,8 +88,12 @@ def test_cython_example_of_the_manual(tmp_path, rng):
 
 
 @pytest.fixture(scope="module")
-def jitted():
-    numba = pytest.importorskip("numba")
+def numba():
+    return pytest.importorskip("numba")
+
+
+@pytest.fixture(scope="module")
+def jitted(numba):
     return numba.njit(nogil=True)(lambda a, b: (hh.solve(a, b), hh.inv(a), hh.det(a)))
 
 
@@ -122,7 +128,7 @@ def test_numba_converts_as_python_does(jitted):
     assert (inverse.dtype, det) == (np.float64, 10)
 
 
-def test_numba_raises(jitted):
+def test_numba_raises(numba, jitted):
     eye, ones = np.eye(2), np.ones(2)
     for a, b, words in (
         (eye * 0, ones, "singular"), (eye, ones * np.nan, "finite"),
@@ -131,18 +137,112 @@ def test_numba_raises(jitted):
     ):  # fmt: skip
         with pytest.raises(hh.LinAlgError, match=words):
             jitted(a, b)
-    with pytest.raises(pytest.importorskip("numba").TypingError, match="2-D array"):
+    with pytest.raises(numba.TypingError, match="2-D array"):
         jitted(eye[None], ones)
 
 
-def test_numba_caches_its_callers(tmp_path):
-    pytest.importorskip("numba")
+@pytest.fixture(scope="module")
+def fits(numba):
+    return numba.njit(lambda a, b: (hh.lstsq(a, b), hh.pinv(a)))
+
+
+@pytest.fixture(scope="module")
+def cut_fits(numba):
+    return numba.njit(lambda a, b, rcond: (hh.lstsq(a, b, rcond), hh.pinv(a, rcond=rcond)))
+
+
+def assert_pythons_fits(jitted, a, b, *rcond):
+    fit, inverse = jitted(a, b, *rcond)
+    with warnings.catch_warnings(action="ignore", category=hh.IllConditionedWarning):
+        expected = *hh.lstsq(a, b, *rcond), hh.pinv(a, *rcond)
+    assert type(fit) is hh.LstsqResult
+    for found, wanted in zip((*fit, inverse), expected, strict=True):
+        assert_array_equal(found, wanted, strict=True)
+
+
+def strided(a):
+    """The same values with gaps, and in reverse."""
+    spread = np.repeat(a[::-1], 2, axis=-1)
+    return spread[::-1][..., ::2]
+
+
+def test_numba_slogdet_gets_pythons_bits(numba, dtype, rng):
+    slogdet = numba.njit((numba.from_dtype(np.dtype(dtype))[:, :],))(lambda a: hh.slogdet(a))
+    for n in 0, 1, 2, 3, 6, 40, 200:
+        a = strided(random(rng, (n, n), dtype))
+        for each in a, a.T, strided(a * 1e30), strided(a * 0):
+            found, expected = slogdet(each), hh.slogdet(each)
+            assert (found.sign, found.logabsdet) == expected
+
+
+SHAPES = [(0, 0), (0, 2), (3, 0), (1, 1), (3, 3), (6, 7), (12, 3), (40, 40), (20, 50), (900, 30)]
+
+
+def test_numba_fits_get_pythons_bits(numba, fits, cut_fits, dtype, rng):
+    matrix = numba.from_dtype(np.dtype(dtype))[:, :]
+    # With a signature, one compilation serves every layout.
+    fits = numba.njit((matrix, matrix))(fits.py_func)
+    cut_fits = numba.njit((matrix, matrix, numba.float64))(cut_fits.py_func)
+    for m, n in SHAPES:
+        full = random(rng, (m, n), dtype)
+        deficient = full[:, np.arange(n) // 2]
+        noisy = full * np.where(np.arange(n) == 1, 1e-18, 1).astype(dtype)
+        for a, k in itertools.product((full, deficient, noisy), (0, 1, 3, 40)):
+            a, b = strided(a), strided(random(rng, (m, k), dtype))
+            assert_pythons_fits(fits, a, b)
+            for rcond in 0.0, -1.0, 1e-15, 0.3:
+                assert_pythons_fits(cut_fits, a, b, rcond)
+
+
+def test_numba_fits_convert_as_python_does(fits, rng):
+    for shape in (12, 3), (3, 12), (90, 40):
+        a, b = random(rng, shape), random(rng, shape[0])
+        record = np.zeros(shape, "f8,i4")["f0"]
+        record[...] = a
+        assert_pythons_fits(fits, record, b)
+        assert_pythons_fits(fits, a[:0], b[:0])
+        assert_pythons_fits(fits, np.asfortranarray(a, "f"), b)
+        assert_pythons_fits(fits, (9 * a).astype(int), (b + 1j).astype("F"))
+        assert_pythons_fits(fits, np.broadcast_to(b[:, None], shape), b)
+
+
+def test_numba_keeps_a_suspect_row_in_silence(numba, fits, cut_fits):
+    a, b = np.array([[1, 1], [1e-17, -1e-17]]), np.ones(2)
+    assert fits(a, b)[0].rank == 2
+    assert cut_fits(a, b, None)[0].rank == 1
+    for rcond in None, 1, np.float32(0.1):
+        assert_pythons_fits(cut_fits, a, b, rcond)
+    either = numba.njit(lambda a, b, default: hh.lstsq(a, b, None if default else 2.0).rank)
+    assert [either(a, b, True), either(a, b, False)] == [1, hh.lstsq(a, b, 2.0).rank]
+
+
+def test_numba_fits_and_slogdet_raise(numba, fits, cut_fits):
+    eye, ones = np.eye(2), np.ones(2)
+    slogdet, pinv = numba.njit(lambda a: hh.slogdet(a)), numba.njit(lambda a: hh.pinv(a))
+    for call, arguments, words in (
+        (slogdet, [eye * np.nan], "finite"), (slogdet, [np.ones((2, 3))], "square"),
+        (fits, [eye * np.nan, ones], "finite"), (fits, [eye, ones * np.inf], "finite"),
+        (fits, [eye * 1e-310, ones], "overflow"), (fits, [eye, np.ones(3)], "as many rows"),
+        (pinv, [eye * np.nan], "finite"), (pinv, [eye * 1e-310], "overflow"),
+    ):  # fmt: skip
+        with pytest.raises(hh.LinAlgError, match=words):
+            call(*arguments)
+    with pytest.raises(ValueError, match="rcond must be"):
+        cut_fits(eye, ones, np.nan)
+    for arguments, words in ([eye, ones, 1j], "real number"), ([eye[None], ones, 0.1], "2-D array"):
+        with pytest.raises(numba.TypingError, match=words):
+            cut_fits(*arguments)
+
+
+def test_numba_caches_its_callers(numba, tmp_path):
     (tmp_path / "cached.py").write_text(
-        "import numba, householder\n@numba.njit(cache=True)\ndef f(a): return householder.det(a)\n"
+        "import numba, householder as hh\n"
+        "@numba.njit(cache=True)\n"
+        "def f(a): return hh.det(a), hh.slogdet(a).sign, hh.lstsq(a, a).rank, hh.pinv(a)[0, 0]\n"
     )
     script = f"""
         sys.path.append({str(tmp_path)!r})
         from cached import f
-        print(f(3 * np.eye(2)), len(f.stats.cache_hits))
+        print(*f(2 * np.eye(2)), len(f.stats.cache_hits))
     """
-    assert [run(script), run(script)] == ["9.0 0", "9.0 1"]
+    assert [run(script), run(script)] == ["4.0 1.0 2 0.5 0", "4.0 1.0 2 0.5 1"]

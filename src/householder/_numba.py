@@ -1,4 +1,4 @@
-"""`solve`, `inv` and `det` inside `numba.njit`. Numba calls `register` through an entry point."""
+"""Calls on one matrix inside `numba.njit`. Numba calls `register` through an entry point."""
 
 import functools
 from collections.abc import Callable
@@ -14,22 +14,29 @@ from numpy.linalg import LinAlgError
 from ._build import kernels
 from ._errors import IllConditionedError
 from ._inputs import result_dtype
+from ._lstsq import _NOT_GIVEN, LstsqResult, lstsq, pinv
 from ._solve import solve
-from ._square import det, inv
+from ._square import SlogdetResult, det, inv, slogdet
 
 _ILL_CONDITIONED, _NOT_FINITE, _OVERFLOW, _NO_MEMORY = kernels.STATUSES
 _jitable: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.register_jitable
 
 
-def _external(name: str, sizes: int, inputs: int) -> Any:
+def _external(name: str, *parameters: Any) -> Any:
     """Called by name and not by address, so that Numba can cache its callers."""
     add_symbol(f"householder_table_{name}", kernels.ADDRESSES[name])
-    strided = [types.uintp, types.intp, types.intp] * inputs
-    signature = types.intc(types.intc, *[types.intp] * sizes, *strided, types.uintp)
-    return types.ExternalFunction(f"householder_table_{name}", signature)
+    return types.ExternalFunction(f"householder_table_{name}", types.intc(types.intc, *parameters))
 
 
-_solve, _inv, _det = _external("solve", 2, 2), _external("inv", 1, 1), _external("det", 1, 1)
+# The parameters after the type's number, as in src/kernels/entry/table.pxi and numba.pxi.
+_SIZE, _OUT = types.intp, types.uintp
+_IN, _CUTOFF = (types.uintp, types.intp, types.intp), (types.intc, types.float64)
+_solve = _external("solve", _SIZE, _SIZE, *_IN, *_IN, _OUT)
+_inv = _external("inv", _SIZE, *_IN, _OUT)
+_det = _external("det", _SIZE, *_IN, _OUT)
+_slogdet = _external("slogdet", _SIZE, *_IN, _OUT, _OUT)
+_lstsq = _external("lstsq", _SIZE, _SIZE, _SIZE, *_IN, *_IN, *_CUTOFF, _OUT, _OUT, _OUT)
+_pinv = _external("pinv", _SIZE, _SIZE, *_IN, *_CUTOFF, _OUT)
 
 
 @_jitable
@@ -37,6 +44,21 @@ def _order(a: Any) -> Any:
     if a.shape[0] != a.shape[1]:
         raise LinAlgError("a must be square.")
     return a.shape[0]
+
+
+@_jitable
+def _sides(a: Any, b: Any) -> Any:
+    if len(b) != len(a):
+        raise LinAlgError("b must have as many rows as a.")
+    return b.shape[-1] if b.ndim == 2 else 1
+
+
+@_jitable
+def _at_least_one(array: Any, rows: int, columns: int) -> Any:
+    """Zeros in place of an empty array, which changes no fit."""
+    if array.size:
+        return array
+    return np.zeros((max(rows, 1), max(columns, 1))[: array.ndim], array.dtype)
 
 
 @_jitable
@@ -81,14 +103,34 @@ def _prepared(a: Any, b: Any) -> tuple[Any, int, Any, Any]:
     return scalar, "fdFD".index(dtype.char), converters[0], converters[1]
 
 
+def _cutoff_reader(rcond: Any) -> Any:
+    """What turns `rcond` into a flag for whether it is given, and its value or NaN for None."""
+
+    def absent(rcond: Any) -> Any:
+        return 0, 0.0
+
+    def given(rcond: Any) -> Any:
+        if rcond is None:
+            return 1, np.nan
+        cutoff = 1.0 * rcond
+        if not np.isfinite(cutoff):
+            raise ValueError("rcond must be None or a finite number.")
+        return 1, cutoff
+
+    if rcond is _NOT_GIVEN or isinstance(rcond, types.Omitted):
+        return _jitable(absent)
+    kind = rcond.type if isinstance(rcond, types.Optional) else rcond
+    if not isinstance(kind, (types.NoneType, types.Integer, types.Float)):
+        raise TypingError("householder takes None or a real number for rcond.")
+    return _jitable(given)
+
+
 def _overload_solve(a: Any, b: Any) -> Callable[..., Any]:
     scalar, code, convert_a, convert_b = _prepared(a, b)
 
     def compiled(a: Any, b: Any) -> Any:
         n, matrix, rhs = _order(a), convert_a(a), convert_b(b)
-        if len(b) != n:
-            raise LinAlgError("b must have as many rows as a.")
-        x, k = np.empty(b.shape, scalar), b.shape[-1] if b.ndim == 2 else 1
+        k, x = _sides(a, b), np.empty(b.shape, scalar)
         status = _solve(code, n, k, *(_strided(matrix) + _strided(rhs) + (x.ctypes.data,)))
         return _checked(status, x, matrix, rhs)
 
@@ -117,8 +159,60 @@ def _overload_det(a: Any) -> Callable[..., Any]:
     return compiled
 
 
+def _overload_slogdet(a: Any) -> Callable[..., Any]:
+    scalar, code, convert, _ = _prepared(a, a)
+    real = np.finfo(scalar).dtype.type
+
+    def compiled(a: Any) -> Any:
+        n, matrix = _order(a), convert(a)
+        sign, size = np.empty(1, scalar), np.zeros(1, real)
+        address, down, across = _strided(matrix)
+        status = _slogdet(code, n, address, down, across, sign.ctypes.data, size.ctypes.data)
+        return SlogdetResult(_checked(status, sign, matrix)[0], size[0])
+
+    return compiled
+
+
+def _overload_lstsq(a: Any, b: Any, rcond: Any = _NOT_GIVEN) -> Callable[..., Any]:
+    scalar, code, convert_a, convert_b = _prepared(a, b)
+    real, read_cutoff = np.finfo(scalar).dtype.type, _cutoff_reader(rcond)
+
+    def compiled(a: Any, b: Any, rcond: Any = _NOT_GIVEN) -> Any:
+        cutoff = read_cutoff(rcond)
+        (m, n), k = a.shape, _sides(a, b)
+        matrix = _at_least_one(convert_a(a), m, n)
+        rhs = _at_least_one(convert_b(b), m, k)
+        sizes = max(m, 1), max(n, 1), max(k, 1)
+        x = np.empty(sizes[1:], scalar)
+        residuals, figures = np.empty(sizes[2], real), np.empty(2)
+        results = x.ctypes.data, residuals.ctypes.data, figures.ctypes.data
+        status = _lstsq(code, *(sizes + _strided(matrix) + _strided(rhs) + cutoff + results))
+        x = _checked(status, x, matrix, rhs).ravel()[: n * k].reshape((n, k)[: b.ndim])
+        return LstsqResult(x, residuals[:k], int(figures[0]), figures[1] if a.size else 1.0)
+
+    return compiled
+
+
+def _overload_pinv(a: Any, rcond: Any = _NOT_GIVEN) -> Callable[..., Any]:
+    scalar, code, convert, _ = _prepared(a, a)
+    read_cutoff = _cutoff_reader(rcond)
+
+    def compiled(a: Any, rcond: Any = _NOT_GIVEN) -> Any:
+        cutoff = read_cutoff(rcond)
+        matrix, x = convert(a), np.empty(a.shape[::-1], scalar)
+        if x.size == 0:
+            return x
+        status = _pinv(code, *(a.shape + _strided(matrix) + cutoff + (x.ctypes.data,)))
+        return _checked(status, x, matrix)
+
+    return compiled
+
+
 @functools.cache
 def register() -> None:
     extending.overload(solve)(_overload_solve)
     extending.overload(inv)(_overload_inv)
     extending.overload(det)(_overload_det)
+    extending.overload(slogdet)(_overload_slogdet)
+    extending.overload(lstsq)(_overload_lstsq)
+    extending.overload(pinv)(_overload_pinv)

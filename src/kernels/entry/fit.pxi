@@ -12,39 +12,53 @@ def fit_tolerance(np.dtype dtype, double rows, double columns):
     return default_fit_tol(rows, columns, eps_of(FLOAT32 if dtype.char in "fF" else FLOAT64))
 
 
+cdef void _describe_default_fits(
+    Fits* q, Operand a, Kind kind, Goal goal, bint has_cutoff, double cutoff, Py_ssize_t m,
+    Py_ssize_t n,
+) noexcept nogil:
+    """With no option but a cut-off, which is NaN for NumPy's default."""
+    clear_fit_options(q)
+    q.e = plain_equations(a, a)
+    q.observations = m
+    q.treatment = DROP_SUSPECTS if has_cutoff else WARN_OF_SUSPECTS
+    if has_cutoff:
+        q.cutoff = cutoff if cutoff == cutoff else max(m, n) * eps_of(FLOAT64)
+    _describe(&q.p, a, kind, goal, 0 if has_cutoff else default_fit_tol(m, n, eps_of(kind)))
+
+
 cdef bint _describe_fits(
     Fits* q, Operand a, Kind kind, Goal goal, tol, rcond, errors, Py_ssize_t m, Py_ssize_t n,
 ) except -1:
     """False if an option is not plain. `rcond` is None; or a float, with NaN for NumPy's default;
     or an array with one for each system."""
     cdef int mode = _choice(errors, _ERRORS)
-    cdef double threshold = default_fit_tol(m, n, eps_of(kind)) if tol is None else (
-        _tolerance(tol, kind))
-    clear_fit_options(q)
-    q.e, q.observations = plain_equations(a, a), m
+    cdef double cutoff = 0
     if rcond is not None:
-        q.treatment = DROP_SUSPECTS
-    elif tol is None:
-        q.treatment = WARN_OF_SUSPECTS
+        cutoff = max(rcond.max(), eps_of(kind)) if type(rcond) is np.ndarray else rcond
+    _describe_default_fits(q, a, kind, goal, rcond is not None, cutoff, m, n)
     if type(rcond) is np.ndarray:
-        q.cutoffs, q.cutoff = _reals(rcond, 1), max(rcond.max(), eps_of(kind))
-    elif rcond is not None:
-        q.cutoff = rcond if rcond == rcond else max(m, n) * eps_of(FLOAT64)
-    _describe(&q.p, a, kind, goal, threshold if rcond is None else 0)
+        q.cutoffs = _reals(rcond, 1)
+    elif rcond is None and tol is not None:
+        q.treatment = KEEP_SUSPECTS
+        q.p.request.tol = _tolerance(tol, kind)
     q.p.errors = <Errors>mode
-    return mode >= 0 and threshold >= 0
+    return mode >= 0 and q.p.request.tol >= 0
+
+
+cdef void _work_on_fits(Fits* q, Call* call) noexcept nogil:
+    cdef int threads = _threads_for(work_of_fit(&q.p) * q.p.matrices.size)
+    if is_complex(q.p.kind):
+        fit_problem(q, threads, call, <cdouble*>NULL)
+    else:
+        fit_problem(q, threads, call, <double*>NULL)
 
 
 cdef _run_fits(Fits* q, result):
     global latest_routes
-    cdef int threads = _threads_for(work_of_fit(&q.p) * q.p.matrices.size)
     cdef Call call
     begin_call(&call)
     with nogil:
-        if is_complex(q.p.kind):
-            fit_problem(q, threads, &call, <cdouble*>NULL)
-        else:
-            fit_problem(q, threads, &call, <double*>NULL)
+        _work_on_fits(q, &call)
     latest_routes = q.p.routes
     _finish(&call)
     if q.suspect.kind == NO_SUSPECT or q.p.warning.reason:
@@ -133,8 +147,23 @@ cdef Operand _weights_row(np.ndarray weights) noexcept:
         weights.data, <Kind>_source_kind(weights), 1, weights.shape[last], 0, weights.strides[last])
 
 
+cdef Operand _as_wide(Operand a) noexcept nogil:
+    """`pinv` transposes a tall matrix, so that the identity is the smaller one."""
+    if a.rows > a.columns:
+        a = adjoint_of(a)
+        a.conjugated = False
+    return a
+
+
+cdef void _add_identity(Fits* q, Py_ssize_t m, Py_ssize_t n) noexcept nogil:
+    """The right-hand sides for the pseudoinverse of an m x n matrix."""
+    q.transposed = m > n
+    q.p.k = min(m, n)
+    q.x_stride = 1 if q.transposed else m
+    add_axis(&q.p.rhs, q.p.k, Offsets(a=0, b=1, x=m if q.transposed else 1, weights=0))
+
+
 def pinv(a, tol, rcond, errors, bint full_rank_only=False):
-    """A tall matrix is transposed, so that the identity is the smaller one."""
     cdef np.ndarray matrices = _plain_array(a), x
     if matrices is None or matrices.ndim < 2 or not 0 < np.PyArray_SIZE(matrices) < 1e12:
         return None
@@ -144,18 +173,13 @@ def pinv(a, tol, rcond, errors, bint full_rank_only=False):
     cdef int stack = matrices.ndim - 2, axis
     cdef list result = []
     cdef Fits q
-    if m > n:
-        matrix = adjoint_of(matrix)
-        matrix.conjugated = False
-    if not _describe_fits(&q, matrix, kind, pinv_goal(m, n), tol, rcond, errors, m, n):
+    if not _describe_fits(&q, _as_wide(matrix), kind, pinv_goal(m, n), tol, rcond, errors, m, n):
         return None
     q.p.x, x = _add_field(result, matrices, stack, _TYPE_CODES[<int>kind], n, m), result[0]
     for axis in range(stack):
         add_axis(&q.p.matrices, x.shape[axis], Offsets(
             matrices.strides[axis], 0, x.strides[axis] // size_of(kind), 0))
-    add_axis(&q.p.rhs, min(m, n), Offsets(0, 1, m if m > n else 1, 0))
-    q.p.k, q.transposed = min(m, n), m > n
-    q.x_stride = 1 if q.transposed else m
+    _add_identity(&q, m, n)
     if full_rank_only:
         q.full_rank_only, q.treatment = True, KEEP_SUSPECTS
     return _run_fits(&q, x)

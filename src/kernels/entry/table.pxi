@@ -21,8 +21,25 @@ cdef Operand _from_table(
     return strided(<char*>data, <Kind>kind, rows, columns, down * size, across * size)
 
 
-cdef int _status(Operand a, Operand* b, void* x, Py_ssize_t k, Goal goal) noexcept nogil:
-    """Solve for the k columns of b, or if it is NULL of the identity. Signals have to wait."""
+cdef void _begin_compiled_call(Call* call) noexcept nogil:
+    """Signals have to wait."""
+    begin_call(call)
+    call.next_poll = INFINITY
+
+
+cdef int _status_of(Failure failure) noexcept nogil:
+    return (
+        c_api.HOUSEHOLDER_OK if not failure.reason
+        else c_api.HOUSEHOLDER_NO_MEMORY if failure.reason == NO_MEMORY
+        else c_api.HOUSEHOLDER_NOT_FINITE if failure.reason == NOT_FINITE
+        else c_api.HOUSEHOLDER_OVERFLOW if failure.reason == OVERFLOW
+        else c_api.HOUSEHOLDER_ILL_CONDITIONED)
+
+
+cdef int _square_status(
+    Operand a, Operand* b, void* x, Py_ssize_t k, Goal goal, void* logarithm=NULL,
+) noexcept nogil:
+    """Solve for the k columns of b, or if it is NULL of the identity."""
     cdef Py_ssize_t n = a.rows, count = 1 if goal == DETERMINANT else n * k
     cdef Problem p
     cdef Call call
@@ -37,19 +54,14 @@ cdef int _status(Operand a, Operand* b, void* x, Py_ssize_t k, Goal goal) noexce
         return c_api.HOUSEHOLDER_BAD_ARGUMENT
     _describe(&p, a, a.kind, goal, 0 if goal == DETERMINANT else DEFAULT_TOL * eps_of(a.kind))
     p.x, p.k = <char*>x, k
+    p.logarithms = <char*>logarithm
     if b:
         p.b, p.b_kind, p.b_stride = b.data, b.kind, b.row_stride
     add_axis(&p.rhs, k, Offsets(0, b.column_stride if b else 1, 1, 0))
-    begin_call(&call)
-    call.next_poll = INFINITY
+    _begin_compiled_call(&call)
     _work_on(&p, NULL, NULL, _threads_for(work_of(&p)), &call)
     end_call(&call)
-    return (
-        c_api.HOUSEHOLDER_OK if not p.failure.reason
-        else c_api.HOUSEHOLDER_NO_MEMORY if p.failure.reason == NO_MEMORY
-        else c_api.HOUSEHOLDER_NOT_FINITE if p.failure.reason == NOT_FINITE
-        else c_api.HOUSEHOLDER_OVERFLOW if p.failure.reason == OVERFLOW
-        else c_api.HOUSEHOLDER_ILL_CONDITIONED)
+    return _status_of(p.failure)
 
 
 cdef int _table_solve(
@@ -58,27 +70,23 @@ cdef int _table_solve(
 ) noexcept nogil:
     cdef Operand rhs = _from_table(kind, b, n, k, b_row, b_column)
     cdef Operand matrix = _from_table(kind, a, n, n, a_row, a_column)
-    return _status(matrix, &rhs, x, k, solve_goal(n, k))
+    return _square_status(matrix, &rhs, x, k, solve_goal(n, k))
 
 
 cdef int _table_inv(
     int kind, ptrdiff_t n, const void* a, ptrdiff_t a_row, ptrdiff_t a_column, void* x,
 ) noexcept nogil:
     cdef Operand matrix = _from_table(kind, a, n, n, a_row, a_column)
-    return _status(matrix, NULL, x, n, default_goal(n, inverse=True))
+    return _square_status(matrix, NULL, x, n, default_goal(n, inverse=True))
 
 
 cdef int _table_det(
     int kind, ptrdiff_t n, const void* a, ptrdiff_t a_row, ptrdiff_t a_column, void* x,
 ) noexcept nogil:
-    return _status(_from_table(kind, a, n, n, a_row, a_column), NULL, x, 1, DETERMINANT)
+    return _square_status(_from_table(kind, a, n, n, a_row, a_column), NULL, x, 1, DETERMINANT)
 
 
 cdef c_api.householder_table _table = c_api.householder_table(
     c_api.HOUSEHOLDER_API_VERSION, _table_solve, _table_inv, _table_det)
 
 C_API = PyCapsule_New(&_table, c_api.HOUSEHOLDER_CAPSULE, NULL)
-ADDRESSES = {"solve": <size_t>_table.solve, "inv": <size_t>_table.inv, "det": <size_t>_table.det}
-STATUSES = (
-    c_api.HOUSEHOLDER_ILL_CONDITIONED, c_api.HOUSEHOLDER_NOT_FINITE, c_api.HOUSEHOLDER_OVERFLOW,
-    c_api.HOUSEHOLDER_NO_MEMORY)
