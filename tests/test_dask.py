@@ -8,6 +8,7 @@ import designs
 import gallery
 import numpy as np
 import pytest
+from dask.task_spec import Task
 from distributed import Client, LocalCluster
 from exact import exact_fit
 from matrices import (
@@ -216,7 +217,7 @@ def test_worker_that_ends_in_mid_solve(tmp_path, rng):
     lazy = hd.solve(da.from_array(a, 50), b)
     graph = dict(lazy.__dask_graph__())
     key = sorted(key for key in graph if "factor_panel" in key[0])[4]
-    graph["doomed"], graph[key] = graph[key], (fatal_once, "doomed", str(marker))
+    graph[key] = Task(key, fatal_once, graph[key], str(marker))
     with two_workers() as client:
         x = client.get(graph, (lazy.name, 0))
     assert marker.exists()

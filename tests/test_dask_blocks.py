@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from dask.callbacks import Callback
 from dask.sizeof import sizeof
+from dask.task_spec import Task
 from matrices import random
 from numpy.testing import assert_allclose, assert_array_equal
 from processes import run
@@ -71,6 +72,15 @@ def test_mapped_file_stays_out_of_the_graph(solver, view, dtype, tmp_path, rng):
     assert len(sent) < a.nbytes / 20
     for each in lazy, pickle.loads(sent):
         assert_allclose(each.compute(), np.linalg.solve(a, b), rtol=1e-8)
+
+
+@SOLVERS
+def test_graph_holds_no_tuple_as_a_task(solver, tmp_path):
+    """Dask means to drop that form."""
+    np.save(tmp_path / "a.npy", np.eye(40))
+    graph = solver(np.load(tmp_path / "a.npy", mmap_mode="r"), np.ones(40)).__dask_graph__()
+    ours = [task for key, task in dict(graph).items() if key[0].startswith("householder")]
+    assert {type(task) for task in ours} == {Task}
 
 
 @SOLVERS

@@ -12,6 +12,7 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.array.core import normalize_chunks
+from dask.task_spec import Task, TaskRef
 from dask.utils import parse_bytes
 
 from .._inputs import as_numbers, insulated, kernel_dtype
@@ -43,8 +44,8 @@ class Blocks:
         array = self.array
         for i, height in enumerate(array.chunks[0]):
             shape = (height, *array.shape[1:])
-            check = partial(as_block, name=self.name, shape=shape, declared=self.declared)
-            yield check, (array.name, i, 0)[: array.ndim + 1]
+            chunk = TaskRef((array.name, i, 0)[: array.ndim + 1])
+            yield Task(None, as_block, chunk, self.name, shape, self.declared)
 
 
 def most_rows(a: Any) -> int:
@@ -86,10 +87,10 @@ def _from_memory(array: Array, chunks: Any) -> Any:
     if not (isinstance(owner, np.memmap) and isinstance(owner.base, mmap.mmap)):
         return da.from_array(array, chunks, name=False)
     name, height = f"householder-mapped-{uuid.uuid4().hex}", chunks[0][0]
-    tasks = {
-        (name, i, 0)[: array.ndim + 1]: (np.asarray, _Mapped(array[i * height :][:height], owner))
-        for i in range(len(chunks[0]))
-    }
+    tasks = {}
+    for i in range(len(chunks[0])):
+        key = (name, i, 0)[: array.ndim + 1]
+        tasks[key] = Task(key, np.asarray, _Mapped(array[i * height :][:height], owner))
     return da.Array(tasks, name, chunks, array.dtype)
 
 

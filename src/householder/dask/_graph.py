@@ -1,22 +1,20 @@
 """The wiring of the Dask graphs. The tasks are in the modules beside this one."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import dask.array as da
 from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import List, Task, TaskRef
 from dask.tokenize import tokenize
 
 from .._build import kernels
-from .._types import Deficient, DType, Refine
+from .._types import Deficient, DType, Refine, Shape
 from . import _factor as factoring
 from . import _fit as fit
 from . import _outcome as outcome
 from . import _refine as refining
 from ._blocks import Blocks, block_height, in_blocks, most_rows
-
-Key = tuple[str, int]
 
 # A graph is fixed before any number is known. It holds this many solves for each
 # of two factorizations, and the tasks that turn out not to be needed return at once.
@@ -36,21 +34,26 @@ class _Graph:
         self._token = tokenize(self._inputs, options)
         self._tasks: dict[Any, Any] = {}
 
-    def add(self, function: Callable[..., Any], *inputs: Any, **constants: Any) -> Key:
-        """A task on the results of others, given by their keys or by lists of keys."""
+    def add(self, function: Callable[..., Any], *inputs: Any, **constants: Any) -> TaskRef:
+        """A task on the results of others, given singly or in lists."""
         key = f"householder-{function.__name__}-{self._token}", len(self._tasks)
-        self._tasks[key] = (partial(function, **constants), *inputs)
-        return key
+        arguments = (List(*each) if isinstance(each, list) else each for each in inputs)
+        self._tasks[key] = Task(key, function, *arguments, **constants)
+        return TaskRef(key)
 
-    def result(self, key: Key, shape: tuple[int, ...], dtype: DType) -> da.Array:
+    def result(
+        self, finish: Callable[..., Any], *inputs: TaskRef, shape: Shape, dtype: DType
+    ) -> da.Array:
+        """The array of one chunk that a last task gives."""
         name = f"householder-solution-{self._token}"
-        self._tasks[(name, *[0] * len(shape))] = self._tasks.pop(key)
+        key = (name, *[0] * len(shape))
+        self._tasks[key] = Task(key, finish, *inputs, shape=shape)
         graph = HighLevelGraph.from_collections(name, self._tasks, self._inputs)
         return da.Array(graph, name, [(size,) for size in shape], dtype)
 
 
-def _factor(graph: _Graph, scales: Key, blocks: list[Any]) -> list[Key]:
-    panels: list[Key] = []
+def _factor(graph: _Graph, scales: TaskRef, blocks: list[Any]) -> list[TaskRef]:
+    panels: list[TaskRef] = []
     for i, block in enumerate(blocks):
         rows = graph.add(factoring.scale_block, scales, block, index=i)
         for panel in panels:
@@ -61,14 +64,14 @@ def _factor(graph: _Graph, scales: Key, blocks: list[Any]) -> list[Key]:
 
 def _attempt(
     graph: _Graph,
-    plan: Key,
+    plan: TaskRef,
     blocks: list[Any],
     b: Any,
     sweeps: int,
     refine: Refine,
     run: int,
-    *earlier: Key,
-) -> Key:
+    *earlier: TaskRef,
+) -> TaskRef:
     measures = [
         graph.add(factoring.measure, plan, block, index=i) for i, block in enumerate(blocks)
     ]
@@ -105,7 +108,7 @@ def solve(a: Any, b: Any, dtype: DType, tol: float, refine: Refine) -> da.Array:
     first = _attempt(graph, plan, blocks, rhs, sweeps[0] + 2 * mixed, refine, run)
     plan = graph.add(outcome.second_plan, first)
     second = _attempt(graph, plan, blocks, rhs, sweeps[1], refine, run, first)
-    return graph.result(graph.add(outcome.finish, first, second, shape=b.shape), b.shape, dtype)
+    return graph.result(outcome.finish, first, second, shape=b.shape, dtype=dtype)
 
 
 def lstsq(
@@ -130,4 +133,4 @@ def lstsq(
     for _ in range(_FIT_ROUNDS[refine]):
         parts = [graph.add(fit.gradient, state, *pair) for pair in blocks]
         state = graph.add(fit.correct, state, parts)
-    return graph.result(graph.add(fit.finish, state, shape=shape), shape, dtype)
+    return graph.result(fit.finish, state, shape=shape, dtype=dtype)
