@@ -6,7 +6,10 @@ import sys
 import textwrap
 import zipapp
 
+import psutil
 import pytest
+
+import householder
 
 RUN = ["-m", "householder", "run"]
 # LU gives -2.0000000000000004.
@@ -113,3 +116,17 @@ def test_bad_command_line(words, tmp_path):
     status, _, message = python(tmp_path, "-m", "householder", *words)
     assert status == 1
     assert message.startswith(("usage:", "householder: there is no file"))
+
+
+def test_version(tmp_path):
+    expected = f"householder {householder.__version__}\n"
+    assert python(tmp_path, "-m", "householder", "--version") == (0, expected, "")
+
+
+def test_program_ends_when_run_is_killed(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text("import os, time\nprint(os.getpid(), flush=True)\ntime.sleep(100)")
+    with subprocess.Popen([sys.executable, *RUN, script], stdout=subprocess.PIPE) as launcher:
+        program = psutil.Process(int(launcher.stdout.readline()))
+        launcher.kill()
+    assert not psutil.wait_procs([program], timeout=30)[1]

@@ -1,15 +1,15 @@
 """usage: python -m householder                         solve two systems beside NumPy
 python -m householder run SCRIPT [ARG ...]    run a program under patch_numpy()
-python -m householder run -m MODULE [ARG ...]"""
+python -m householder run -m MODULE [ARG ...]
+python -m householder --version"""
 
 import os
 import runpy
-import signal
-import subprocess
 import sys
 
 from ._demo import demonstrate
 from ._patch import patch_numpy
+from ._version import __version__
 
 
 def _python_options() -> list[str]:
@@ -33,9 +33,10 @@ def _run_afresh(program: list[str]) -> None:
     command = [sys.executable, *_python_options(), *program]
     if os.name == "posix":
         os.execv(sys.executable, command)
-    # Windows cannot replace a process. Ctrl-C reaches both, and is the program's to handle.
-    signal.signal(signal.SIGINT, lambda *_: None)
-    sys.exit(subprocess.call(command))
+    # Imported only here, since some Pythons for other systems lack ctypes.
+    from ._windows import run_as_child
+
+    sys.exit(run_as_child(command))
 
 
 def _run(program: list[str]) -> None:
@@ -63,6 +64,8 @@ def main() -> None:
             _run(sys.argv[2:])
         case []:
             demonstrate()
+        case ["--version"]:
+            print(f"householder {__version__}")
         case ["-h" | "--help"]:
             print(__doc__)
         case _:
