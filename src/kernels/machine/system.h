@@ -22,6 +22,9 @@
 #include <time.h>
 #include <unistd.h>
 #endif
+#ifdef __APPLE__
+#include <sys/sysctl.h>
+#endif
 
 namespace hh {
 
@@ -38,11 +41,22 @@ static inline double seconds() {
 static inline int64_t process_id() { return 0; }
 static inline void give_way() { SwitchToThread(); }
 
+// From Windows 11 and Server 2022, threads move among all groups of 64 processors. Before, they
+// stay in their process's group. The version is told by a function that came with the change.
+static inline bool threads_span_groups() {
+    return GetProcAddress(GetModuleHandleW(L"kernel32.dll"), "SetThreadSelectedCpuSetMasks");
+}
+
 static inline int usable_processors() {
     DWORD_PTR allowed = 0, all = 0;
     GetProcessAffinityMask(GetCurrentProcess(), &allowed, &all);
-    return allowed == all ? GetActiveProcessorCount(ALL_PROCESSOR_GROUPS)
-                          : __builtin_popcountll(allowed);
+    // Both masks are empty if the process has put threads in several groups.
+    bool has_all = allowed == all && threads_span_groups();
+    if (has_all) return GetActiveProcessorCount(ALL_PROCESSOR_GROUPS);
+    if (allowed) return __builtin_popcountll(allowed);
+    PROCESSOR_NUMBER here;
+    GetCurrentProcessorNumberEx(&here);
+    return GetActiveProcessorCount(here.Group);
 }
 
 struct Monitor {
@@ -95,6 +109,12 @@ static inline int usable_processors() {
 #ifdef __linux__
     cpu_set_t allowed[8];
     if (!sched_getaffinity(0, sizeof allowed, allowed)) return CPU_COUNT_S(sizeof allowed, allowed);
+#elif defined(__APPLE__)
+    // Level 0 has the fastest cores. A task on an efficiency core would keep the team waiting.
+    int fastest = 0;
+    size_t size = sizeof fastest;
+    sysctlbyname("hw.perflevel0.logicalcpu", &fastest, &size, nullptr, 0);
+    if (fastest > 0) return fastest;
 #endif
     return sysconf(_SC_NPROCESSORS_ONLN);
 }
