@@ -67,6 +67,9 @@ def outcome(name, *arguments, **options):
             result = getattr(np.linalg, name)(*arguments, **options)
         except Exception as error:
             return [], (type(error), str(error))
+    if name == "cond":
+        # In NumPy 2.0, that of a complex matrix has an imaginary part of zero.
+        result = result.real
     parts = result if isinstance(result, tuple) else [result]
     kinds = [(type(part), np.asarray(part).dtype, part.shape) for part in parts]
     return parts, (type(result), kinds, [str(each.message) for each in caught])
