@@ -1,4 +1,47 @@
-"""Dense linear systems by Householder reflections: a right answer or a clear error."""
+"""Dense linear systems by Householder reflections: a right answer or a clear error.
+
+Use `solve` in place of `numpy.linalg.solve`. For up to 16 right-hand sides it returns the exact
+solution, rounded to the nearest floating-point number, so the bits are the same on every machine.
+It refuses a matrix that is too close to singular, and says why. No function changes its inputs.
+
+Square systems
+--------------
+solve, solve_report
+    Solve one system or a stack; with the second, also learn how accurate the answer is.
+factor
+    Factor a matrix once, to solve with it many times.
+inv, det, slogdet
+    Inverses and determinants.
+StreamingSolver
+    Solve equations as they arrive.
+
+Matrices of any shape
+---------------------
+lstsq, lstsq_report
+    Fit by least squares; with the second, also get standard errors.
+pinv, lq
+    The pseudoinverse, and the LQ factorization.
+StreamingFit
+    Fit rows as they arrive, in constant memory.
+
+With other code
+---------------
+patch_numpy, restore_numpy
+    Make code that calls `numpy.linalg` use these solvers.
+householder.dask
+    Solve and fit across machines.
+get_include, config
+    Find the header for C and Cython; describe the build in use.
+
+`solve`, `inv`, `det`, `slogdet`, `lstsq` and `pinv` also work inside `numba.njit`.
+
+Examples
+--------
+>>> householder.solve([[4, 1], [2, 3]], [6, 8])
+array([1., 2.])
+>>> householder.lstsq([[1, 0], [1, 1], [1, 2]], [1, 2, 6]).x
+array([0.5, 2.5])
+"""
 
 import importlib as _importlib
 import typing as _typing

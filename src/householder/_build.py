@@ -16,7 +16,19 @@ __all__ = ["C_API", "config", "get_include", "kernels"]
 
 
 def get_include() -> str:
-    """The folder that holds ``householder.h``, for extensions in C and Cython."""
+    """The folder that holds ``householder.h``, for extensions in C and Cython.
+
+    Returns
+    -------
+    str
+        A path to add to the compiler's include directories.
+
+    Examples
+    --------
+    >>> import os
+    >>> os.listdir(householder.get_include())
+    ['householder.h']
+    """
     return os.path.join(os.path.dirname(__file__), "include")
 
 

@@ -53,9 +53,23 @@ class IllConditionedError(_Figures, LinAlgError):
 
 
 class IllConditionedWarning(_Figures, RuntimeWarning):
-    """What ``errors="warn"`` gives in place of `IllConditionedError`, with its attributes.
+    """What ``errors="warn"`` gives in place of `IllConditionedError`.
 
     A fit also gives it if its rank depends on a row or column that may be rounding noise.
+
+    Attributes
+    ----------
+    rcond, tol, row, index
+        As for `IllConditionedError`.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     x = householder.solve([[1, 1], [1, 1 + 2**-52]], [1, 1], errors="warn")
+    >>> warning = caught[0].message
+    >>> print(type(warning).__name__, warning.rcond < warning.tol)
+    IllConditionedWarning True
     """
 
     __module__ = "householder"

@@ -46,7 +46,15 @@ class Factorization(Generic[Entry]):
     rcond : float
         The estimated distance from the scaled matrix to a singular one.
     shape : tuple of int
+        That of the matrix.
     dtype : numpy.dtype
+        That of its copy of the matrix.
+
+    Examples
+    --------
+    >>> f = householder.factor([[4, 1], [2, 3]])
+    >>> f.shape, f.solve([6, 8])
+    ((2, 2), array([1., 2.]))
     """
 
     __module__ = "householder"
@@ -87,9 +95,28 @@ class Factorization(Generic[Entry]):
     @overload
     def solve(self, b: ArrayLike, *, trans: Trans = ..., refine: Refine = ...) -> Array: ...
     def solve(self: "Factorization", b: Any, *, trans: Trans = "N", refine: Refine = "auto") -> Any:
-        """Solve with the matrix ("N"), its transpose ("T") or its conjugate transpose ("H").
+        """Solve ``a @ x = b`` with the factored matrix, or with its transpose.
 
-        `b` and `refine` are as for `householder.solve`.
+        Parameters
+        ----------
+        b : (n,) or (..., n, k) array_like
+            Right-hand sides.
+        trans : {"N", "T", "H"}
+            Solve with the matrix, which is the default; its transpose; or its conjugate transpose.
+        refine : {"auto", "none", "extra"}
+            Up to n = 16, "auto" gives the exact solution rounded to nearest. Beyond that it refines
+            to a componentwise backward error of 4 eps, and "extra" goes on to the last bit.
+
+        Returns
+        -------
+        x : ndarray
+            The solution, in the shape of `b`.
+
+        Examples
+        --------
+        >>> f = householder.factor([[4, 1], [2, 3]])
+        >>> f.solve([6, 8]), f.solve([8, 7], trans="T")
+        (array([1., 2.]), array([1., 2.]))
         """
         factors = self._factors
         x: Any = _solve(factors.a, b, None, refine, factors.tol, "raise", None, factors, trans)
@@ -114,15 +141,54 @@ class Factorization(Generic[Entry]):
         return solve_checked(factors.a, b, refine, factors.tol, "raise", factors=factors, **options)
 
     def inv(self, *, refine: Refine = "auto") -> NDArray[Entry]:
-        """The inverse of the matrix. `refine` is as for `householder.inv`."""
+        """The inverse of the matrix.
+
+        Parameters
+        ----------
+        refine : {"auto", "none", "extra"}
+            As for `householder.inv`.
+
+        Returns
+        -------
+        (n, n) ndarray
+
+        Examples
+        --------
+        >>> householder.factor([[4, 1], [2, 3]]).inv()
+        array([[ 0.3, -0.1],
+               [-0.2,  0.4]])
+        """
         return self._solve(None, refine)
 
     def det(self) -> Any:
-        """The determinant of the matrix."""
+        """The determinant of the matrix.
+
+        Returns
+        -------
+        scalar
+            Infinite or zero if out of range; `slogdet` never is.
+
+        Examples
+        --------
+        >>> print(householder.factor([[4, 1], [2, 3]]).det())
+        10.0
+        """
         return determinant_checked(self._factors.a, False, factors=self._factors)[0]
 
     def slogdet(self) -> SlogdetResult:
-        """The sign of the determinant and the natural logarithm of its size."""
+        """The sign of the determinant and the natural logarithm of its size.
+
+        Returns
+        -------
+        sign, logabsdet : scalar
+            A named tuple.
+
+        Examples
+        --------
+        >>> sign, size = householder.factor([[1, 4], [3, 2]]).slogdet()
+        >>> print(sign, size.round(3))
+        -1.0 2.303
+        """
         return SlogdetResult(*determinant_checked(self._factors.a, True, factors=self._factors))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -177,12 +243,14 @@ def factor(a: Any, *, tol: float | None = None) -> Factorization:
     Parameters
     ----------
     a : (n, n) array_like
+        The matrix, which is copied.
     tol : float, optional
         As for `solve`.
 
     Returns
     -------
     Factorization
+        It has the methods `solve`, `inv`, `det` and `slogdet`.
 
     Raises
     ------

@@ -22,12 +22,14 @@ def lq(a: Any, *, mode: Mode = "reduced") -> tuple[Any, Any]:
     Parameters
     ----------
     a : (..., m, n) array_like
+        A matrix, or a stack of them.
     mode : {"reduced", "complete"}
-        Whether the inner dimension k is min(m, n), or n.
+        By default the inner dimension k is min(m, n). With "complete" it is n, so `Q` is square.
 
     Returns
     -------
     L : (..., m, k) ndarray
+        Its diagonal may have any sign or phase.
     Q : (..., k, n) ndarray
 
     Examples

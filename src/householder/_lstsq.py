@@ -62,8 +62,15 @@ class LstsqResult(NamedTuple, Generic[Entry]):
     residuals : (..., 1) or (..., k) ndarray
         The squared norm of each column of ``b - a @ x``, weighted if there are weights.
     rank : int or (...) ndarray
+        The rank of `a`, decided after scaling.
     rcond : float or (...) ndarray
         The estimated distance from the scaled matrix to one without full rank.
+
+    Examples
+    --------
+    >>> x, residuals, rank, rcond = householder.lstsq([[1, 0], [1, 1], [1, 2]], [1, 2, 6])
+    >>> x, residuals, rank
+    (array([0.5, 2.5]), array([1.5]), 2)
     """
 
     x: NDArray[Entry]
@@ -88,6 +95,12 @@ class FitReport(NamedTuple):
         The roots of its diagonal times `variance`, in the shape of `x`.
     dependent : (..., n) ndarray of bool
         Whether each column is, at this tolerance, a combination of those before it.
+
+    Examples
+    --------
+    >>> fit = householder.lstsq_report([[1, 2], [2, 4], [3, 6]], [1, 2, 4])
+    >>> fit.rank, fit.degrees_of_freedom, fit.dependent
+    (1, 2, array([False,  True]))
     """
 
     x: Array
@@ -232,23 +245,29 @@ def lstsq(
     Parameters
     ----------
     a : (..., m, n) array_like
-        Of any shape and rank.
+        A matrix of any shape and rank, or a stack of them.
     b : (m,) or (..., m, k) array_like
+        Right-hand sides. Leading dimensions broadcast against those of `a`.
     rcond : float, array_like or None, optional
-        As in NumPy, singular values up to this share of the largest are cut off. Up to NumPy's
-        default, max(m, n) eps, which None stands for, it serves as `tol` instead. Then a row or
-        column that may be rounding noise counts as zero, and so does a column whose norm is under
-        `rcond` times the largest. An array broadcasts with the stack.
+        Leave it out to decide the rank after scaling, so that columns in small units are kept.
+        Pass None if `a` may have a row or column of rounding noise, which then counts as zero.
+        Pass a number to cut off the singular values up to that share of the largest, as NumPy
+        does. An array broadcasts with the stack.
+
+        None stands for NumPy's default, max(m, n) eps. Up to that size `rcond` serves as `tol`,
+        and a column whose norm is under `rcond` times the largest also counts as zero.
     tol : float, optional
-        The rcond, after scaling, under which the rank drops; by default max(m, n) eps of
-        float64, and at least n eps of the result.
+        The rank drops if the rcond of the scaled matrix is under this. The default is max(m, n)
+        eps of float64, and at least n eps of the result. It cannot be given with `rcond`.
     refine : {"auto", "none", "extra"}
-        Refine with residuals in double-double precision: up to 16 columns, or if digits may have
-        been lost; never; or always.
+        "auto", the default, refines a fit of up to 16 columns, and any that may have lost digits.
+        It solves a square system of full rank as exactly as `solve` does. "extra" always refines,
+        and "none" never.
     weights : (..., m) array_like, optional
         Minimise ``sum(weights * abs(b - a @ x)**2)``. A row of weight zero may hold NaN.
     errors : {"raise", "nan", "warn"}
-        If entries are not finite: raise; fill that fit with NaN; or only its spoilt columns.
+        By default an entry that is not finite raises. With "nan" its whole fit is NaN, and with
+        "warn" only the columns of `x` that it spoils.
 
     Returns
     -------
@@ -287,7 +306,18 @@ def lstsq_report(
 ) -> FitReport:
     """`lstsq`, with the covariance and standard errors of `x`, and the dependent columns.
 
-    With `rcond`, it describes the truncated fit.
+    Parameters
+    ----------
+    a : (..., m, n) array_like
+    b : (m,) or (..., m, k) array_like
+    rcond, tol, refine, weights, errors
+        As for `lstsq`. With `rcond`, the report describes the truncated fit.
+
+    Returns
+    -------
+    FitReport
+        A named tuple of what `lstsq` returns, then `degrees_of_freedom`, `variance`,
+        `unscaled_covariance`, `standard_errors` and `dependent`.
 
     Examples
     --------
@@ -331,9 +361,9 @@ def pinv(
     Parameters
     ----------
     a : (..., m, n) array_like
-        Of any shape and rank.
+        A matrix of any shape and rank, or a stack of them.
     rcond, tol, errors
-        As for `lstsq`.
+        As for `lstsq`. Pass ``rcond=None`` if `a` may have a row or column of rounding noise.
     hermitian : bool, optional
         Read only the lower triangle of `a`.
     rtol : float, array_like or None, optional

@@ -126,6 +126,11 @@ def patch_numpy() -> AbstractContextManager[Any]:
     The patch holds for all threads. Calls nest: it ends when each has been undone, by
     `restore_numpy` or by leaving its ``with`` block.
 
+    Returns
+    -------
+    context manager
+        Use it in a ``with`` statement, or ignore it to leave the patch on.
+
     Examples
     --------
     >>> with householder.patch_numpy():
@@ -146,7 +151,16 @@ def patch_numpy() -> AbstractContextManager[Any]:
 
 
 def restore_numpy() -> None:
-    """Undo one call of `patch_numpy`. If there is none, do nothing."""
+    """Undo one call of `patch_numpy`. If there is none, do nothing.
+
+    Examples
+    --------
+    >>> original = np.linalg.solve
+    >>> _ = householder.patch_numpy()
+    >>> householder.restore_numpy()
+    >>> np.linalg.solve is original
+    True
+    """
     global _depth
     with _lock:
         for home, name, stand_in in _PLACES if _depth == 1 else ():

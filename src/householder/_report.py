@@ -30,6 +30,12 @@ class Report(Generic[Entry]):
         A bound on ``max|x - exact| / max|x|``; infinite if none can be given.
     refinements : int or ndarray
         The corrections that went into `x`.
+
+    Examples
+    --------
+    >>> report = householder.solve_report([[4, 1], [2, 3]], [6, 8])
+    >>> print(report.x, report.backward_error)
+    [1. 2.] 0.0
     """
 
     __module__ = "householder"
@@ -62,11 +68,19 @@ def solve_report(a: ArrayLike, b: ArrayLike, **options: Unpack[Options]) -> Repo
 def solve_report(
     a: Any, b: Any, *, tol: float | None = None, refine: Refine = "auto", errors: Errors = "raise"
 ) -> Report:
-    """Solve as `solve` does, with the same arguments, and measure the answer.
+    """Solve ``a @ x = b``, and measure how far the answer can be trusted.
+
+    Parameters
+    ----------
+    a : (..., n, n) array_like
+    b : (n,) or (..., n, k) array_like
+    tol, refine, errors
+        As for `solve`.
 
     Returns
     -------
     Report
+        The `x` that `solve` gives, with `rcond`, `backward_error`, `error_bound` and `refinements`.
 
     Examples
     --------

@@ -75,6 +75,9 @@ def solve(
 ) -> Any:
     """Solve ``a @ x = b``, in place of `numpy.linalg.solve`.
 
+    For up to 16 right-hand sides, at any n, `x` is the exact solution rounded to nearest, with
+    ties to even. So it has the same bits on every machine. The Notes give the exceptions.
+
     Parameters
     ----------
     a : (..., n, n) array_like
@@ -82,19 +85,21 @@ def solve(
     b : (n,) or (..., n, k) array_like
         Right-hand sides. Leading dimensions broadcast against those of `a`.
     tol : float, optional
-        Refuse a matrix whose rcond is below this; by default 8 eps. With 0, refuse only
-        if a row norm is exactly zero.
+        Refuse a matrix whose rcond, its estimated distance from a singular one after scaling,
+        is below this. The default is 8 eps. With 0, refuse only if a row norm is exactly zero.
     refine : {"auto", "none", "extra"}
-        "extra" refines every entry to its last bit. So does "auto" up to n = 16, and beyond
-        that it refines to a componentwise backward error of 4 eps.
+        "auto", the default, gives the rounded exact solution as above, and also for any number
+        of right-hand sides up to n = 16. Otherwise it refines to a componentwise backward error
+        of 4 eps. "extra" always goes on to the last bit. "none" does not refine.
     errors : {"raise", "nan", "warn"}
-        With "nan", a system that fails gives NaN and the others are solved. "warn" gives the
-        best answer with an `IllConditionedWarning`, lets NaN and overflow through, and raises
-        only for an exactly singular matrix.
+        By default a system that fails raises. With "nan" it gives NaN, and the others are
+        solved. "warn" gives the best answer with an `IllConditionedWarning`, lets NaN and
+        overflow through, and raises only for an exactly singular matrix.
 
     Returns
     -------
     x : (..., n) or (..., n, k) ndarray
+        The solution, in the common dtype of `a` and `b`. Integers count as float64.
 
     Raises
     ------
@@ -105,10 +110,20 @@ def solve(
     ValueError
         If an entry is not finite, or the shapes do not fit.
 
+    Notes
+    -----
+    Under one entry in 10,000 may miss the nearest number, and then by one unit in its last place.
+    An entry that cancels to below eps times ``abs(inv(a)) @ abs(a) @ abs(x)`` is right only to a
+    small multiple of eps squared times that. If rcond is under about 100 eps, "auto" promises
+    only the backward error of 4 eps.
+
     Examples
     --------
     >>> householder.solve([[4, 1], [2, 3]], [6, 8])
     array([1., 2.])
+    >>> householder.solve([[[2, 0], [0, 4]], [[1, 2], [2, 4]]], [6, 8], errors="nan")
+    array([[ 3.,  2.],
+           [nan, nan]])
     """
     x: Any = _solve(a, b, None, refine, tol, errors)
     if type(x) is ndarray:

@@ -20,6 +20,8 @@ _invert, _determinant = kernels.invert, kernels.determinant
 
 
 class SlogdetResult(NamedTuple):
+    """What `slogdet` returns. The determinant is ``sign * exp(logabsdet)``."""
+
     sign: Any
     logabsdet: Any
 
@@ -36,8 +38,10 @@ def inv(
     Parameters
     ----------
     a : (..., n, n) array_like
+        A matrix, or a stack of them.
     tol, refine, errors
-        As for `solve`; but beyond n = 16, "auto" refines only where it sees a need.
+        As for `solve`. Up to n = 16 the default gives the exact inverse, rounded to nearest.
+        Beyond that it refines only where it sees a need, and "extra" gives the last bit.
 
     Returns
     -------
@@ -82,6 +86,7 @@ def det(a: ArrayLike, *, errors: Errors = "raise") -> Any:
     Parameters
     ----------
     a : (..., n, n) array_like
+        A matrix, or a stack of them.
     errors : {"raise", "nan", "warn"}
         Unless "raise", a matrix that is not finite gives NaN. "warn" also warns of overflow.
 
@@ -109,6 +114,7 @@ def slogdet(a: ArrayLike, *, errors: Errors = "raise") -> SlogdetResult:
     Parameters
     ----------
     a : (..., n, n) array_like
+        A matrix, or a stack of them.
     errors
         As for `det`.
 

@@ -100,6 +100,7 @@ class StreamingSolver:
         Parameters
         ----------
         rows : (n,) or (m, n) array_like
+            The coefficients of one equation, or of m.
         b : array_like
             For one equation, a number or (k,); for a block, (m,) or (m, k). Every call
             must bring the same number of right-hand sides.
@@ -109,6 +110,14 @@ class StreamingSolver:
         IllConditionedError
             If an equation depends on those before it. Its `row` counts from the first
             equation ever added.
+
+        Examples
+        --------
+        >>> stream = householder.StreamingSolver(3)
+        >>> stream.add([0, 0, 2], 6)
+        >>> stream.add([[1, 1, 0], [1, -1, 0]], [3, -1])
+        >>> stream.rank
+        3
         """
         rows, b = as_numbers(rows, "rows"), as_numbers(b, "b")
         with self._lock:
@@ -130,7 +139,20 @@ class StreamingSolver:
         return segments
 
     def solution(self) -> Array:
-        """The shortest solution of the equations so far: (n,), or (n, k) for k right-hand sides."""
+        """The shortest solution of the equations so far. More can be added afterwards.
+
+        Returns
+        -------
+        x : (n,) or (n, k) ndarray
+            With a column for each right-hand side, if `add` was given columns.
+
+        Examples
+        --------
+        >>> stream = householder.StreamingSolver(2)
+        >>> stream.add([1, 1], 3)
+        >>> stream.solution()
+        array([1.5, 1.5])
+        """
         state = self._state
         if state.side_shape is None:
             return np.zeros(self._n, self._dtype)

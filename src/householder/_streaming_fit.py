@@ -47,7 +47,8 @@ class StreamingFit:
     tol : float, optional
         As for `lstsq`.
     forget : float, optional
-        Each new row multiplies the weight of all before it by this, from above 0 to 1.
+        By default all rows count alike. With a number between 0 and 1, each new row multiplies
+        the weight of all before it by that.
 
     Examples
     --------
@@ -105,11 +106,20 @@ class StreamingFit:
         Parameters
         ----------
         rows : (n,) or (m, n) array_like
+            One row of the matrix, or m.
         b : array_like
             For one row, a number or (k,); for a block, (m,) or (m, k). Every call must bring
             the same number of right-hand sides.
         weights : float or (m,) array_like, optional
             As for `lstsq`. A row of weight zero is left out, but still ages the others.
+
+        Examples
+        --------
+        >>> mean = householder.StreamingFit(1)
+        >>> mean.add([[1], [1]], [2, 4])
+        >>> mean.add([1], 7, weights=2)
+        >>> mean.result().x
+        array([5.])
         """
         with self._lock:
             if self._count == _WAITING:
@@ -136,7 +146,22 @@ class StreamingFit:
         self._adopt(triangle.absorb(block, rhs, weights, self._forget, name="rows"), shape)
 
     def merge(self, other: "StreamingFit") -> None:
-        """Take in the rows of another fit, as if they came now. `other` does not change."""
+        """Take in the rows of another fit, as if they came now.
+
+        Parameters
+        ----------
+        other : StreamingFit
+            With the same `n`, `dtype`, `forget` and number of right-hand sides. It does not change.
+
+        Examples
+        --------
+        >>> fit, other = householder.StreamingFit(2), householder.StreamingFit(2)
+        >>> fit.add([[1, 0], [1, 1]], [1, 2])
+        >>> other.add([1, 2], 6)
+        >>> fit.merge(other)
+        >>> fit.result().x
+        array([0.5, 2.5])
+        """
         if not isinstance(other, StreamingFit):
             raise TypeError(f"other must be a StreamingFit, not a {type(other).__name__}.")
         for name in "n", "dtype", "forget":
@@ -168,6 +193,18 @@ class StreamingFit:
         """What `lstsq` would give for the rows so far, whatever their rank.
 
         With `forget` under 1, the rank also drops where a direction has faded into rounding errors.
+
+        Returns
+        -------
+        LstsqResult
+            A named tuple ``(x, residuals, rank, rcond)``.
+
+        Examples
+        --------
+        >>> fit = householder.StreamingFit(2)
+        >>> fit.add([[1, 0], [1, 1], [1, 2]], [1, 2, 6])
+        >>> fit.result().x, fit.result().rank
+        (array([0.5, 2.5]), 2)
         """
         return LstsqResult(*self._fields(report=False))
 
@@ -177,6 +214,17 @@ class StreamingFit:
         With `forget` under 1, each row counts towards `degrees_of_freedom` by its faded weight,
         `forget` to the power of its age. A fit that was pickled by version 0.2.0 has not counted
         its rows, so it has NaN there, and for `variance` and `standard_errors`.
+
+        Returns
+        -------
+        FitReport
+
+        Examples
+        --------
+        >>> fit = householder.StreamingFit(2)
+        >>> fit.add([[1, 0], [1, 1], [1, 2]], [1, 2, 6])
+        >>> fit.report().standard_errors.round(3)
+        array([1.118, 0.866])
         """
         report = FitReport(*self._fields(report=True))
         freedom = report.degrees_of_freedom

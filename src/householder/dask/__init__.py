@@ -55,7 +55,8 @@ def solve(a: Any, b: Any, *, tol: float | None = None, refine: Refine = "auto") 
     b : (n,) or (n, k) Dask array or array_like
         It must fit in one worker's memory.
     tol, refine
-        As for `householder.solve`.
+        As for `householder.solve`. But beyond n = 16, "auto" refines to a componentwise backward
+        error of 4 eps, and only "extra" goes on to the last bit.
 
     Returns
     -------
