@@ -71,6 +71,8 @@ STRICT = ["-O2", "-fno-fast-math", "-fno-unsafe-math-optimizations", "-ffp-contr
 FLAGS = [
     "-std=c++17", "-g0", "-fno-math-errno", "-fno-strict-aliasing", "-fvisibility=hidden",
     "-fno-exceptions", "-pthread", f"-DHH_THREADS={THREADED:d}",
+    # Without this, math.h has no constants such as M_LOG2E on Windows.
+    "-D_USE_MATH_DEFINES=",
 ]  # fmt: skip
 # Cython defines every function that a module could use, and GCC 12's AVX-512 header initializes
 # vectors from themselves.
