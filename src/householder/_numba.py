@@ -30,7 +30,8 @@ def _external(name: str, *parameters: Any) -> Any:
 
 # The parameters after the type's number, as in src/kernels/entry/table.pxi and numba.pxi.
 _SIZE, _OUT = types.intp, types.uintp
-_IN, _CUTOFF = (types.uintp, types.intp, types.intp), (types.intc, types.float64)
+_IN = types.uintp, types.intp, types.intp
+_CUTOFF = types.intc, types.float64
 _solve = _external("solve", _SIZE, _SIZE, *_IN, *_IN, _OUT)
 _inv = _external("inv", _SIZE, *_IN, _OUT)
 _det = _external("det", _SIZE, *_IN, _OUT)
@@ -130,7 +131,8 @@ def _overload_solve(a: Any, b: Any) -> Callable[..., Any]:
 
     def compiled(a: Any, b: Any) -> Any:
         n, matrix, rhs = _order(a), convert_a(a), convert_b(b)
-        k, x = _sides(a, b), np.empty(b.shape, scalar)
+        k = _sides(a, b)
+        x = np.empty(b.shape, scalar)
         status = _solve(code, n, k, *(_strided(matrix) + _strided(rhs) + (x.ctypes.data,)))
         return _checked(status, x, matrix, rhs)
 
@@ -175,16 +177,19 @@ def _overload_slogdet(a: Any) -> Callable[..., Any]:
 
 def _overload_lstsq(a: Any, b: Any, rcond: Any = _NOT_GIVEN) -> Callable[..., Any]:
     scalar, code, convert_a, convert_b = _prepared(a, b)
-    real, read_cutoff = np.finfo(scalar).dtype.type, _cutoff_reader(rcond)
+    real = np.finfo(scalar).dtype.type
+    read_cutoff = _cutoff_reader(rcond)
 
     def compiled(a: Any, b: Any, rcond: Any = _NOT_GIVEN) -> Any:
         cutoff = read_cutoff(rcond)
-        (m, n), k = a.shape, _sides(a, b)
+        m, n = a.shape
+        k = _sides(a, b)
         matrix = _at_least_one(convert_a(a), m, n)
         rhs = _at_least_one(convert_b(b), m, k)
         sizes = max(m, 1), max(n, 1), max(k, 1)
         x = np.empty(sizes[1:], scalar)
-        residuals, figures = np.empty(sizes[2], real), np.empty(2)
+        residuals = np.empty(sizes[2], real)
+        figures = np.empty(2)
         results = x.ctypes.data, residuals.ctypes.data, figures.ctypes.data
         status = _lstsq(code, *(sizes + _strided(matrix) + _strided(rhs) + cutoff + results))
         x = _checked(status, x, matrix, rhs).ravel()[: n * k].reshape((n, k)[: b.ndim])
@@ -199,7 +204,8 @@ def _overload_pinv(a: Any, rcond: Any = _NOT_GIVEN) -> Callable[..., Any]:
 
     def compiled(a: Any, rcond: Any = _NOT_GIVEN) -> Any:
         cutoff = read_cutoff(rcond)
-        matrix, x = convert(a), np.empty(a.shape[::-1], scalar)
+        matrix = convert(a)
+        x = np.empty(a.shape[::-1], scalar)
         if x.size == 0:
             return x
         status = _pinv(code, *(a.shape + _strided(matrix) + cutoff + (x.ctypes.data,)))

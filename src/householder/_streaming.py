@@ -148,10 +148,10 @@ class StreamingSolver:
 
         Examples
         --------
-        >>> stream = householder.StreamingSolver(2)
-        >>> stream.add([1, 1], 3)
+        >>> stream = householder.StreamingSolver(3)
+        >>> stream.add([[1, 1, 0], [0, 0, 2]], [4, 6])
         >>> stream.solution()
-        array([1.5, 1.5])
+        array([2., 2., 3.])
         """
         state = self._state
         if state.side_shape is None:
