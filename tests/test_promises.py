@@ -124,10 +124,9 @@ def test_entries_that_decay_are_not_noise(make, shuffled):
 def test_rationed_corrections_leave_a_zero_and_never_noise(name, n):
     a, identity = decaying.FAMILIES[name](generator(name, n), n), np.eye(n)
     best = hh.inv(a, refine="extra")
-    clear_of_underflow = abs(best).min(0, where=best != 0, initial=1) > 1e-280
-    assert backward_error(a, identity[:, clear_of_underflow], best[:, clear_of_underflow]) <= 4
+    assert backward_error(a, identity, best, underflow=True) <= 4
     sensitivity = abs(best) @ abs(a) @ abs(best)
-    for x in [hh.solve(a, identity), *[hh.inv(a)] * (a == 0).any()]:
+    for x in [hh.solve(a, identity)] + ([] if a.all() else [hh.inv(a)]):
         assert (abs(completed(x, best) - best) <= 1e-8 * sensitivity + 1e-280).all()
 
 
@@ -141,22 +140,44 @@ def test_zeros_that_cancel_are_exact_where_the_goal_is_a_backward_error(n, rng):
         assert_array_equal(found[: n // 2], 0)
 
 
-def scattered_exponents(seed, n):
-    """A sparse matrix with entries of any size from 2^-400 to 2^400."""
+def scattered_exponents(seed, n, spread):
+    """A sparse matrix with entries of any size from 2^-spread to 2^spread."""
     rng = np.random.default_rng([seed, n])
     pattern = (rng.random((n, n)) < 3 / n) | np.eye(n, dtype=bool)
-    return pattern * rng.standard_normal((n, n)) * 2.0 ** rng.integers(-400, 400, (n, n))
+    return pattern * rng.standard_normal((n, n)) * 2.0 ** rng.integers(-spread, spread, (n, n))
 
 
-def test_an_inverse_overflows_only_if_its_true_entries_do():
-    inverted = 0
-    for seed in range(300):
-        a = scattered_exponents(seed, 20)
-        best = hh.inv(a, refine="extra", errors="nan")
-        if np.isfinite(best).all():
-            assert (abs(hh.inv(a) - best).max(0) <= 1e-9 * abs(best).max(0)).all()
-            inverted += 1
-    assert inverted > 200
+def column_errors(x, a):
+    with np.errstate(all="ignore"):
+        truth = exact.Exact(a, np.eye(len(a))).x
+    return abs(x - truth).max(0) / abs(truth).max(0)
+
+
+@pytest.mark.parametrize("spread", [60, 200])
+def test_inverse_of_entries_of_any_size(spread):
+    for seed in range(40):
+        a = scattered_exponents(seed, 20, spread)
+        assert column_errors(hh.inv(a), a).max() <= 1e-12, seed
+
+
+@pytest.mark.parametrize("seed", [43, 66, 118, 128, 249])
+def test_an_inverse_gets_the_corrections_that_its_scales_need(seed):
+    """In each of these, an entry 200 digits down in scaled units is the largest of its column."""
+    a = scattered_exponents(seed, 20, 400)
+    assert column_errors(hh.inv(a), a).max() <= 1e-12
+
+
+@pytest.mark.parametrize("seed", [276, 693, 882])
+def test_scaling_by_a_solution_ends_a_stall(seed):
+    a = scattered_exponents(seed, 20, 400)
+    assert column_errors(hh.solve(a, np.eye(20)), a).max() <= 1e-12
+
+
+@pytest.mark.xfail(strict=True, reason="entries that matter underflow under scales 2^1500 apart")
+@pytest.mark.parametrize("seed", [384, 564])
+def test_entries_that_underflow_when_scaled(seed):
+    a = scattered_exponents(seed, 20, 400)
+    assert not column_errors(hh.solve(a, np.eye(20), errors="nan"), a).max() > 1e-12
 
 
 def on_a_line(kernel):

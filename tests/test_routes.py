@@ -1,6 +1,7 @@
 """Which way a call goes. A wrong turn would give the right answer, and only be slow."""
 
 import built
+import decaying
 import numpy as np
 import pytest
 from matrices import random
@@ -70,7 +71,7 @@ def test_only_zeros_that_save_work_are_ordered(rng):
 def test_an_inverse_is_refined_only_if_it_fails_its_probe():
     autoregressive = 0.9 ** abs(np.subtract.outer(np.arange(50), np.arange(50)))
     assert routes_of(hh.inv, autoregressive) == {"double"}
-    assert "exact residual" in routes_of(hh.inv, built.dorr(None, 73))
+    assert "exact residual" in routes_of(hh.inv, decaying.propagator(None, 160))
 
 
 def test_only_a_small_integer_determinant_in_doubt_is_found_modulo_primes(rng):

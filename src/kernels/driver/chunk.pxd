@@ -130,13 +130,11 @@ cdef inline void _store_if_best(Refinement* job, Py_ssize_t i, field* _) noexcep
     cdef Chunk* chunk = &job.chunk
     cdef Answer* kept = &chunk.rhs[i].answer
     cdef Progress* y = &chunk.rhs[i].progress
-    cdef double given_error = 0
     cdef Quality quality = POOR
-    if is_badly_scaled(job.unknowns, job.sides.n, BADLY_SCALED):
-        given_error = dense.backward_error(
-            row_of(&chunk.r, i, _), row_of(&chunk.bounds, i, _), row_of(&chunk.b, i, _),
-            job.sides.n)
-    if is_acceptable(&job.targets, job.condition, y, given_error):
+    cdef bint badly_scaled = is_badly_scaled(job.unknowns, job.sides.n, BADLY_SCALED)
+    cdef double given_error = dense.backward_error(
+        row_of(&chunk.r, i, _), row_of(&chunk.bounds, i, _), row_of(&chunk.b, i, _), job.sides.n)
+    if is_acceptable(&job.targets, job.condition, y, badly_scaled, given_error):
         quality = ACCEPTABLE
     # The first solution has a small residual in norm, which one that diverges may have lost.
     cdef bint closer = y.error <= kept.error and not (y.far and may_diverge(job.condition.rcond))

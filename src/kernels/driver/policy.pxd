@@ -17,9 +17,9 @@ cdef enum:
     # If L outgrows its diagonal by this factor, averaging may spoil the residual of an inverse.
     MAX_GROWTH = 256
     # The most corrections in one attempt: enough to halve an error down to the last bit, or to
-    # cross the whole range 16 digits at a time. Where many solutions share them, far fewer.
+    # cross the whole range 16 digits at a time. Factors in single precision get far fewer.
     MAX_CORRECTIONS = 60
-    MAX_SHARED_CORRECTIONS = 12
+    MAX_SINGLE_CORRECTIONS = 12
     # So many corrections are spent on any entry of an inverse, however small.
     RATION = 4
     # Up to this size, a determinant may be computed in double-double precision.
@@ -122,7 +122,7 @@ cdef inline Targets exact_step_targets(
     cdef Targets t = targets_for(request, a)
     t.goal = EXACT_STEP
     t.error = 16 * DBL_EPSILON
-    t.max_corrections = MAX_SHARED_CORRECTIONS
+    t.max_corrections = MAX_CORRECTIONS
     t.rationed = True
     # A step leaves about the square of its change.
     t.change = sqrt(request.eps) if averaged else 1
@@ -166,8 +166,8 @@ cdef inline bint has_converged(Targets* targets, Progress* y) noexcept nogil:
 cdef inline bint may_go_on(Targets* targets, Progress* y) noexcept nogil:
     """Factors that may have no correct digit must gain one in each round."""
     cdef int most = targets.max_corrections
-    if targets.single or targets.rationed:
-        most = min(most, <int>MAX_SHARED_CORRECTIONS)
+    if targets.single:
+        most = min(most, <int>MAX_SINGLE_CORRECTIONS)
     if targets.diverging and y.slowest > 1.0 / 16:
         return False
     return y.corrections < most and y.error == y.error
@@ -227,7 +227,7 @@ cdef inline bint is_settled(Request* request, Progress* y) noexcept nogil:
 
 
 cdef inline bint is_acceptable(
-    Targets* targets, Condition a, Progress* y, double given_error,
+    Targets* targets, Condition a, Progress* y, bint badly_scaled, double given_error,
 ) noexcept nogil:
     """Whether an answer that has not converged may still be returned.
 
@@ -237,10 +237,12 @@ cdef inline bint is_acceptable(
     cdef Request request = Request(targets.goal, n=0, eps=targets.eps, tol=0)
     if targets.goal != EXTRA and y.error <= 2 * targets.eps:
         return True
-    if not given_error <= ROUNDING_LEVEL * targets.eps:
+    if badly_scaled and not given_error <= ROUNDING_LEVEL * targets.eps:
         return False
-    return targets.goal == EXACT_STEP or (
-        is_settled(&request, y) and not (a.scaled_by_solution and may_diverge(a.rcond)))
+    # Among unknowns of one scale, a step leaves an inverse no worse than it came from the factors.
+    if targets.goal == EXACT_STEP and not badly_scaled:
+        return True
+    return is_settled(&request, y) and not (a.scaled_by_solution and may_diverge(a.rcond))
 
 
 cdef inline bint accepts_any_answer(Request* request, double rcond) noexcept nogil:

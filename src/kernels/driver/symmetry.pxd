@@ -72,14 +72,20 @@ cdef inline double _distance(Operand* a, double* units, int i, int k, field* _) 
 
 
 cdef inline void _average(real* x, Py_ssize_t n, Py_ssize_t step, real sign) noexcept nogil:
-    """Make x equal to its transpose times the sign. Its entries are `step` apart."""
+    """Make x equal to its transpose times the sign. Its entries are `step` apart.
+
+    A zero may be an entry that refinement has given up, so it gives way to its mirror image.
+    """
     cdef Py_ssize_t block, i, j
     cdef real one, other
     for block in range(pieces(n, BLOCK)):
         for j in range(min((block + 1) * BLOCK, n)):
             for i in range(max(block * BLOCK, j), min((block + 1) * BLOCK, n)):
                 one, other = x[(i * n + j) * step], x[(j * n + i) * step] * sign
-                one = one if one == other else one / 2 + other / 2
+                if one == 0 or other == 0:
+                    one += other
+                elif one != other:
+                    one = one / 2 + other / 2
                 x[(j * n + i) * step], x[(i * n + j) * step] = one * sign + 0, one + 0
 
 
