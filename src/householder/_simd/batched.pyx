@@ -9,6 +9,7 @@ from machine.arena cimport Arena
 from machine.scalar cimport is_complex
 from machine.types cimport cdouble
 
+
 cdef Py_ssize_t scratch_bytes(Problem* p, bint by_rhs) noexcept nogil:
     return lane_bytes(p, by_rhs)
 

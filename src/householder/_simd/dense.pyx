@@ -26,7 +26,7 @@ cimport dense.triangle as _triangle
 
 from data.equations cimport Equations, Gradients, Lines
 from data.fit_problem cimport Series
-from data.matrix cimport LQ, Factored, Matrix, Order, Ordering, reflector_count
+from data.matrix cimport LQ, Factored, Matrix, Order, Ordering, Row, reflector_count
 from data.operand cimport Operand
 from data.operations cimport Finding, Iterate, Place, Residual, Scaling, Sides
 from data.request cimport Progress, Targets, Uncertainty
@@ -34,8 +34,9 @@ from data.triangle cimport SVD, Pivoting, Swaps, Triangle
 from dense.factor cimport factor_lq
 from dense.solves cimport apply_any_q, solve_any_l
 from machine.arena cimport Arena
+from machine.scalar cimport is_complex
 from machine.team cimport Call, Team
-from machine.types cimport COMPLEX64, FLOAT32, FLOAT64, cdouble, cfloat, field
+from machine.types cimport COMPLEX64, FLOAT32, FLOAT64, Kind, cdouble, cfloat
 from machine.vec cimport VECTOR_BYTES
 
 
@@ -44,35 +45,33 @@ cdef Py_ssize_t vector_bytes() noexcept nogil:
 
 
 cdef bint factor(LQ* f, Team* team, double floor) noexcept nogil:
-    if f.kind == FLOAT32:
+    if f.factors.kind == FLOAT32:
         return factor_lq(f, team, floor, <float*>NULL)
-    elif f.kind == FLOAT64:
+    elif f.factors.kind == FLOAT64:
         return factor_lq(f, team, floor, <double*>NULL)
-    elif f.kind == COMPLEX64:
+    elif f.factors.kind == COMPLEX64:
         return factor_lq(f, team, floor, <cfloat*>NULL)
     else:
         return factor_lq(f, team, floor, <cdouble*>NULL)
 
 
 cdef Py_ssize_t dependent_row(LQ* f, double tol) noexcept nogil:
-    if f.kind == FLOAT32:
+    if f.factors.kind == FLOAT32:
         return _factor.dependent_row(f, 0, reflector_count(f), tol, <float*>NULL)
-    elif f.kind == FLOAT64:
+    elif f.factors.kind == FLOAT64:
         return _factor.dependent_row(f, 0, reflector_count(f), tol, <double*>NULL)
-    elif f.kind == COMPLEX64:
+    elif f.factors.kind == COMPLEX64:
         return _factor.dependent_row(f, 0, reflector_count(f), tol, <cfloat*>NULL)
     else:
         return _factor.dependent_row(f, 0, reflector_count(f), tol, <cdouble*>NULL)
 
 
-cdef double estimate_rcond(
-    LQ* f, double threshold, double* closer, char* vector,
-) noexcept nogil:
-    if f.kind == FLOAT32:
+cdef double estimate_rcond(LQ* f, double threshold, double* closer, char* vector) noexcept nogil:
+    if f.factors.kind == FLOAT32:
         return _condition.estimate_rcond(f, threshold, closer, <float*>vector)
-    elif f.kind == FLOAT64:
+    elif f.factors.kind == FLOAT64:
         return _condition.estimate_rcond(f, threshold, closer, <double*>vector)
-    elif f.kind == COMPLEX64:
+    elif f.factors.kind == COMPLEX64:
         return _condition.estimate_rcond(f, threshold, closer, <cfloat*>vector)
     else:
         return _condition.estimate_rcond(f, threshold, closer, <cdouble*>vector)
@@ -88,168 +87,250 @@ cdef void solve_l(Matrix* rows, LQ* f, bint adjoint, bint many, Team* team) noex
     solve_any_l(rows, f, adjoint, many, team)
 
 
-cdef double largest_of(field* row, Py_ssize_t n) noexcept nogil:
-    return _rows.largest_of(row, n)
+cdef double largest_of(Row row) noexcept nogil:
+    if is_complex(row.kind):
+        return _rows.largest_of(<cdouble*>row.data, row.length)
+    return _rows.largest_of(<double*>row.data, row.length)
 
 
-cdef bint is_finite(field* row, Py_ssize_t n) noexcept nogil:
-    return _rows.is_finite(row, n)
+cdef bint is_finite(Row row) noexcept nogil:
+    if is_complex(row.kind):
+        return _rows.is_finite(<cdouble*>row.data, row.length)
+    return _rows.is_finite(<double*>row.data, row.length)
 
 
 cdef void span_of(double* sizes, Py_ssize_t n, double* least, double* most) noexcept nogil:
     _rows.span_of(sizes, n, least, most)
 
 
-cdef double square_of(Matrix* m, Py_ssize_t row, Py_ssize_t start, field* _) noexcept nogil:
-    return _rows.square_of(m, row, start, _)
+cdef double square_of(Matrix* m, Py_ssize_t row, Py_ssize_t start) noexcept nogil:
+    if is_complex(m.kind):
+        return _rows.square_of(m, row, start, <cdouble*>NULL)
+    return _rows.square_of(m, row, start, <double*>NULL)
 
 
-cdef void scale_row(field* row, Py_ssize_t count, double factor) noexcept nogil:
-    _rows.scale_row(row, count, factor)
+cdef void scale_row(Row row, double factor) noexcept nogil:
+    if is_complex(row.kind):
+        _rows.scale_row(<cdouble*>row.data, row.length, factor)
+    else:
+        _rows.scale_row(<double*>row.data, row.length, factor)
 
 
-cdef void subtract_row(field* row, field* other, Py_ssize_t count, field factor) noexcept nogil:
-    _rows.subtract_row(row, other, count, factor)
+cdef void subtract_row(Row row, Row other, cdouble factor) noexcept nogil:
+    if is_complex(row.kind):
+        _rows.subtract_row(<cdouble*>row.data, <cdouble*>other.data, row.length, factor)
+    else:
+        _rows.subtract_row(<double*>row.data, <double*>other.data, row.length, factor.real)
 
 
-cdef bint has_zero(Operand* a, char* scratch, field* _) noexcept nogil:
-    return _pattern.has_zero(a, scratch, _)
+cdef bint has_zero(Operand* a, char* scratch) noexcept nogil:
+    if is_complex(a.kind):
+        return _pattern.has_zero(a, scratch, <cdouble*>NULL)
+    return _pattern.has_zero(a, scratch, <double*>NULL)
 
 
 cdef bint find_ordering(
-    Ordering* out, Operand a, Order order, Arena* memory, Team* team, field* _,
+    Ordering* out, Operand a, Order order, Arena* memory, Team* team,
 ) noexcept nogil:
-    return _envelope.find_ordering(out, a, order, memory, team, _)
+    if is_complex(a.kind):
+        return _envelope.find_ordering(out, a, order, memory, team, <cdouble*>NULL)
+    return _envelope.find_ordering(out, a, order, memory, team, <double*>NULL)
 
 
-cdef void copy_scaled(Scaling* s, double* column_sizes, field* _) noexcept nogil:
-    _scaling.copy_scaled(s, column_sizes, _)
+cdef void copy_scaled(Scaling* s, double* column_sizes) noexcept nogil:
+    if is_complex(s.f.factors.kind):
+        _scaling.copy_scaled(s, column_sizes, <cdouble*>NULL)
+    else:
+        _scaling.copy_scaled(s, column_sizes, <double*>NULL)
 
 
 cdef void solve_rows(
-    Matrix* rows, LQ* f, bint adjoint, bint many, double* scales, Team* team, field* _,
+    Matrix* rows, LQ* f, bint adjoint, bint many, double* scales, Team* team,
 ) noexcept nogil:
-    _solves.solve_rows(rows, f, adjoint, many, scales, team, _)
+    if is_complex(rows.kind):
+        _solves.solve_rows(rows, f, adjoint, many, scales, team, <cdouble*>NULL)
+    else:
+        _solves.solve_rows(rows, f, adjoint, many, scales, team, <double*>NULL)
 
 
 cdef bint load_rhs(
-    Sides* sides, Place* place, double* scale, double rcond, field* b, field* r,
+    Sides* sides, Place* place, double* scale, double rcond, Row b, Row r,
 ) noexcept nogil:
-    return _rhs.load_rhs(sides, place, scale, rcond, b, r)
+    if is_complex(b.kind):
+        return _rhs.load_rhs(sides, place, scale, rcond, <cdouble*>b.data, <cdouble*>r.data)
+    return _rhs.load_rhs(sides, place, scale, rcond, <double*>b.data, <double*>r.data)
 
 
-cdef bint store_solution(
-    Sides* sides, Place* place, double* scale, field* y, field* x,
-) noexcept nogil:
-    return _rhs.store_solution(sides, place, scale, y, x)
+cdef bint store_solution(Sides* sides, Place* place, double* scale, Row y, Row x) noexcept nogil:
+    if is_complex(y.kind):
+        return _rhs.store_solution(sides, place, scale, <cdouble*>y.data, <cdouble*>x.data)
+    return _rhs.store_solution(sides, place, scale, <double*>y.data, <double*>x.data)
 
 
-cdef void reload_solution(Sides* sides, Place* place, double* scale, field* y) noexcept nogil:
-    _rhs.reload_solution(sides, place, scale, y)
+cdef void reload_solution(Sides* sides, Place* place, double* scale, Row y) noexcept nogil:
+    if is_complex(y.kind):
+        _rhs.reload_solution(sides, place, scale, <cdouble*>y.data)
+    else:
+        _rhs.reload_solution(sides, place, scale, <double*>y.data)
 
 
-cdef void compute_residuals(Residual* job, field* _) noexcept nogil:
-    _residual.compute_residuals(job, _)
+cdef void compute_residuals(Residual* job) noexcept nogil:
+    if is_complex(job.r.kind):
+        _residual.compute_residuals(job, <cdouble*>NULL)
+    else:
+        _residual.compute_residuals(job, <double*>NULL)
 
 
-cdef double backward_error(field* r, field* bounds, field* b, Py_ssize_t n) noexcept nogil:
-    return _residual.backward_error(r, bounds, b, n)
+cdef double backward_error(Row r, Row bounds, char* b) noexcept nogil:
+    if is_complex(r.kind):
+        return _residual.backward_error(
+            <cdouble*>r.data, <cdouble*>bounds.data, <cdouble*>b, r.length)
+    return _residual.backward_error(<double*>r.data, <double*>bounds.data, <double*>b, r.length)
 
 
-cdef double backward_error_in_modulus(field* r, field* bounds, Py_ssize_t n) noexcept nogil:
-    return _residual.backward_error_in_modulus(r, bounds, n)
+cdef double backward_error_in_modulus(Row r, Row bounds) noexcept nogil:
+    if is_complex(r.kind):
+        return _residual.backward_error_in_modulus(
+            <cdouble*>r.data, <cdouble*>bounds.data, r.length)
+    return _residual.backward_error_in_modulus(<double*>r.data, <double*>bounds.data, r.length)
 
 
 cdef void correct_row(
-    Iterate y, field* d, double* scales, Py_ssize_t n, Uncertainty doubt, Targets* targets,
-    Progress* progress,
+    Iterate y, Row d, double* scales, Uncertainty doubt, Targets* targets, Progress* progress,
 ) noexcept nogil:
-    _correction.correct_row(y, d, scales, n, doubt, targets, progress)
+    if is_complex(d.kind):
+        _correction.correct_row(y, <cdouble*>d.data, scales, d.length, doubt, targets, progress)
+    else:
+        _correction.correct_row(y, <double*>d.data, scales, d.length, doubt, targets, progress)
 
 
-cdef void clear_small_residuals(field* r, field* bounds, Py_ssize_t n, double limit) noexcept nogil:
-    _correction.clear_small_residuals(r, bounds, n, limit)
+cdef void clear_small_residuals(Row r, Row bounds, double limit) noexcept nogil:
+    if is_complex(r.kind):
+        _correction.clear_small_residuals(<cdouble*>r.data, <cdouble*>bounds.data, r.length, limit)
+    else:
+        _correction.clear_small_residuals(<double*>r.data, <double*>bounds.data, r.length, limit)
 
 
-cdef double largest_unmet(field* r, field* bounds, Py_ssize_t n, double limit) noexcept nogil:
-    return _correction.largest_unmet(r, bounds, n, limit)
+cdef double largest_unmet(Row r, Row bounds, double limit) noexcept nogil:
+    if is_complex(r.kind):
+        return _correction.largest_unmet(<cdouble*>r.data, <cdouble*>bounds.data, r.length, limit)
+    return _correction.largest_unmet(<double*>r.data, <double*>bounds.data, r.length, limit)
 
 
-cdef bint drop_if_negligible(
-    field* y, double* scales, Py_ssize_t n, double level, double share,
+cdef bint drop_if_negligible(Row y, double* scales, double level, double share) noexcept nogil:
+    if is_complex(y.kind):
+        return _correction.drop_if_negligible(<cdouble*>y.data, scales, y.length, level, share)
+    return _correction.drop_if_negligible(<double*>y.data, scales, y.length, level, share)
+
+
+cdef double probe_inverse(Operand* a, Operand* x, char* scratch) noexcept nogil:
+    if is_complex(x.kind):
+        return _probe.probe_inverse(a, x, scratch, <cdouble*>NULL)
+    return _probe.probe_inverse(a, x, scratch, <double*>NULL)
+
+
+cdef double spread_of(Row y, Ordering* ordering) noexcept nogil:
+    if is_complex(y.kind):
+        return _correction.spread_of(<cdouble*>y.data, ordering, y.length)
+    return _correction.spread_of(<double*>y.data, ordering, y.length)
+
+
+cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogil:
+    if is_complex(a.kind):
+        return _matching.scale_by_matching(a, out, call, <cdouble*>NULL)
+    return _matching.scale_by_matching(a, out, call, <double*>NULL)
+
+
+cdef cdouble determinant_double_double(LQ* f, char* lows, int64_t* exponent) noexcept nogil:
+    if is_complex(f.factors.kind):
+        return _determinant.determinant_double_double(f, <cdouble*>lows, exponent)
+    return _determinant.determinant_double_double(f, <double*>lows, exponent)
+
+
+cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil:
+    if is_complex(a.kind):
+        return _modular.exactly_dependent_row(a, call, <cdouble*>NULL)
+    return _modular.exactly_dependent_row(a, call, <double*>NULL)
+
+
+cdef Finding whole_determinant(
+    Operand* a, int64_t exponent, Call* call, cdouble* out,
 ) noexcept nogil:
-    return _correction.drop_if_negligible(y, scales, n, level, share)
+    if is_complex(a.kind):
+        return _modular.whole_determinant(a, exponent, call, <cdouble*>out)
+    return _modular.whole_determinant(a, exponent, call, <double*>out)
 
 
-cdef double probe_inverse(Operand* a, Operand* x, char* scratch, field* _) noexcept nogil:
-    return _probe.probe_inverse(a, x, scratch, _)
-
-
-cdef double spread_of(field* y, Ordering* ordering, Py_ssize_t n) noexcept nogil:
-    return _correction.spread_of(y, ordering, n)
-
-
-cdef bint scale_by_matching(Operand* a, Factored* out, Call* call, field* _) noexcept nogil:
-    return _matching.scale_by_matching(a, out, call, _)
-
-
-cdef field determinant_double_double(LQ* f, field* lows, int64_t* exponent) noexcept nogil:
-    return _determinant.determinant_double_double(f, lows, exponent)
-
-
-cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call, field* _) noexcept nogil:
-    return _modular.exactly_dependent_row(a, call, _)
-
-
-cdef Finding whole_determinant(Operand* a, int64_t exponent, Call* call, field* out) noexcept nogil:
-    return _modular.whole_determinant(a, exponent, call, out)
-
-
-cdef void fetch_block(
-    Operand a, Py_ssize_t top, Py_ssize_t rows, Py_ssize_t first, Py_ssize_t count, field* out,
-    Py_ssize_t stride,
-) noexcept nogil:
-    _fetch.fetch_block(a, top, rows, first, count, out, stride)
+cdef void fetch_matrix(Operand a, Matrix out) noexcept nogil:
+    if is_complex(out.kind):
+        _fetch.fetch_block(a, 0, out.rows, 0, a.columns, <cdouble*>out.data, out.stride)
+    else:
+        _fetch.fetch_block(a, 0, out.rows, 0, a.columns, <double*>out.data, out.stride)
 
 
 cdef Py_ssize_t factor_pivoted(
-    LQ* f, Py_ssize_t nrhs, Swaps swaps, double* levels, double floor, Call* call, field* _,
+    LQ* f, Py_ssize_t nrhs, Swaps swaps, double* levels, double floor, Call* call,
 ) noexcept nogil:
-    return _pivoting.factor_pivoted(f, nrhs, swaps, levels, floor, call, _)
+    if is_complex(f.factors.kind):
+        return _pivoting.factor_pivoted(f, nrhs, swaps, levels, floor, call, <cdouble*>NULL)
+    return _pivoting.factor_pivoted(f, nrhs, swaps, levels, floor, call, <double*>NULL)
 
 
 cdef void update_triangle(
     Triangle* t, Equations* e, Py_ssize_t first, Py_ssize_t count, Pivoting pivoting, Team* team,
-    field* _,
 ) noexcept nogil:
-    _triangle.update_triangle(t, e, first, count, pivoting, team, _)
+    if is_complex(t.rhs.kind):
+        _triangle.update_triangle(t, e, first, count, pivoting, team, <cdouble*>NULL)
+    else:
+        _triangle.update_triangle(t, e, first, count, pivoting, team, <double*>NULL)
 
 
-cdef void bidiagonalize(SVD* s, Call* call, field* _) noexcept nogil:
-    _svd.bidiagonalize(s, call, _)
+cdef void bidiagonalize(SVD* s, Call* call) noexcept nogil:
+    if is_complex(s.rhs.kind):
+        _svd.bidiagonalize(s, call, <cdouble*>NULL)
+    else:
+        _svd.bidiagonalize(s, call, <double*>NULL)
 
 
-cdef void diagonalize(SVD* s, Call* call, field* _) noexcept nogil:
-    _svd.diagonalize(s, call, _)
+cdef void diagonalize(SVD* s, Call* call) noexcept nogil:
+    if is_complex(s.rhs.kind):
+        _svd.diagonalize(s, call, <cdouble*>NULL)
+    else:
+        _svd.diagonalize(s, call, <double*>NULL)
 
 
 cdef void add_adjoint_product(
-    Matrix* c, Matrix* a, Matrix* b, Call* call, field* _, bint lower,
+    Matrix* c, Matrix* a, Matrix* b, Call* call, bint lower,
 ) noexcept nogil:
-    _rows.add_adjoint_product(c, a, b, call, _, lower)
+    if is_complex(c.kind):
+        _rows.add_adjoint_product(c, a, b, call, <cdouble*>NULL, lower)
+    else:
+        _rows.add_adjoint_product(c, a, b, call, <double*>NULL, lower)
 
 
-cdef void find_norms(Operand m, Lines rows, Lines columns, field* scratch) noexcept nogil:
-    _norms.find_norms(m, rows, columns, scratch)
+cdef void find_norms(Operand m, Lines rows, Lines columns, char* scratch, Kind kind) noexcept nogil:
+    if is_complex(kind):
+        _norms.find_norms(m, rows, columns, <cdouble*>scratch)
+    else:
+        _norms.find_norms(m, rows, columns, <double*>scratch)
 
 
-cdef void fit_series(Series* s, field* _) noexcept nogil:
-    _series.fit_series(s, _)
+cdef void fit_series(Series* s) noexcept nogil:
+    if is_complex(s.m.kind):
+        _series.fit_series(s, <cdouble*>NULL)
+    else:
+        _series.fit_series(s, <double*>NULL)
 
 
-cdef void lay_out_gradients(Gradients* g, Arena* arena, Py_ssize_t nrhs, field* _) noexcept nogil:
-    _sweep.lay_out_gradients(g, arena, nrhs, _)
+cdef void lay_out_gradients(Gradients* g, Arena* arena, Py_ssize_t nrhs, Kind kind) noexcept nogil:
+    if is_complex(kind):
+        _sweep.lay_out_gradients(g, arena, nrhs, <cdouble*>NULL)
+    else:
+        _sweep.lay_out_gradients(g, arena, nrhs, <double*>NULL)
 
 
-cdef void sweep_gradients(Gradients* g, field* _) noexcept nogil:
-    _sweep.sweep_gradients(g, _)
+cdef void sweep_gradients(Gradients* g) noexcept nogil:
+    if is_complex(g.high.kind):
+        _sweep.sweep_gradients(g, <cdouble*>NULL)
+    else:
+        _sweep.sweep_gradients(g, <double*>NULL)

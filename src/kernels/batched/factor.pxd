@@ -141,9 +141,7 @@ cdef inline void divide_lanes(
             y[i * n + k] = times(rests[i], conjugate(m[i * step + INVERSES * n + k]))
 
 
-cdef inline void divide_adjoint_lanes(
-    Vec[field]* y, Vec[field]* m, Py_ssize_t n,
-) noexcept nogil:
+cdef inline void divide_adjoint_lanes(Vec[field]* y, Vec[field]* m, Py_ssize_t n) noexcept nogil:
     """The row b^H becomes y^H, where L^H y = b."""
     cdef Vec[field]* c = m + MATRIX * n + n * n
     cdef Vec[field] found
@@ -165,9 +163,7 @@ cdef inline void _substitute(
             y, m + MATRIX * n + n * n + k * n, m + TAU * n + k, step, k, n, NULL, NULL)
 
 
-cdef inline void substitute_lanes(
-    Batch batch, Vec[field]* y, Py_ssize_t n,
-) noexcept nogil:
+cdef inline void substitute_lanes(Batch batch, Vec[field]* y, Py_ssize_t n) noexcept nogil:
     """Each member's row b^H becomes x^H. The bundling changes no bit."""
     cdef Vec[field]* m = <Vec[field]*>batch.matrices
     cdef Py_ssize_t step = batch.step, done = 0, i

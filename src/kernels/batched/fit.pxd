@@ -350,6 +350,7 @@ cdef inline void fit_in_lanes(Fits* q, FitLanes* s, field* _) noexcept nogil:
     cdef unsigned lacking = 0
     cdef char* left
     cdef Vec[field] rcond
+    cdef Covariance covariance
     cdef Member member
     cdef Group group
     while first < last:
@@ -369,5 +370,7 @@ cdef inline void fit_in_lanes(Fits* q, FitLanes* s, field* _) noexcept nogil:
             left[lane] = FIT_LEFT if group.doubtful >> lane * parts_of(_) & 1 else (
                 REPORT_LEFT if lacking >> lane * parts_of(_) & 1 else NOTHING_LEFT)
             if q.reports and left[lane] == NOTHING_LEFT:
-                store_report(q, group.places[lane], Covariance(
-                    s.covariance + lane * sizeof(field), s.block.n * width, width), NULL, _)
+                covariance = Covariance(
+                    s.covariance + lane * sizeof(field), row_step=s.block.n * VECTOR_BYTES,
+                    column_step=VECTOR_BYTES)
+                store_report(q, group.places[lane], covariance, NULL)

@@ -27,7 +27,6 @@ from machine.vec cimport (
     conjugate, from_parts, inlined, isolated, magnitude, part_flags, swap_parts, times, width_of,
 )
 
-
 # The sizes n that get code of their own, with its loops unrolled. One stands for any size.
 ctypedef fused unrolled:
     One

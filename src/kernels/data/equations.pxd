@@ -5,12 +5,11 @@
 
 from libc.math cimport pow, sqrt
 
-from data.matrix cimport Matrix, row_of
+from data.matrix cimport Matrix, address_of
 from data.operand cimport Operand, entry_of, strided
-from machine.scalar cimport kind_of, pieces, round_up
+from machine.scalar cimport pieces, round_up, size_of
 from machine.team cimport Team
 from machine.tuning cimport MAX_SHARES, PADDING
-from machine.types cimport field
 
 cdef enum:
     # The right-hand sides whose gradients one pass over the equations finds.
@@ -59,11 +58,11 @@ ctypedef struct Gradients:
 
 
 cdef inline Operand rows_as_operand(
-    Matrix* rows, Py_ssize_t first, Py_ssize_t count, field* _,
+    Matrix* rows, Py_ssize_t first, Py_ssize_t count,
 ) noexcept nogil:
+    cdef Py_ssize_t size = size_of(rows.kind)
     return strided(
-        <char*>row_of(rows, first, _), kind_of(_), count, rows.columns,
-        rows.stride * sizeof(field), sizeof(field))
+        address_of(rows, first, 0), rows.kind, count, rows.columns, rows.stride * size, size)
 
 
 cdef inline Equations plain_equations(Operand m, Operand rhs) noexcept nogil:

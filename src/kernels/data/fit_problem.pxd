@@ -4,12 +4,12 @@ from libc.math cimport NAN, sqrt
 
 from data.equations cimport Equations, weight_of
 from data.matrix cimport Matrix
-from data.operand cimport Operand, conjugate_of, read, write
+from data.operand cimport Operand, conjugate_of, get_value, read, set_value, write
 from data.problem cimport Offsets, Problem, locate, system_at
 from data.request cimport Targets
-from machine.scalar cimport is_single, modulus, size_of
+from machine.scalar cimport is_single, modulus, size_of, widened
 from machine.team cimport Team
-from machine.types cimport FLOAT32, FLOAT64, Kind, field
+from machine.types cimport FLOAT32, FLOAT64, Kind, cdouble
 
 # The further arrays of a `FitReport`.
 ctypedef struct FitReports:
@@ -83,7 +83,7 @@ ctypedef struct Series:
     double* scales
     double* rss
 
-# The lower triangle of a Hermitian matrix. The steps count elements.
+# The lower triangle of a Hermitian matrix. The steps are in bytes.
 ctypedef struct Covariance:
     char* data
     Py_ssize_t row_step, column_step
@@ -139,9 +139,7 @@ cdef inline Equations equations_at(Fits* q, Offsets at) noexcept nogil:
     return e
 
 
-cdef inline void store_report(
-    Fits* q, Offsets at, Covariance c, char* dependent, field* _,
-) noexcept nogil:
+cdef inline void store_report(Fits* q, Offsets at, Covariance c, char* dependent) noexcept nogil:
     """For a matrix whose figures are stored. `dependent` is NULL if no column is."""
     cdef Problem* p = &q.p
     cdef FitReports* out = q.reports
@@ -150,7 +148,7 @@ cdef inline void store_report(
     cdef Py_ssize_t n = p.a.columns, size = size_of(p.kind), rhs, x, system, column, i, j
     cdef double freedom = q.observations - q.ranks[system_at(p, at.x)], variance
     cdef char* covariance
-    cdef field entry
+    cdef cdouble entry
     if e.weights.data:
         for i in range(p.a.rows):
             freedom -= weight_of(&e, i) == 0
@@ -162,7 +160,7 @@ cdef inline void store_report(
         variance = variance / freedom if freedom > 0 else NAN
         write(out.variances + column, real_kind, variance)
         for i in range(n):
-            entry = (<field*>c.data)[i * (c.row_step + c.column_step)]
+            entry = get_value(c.data + i * (c.row_step + c.column_step), widened(p.kind))
             write(
                 out.standard_errors + (x + i * p.k) * size_of(real_kind), real_kind,
                 sqrt(modulus(entry)) * sqrt(variance))
@@ -173,8 +171,8 @@ cdef inline void store_report(
         for i in range(n):
             out.dependent[system * n + i] = dependent != NULL and dependent[i] != 0
             for j in range(i + 1):
-                entry = (<field*>c.data)[i * c.row_step + j * c.column_step]
+                entry = get_value(c.data + i * c.row_step + j * c.column_step, widened(p.kind))
                 if i == j:
                     entry = modulus(entry)
-                write(covariance + (j * n + i) * size, p.kind, conjugate_of(entry))
-                write(covariance + (i * n + j) * size, p.kind, entry)
+                set_value(covariance + (j * n + i) * size, p.kind, conjugate_of(entry))
+                set_value(covariance + (i * n + j) * size, p.kind, entry)

@@ -1,12 +1,12 @@
 # Working storage: padded row-major matrices, and their factors.
 
 from libc.math cimport INFINITY
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from machine.arena cimport Arena, take, take_reals
 from machine.scalar cimport round_up, size_of
 from machine.tuning cimport PADDING
-from machine.types cimport Kind, field, number
+from machine.types cimport FLOAT64, Kind, number
 
 cdef enum:
     # Sizes that differ by this factor are *badly scaled*: a sign that scaling by maxima may
@@ -16,7 +16,14 @@ cdef enum:
 # Each row ends in zeros up to a multiple of PADDING. `stride` counts elements.
 ctypedef struct Matrix:
     char* data
+    Kind kind
     Py_ssize_t rows, columns, stride
+
+# A row of such a matrix, or an array of reals that is padded likewise.
+ctypedef struct Row:
+    char* data
+    Kind kind
+    Py_ssize_t length
 
 # Positions first..end of a row or a column, outside which it is zero.
 ctypedef struct Extent:
@@ -52,7 +59,6 @@ cdef enum Order:
 
 # Rows of L and their reflectors, as householder_core.pyx lays them out.
 ctypedef struct LQ:
-    Kind kind
     Matrix factors
     Py_ssize_t offset
     char* beta
@@ -69,8 +75,34 @@ ctypedef struct Factored:
     double rcond
 
 
-cdef inline number* row_of(Matrix* m, Py_ssize_t row, number* _) noexcept nogil:
-    return <number*>m.data + row * m.stride
+cdef inline number* row_start(Matrix* m, Py_ssize_t i, number* _) noexcept nogil:
+    return <number*>m.data + i * m.stride
+
+
+cdef inline char* address_of(Matrix* m, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    return m.data + (i * m.stride + j) * size_of(m.kind)
+
+
+cdef inline Row row_of(Matrix* m, Py_ssize_t i) noexcept nogil:
+    return Row(address_of(m, i, 0), m.kind, length=m.columns)
+
+
+cdef inline Row start_of_row(Matrix* m, Py_ssize_t i, Py_ssize_t length) noexcept nogil:
+    return Row(address_of(m, i, 0), m.kind, length)
+
+
+cdef inline Row real_row(double* values, Py_ssize_t length) noexcept nogil:
+    return Row(<char*>values, FLOAT64, length)
+
+
+cdef inline Matrix some_rows(Matrix* m, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
+    return Matrix(address_of(m, first, 0), m.kind, rows=count, columns=m.columns, stride=m.stride)
+
+
+cdef inline Matrix padded_matrix(
+    char* data, Kind kind, Py_ssize_t rows, Py_ssize_t columns,
+) noexcept nogil:
+    return Matrix(data, kind, rows, columns, stride_for(columns))
 
 
 cdef inline Py_ssize_t stride_for(Py_ssize_t columns) noexcept nogil:
@@ -107,23 +139,35 @@ cdef inline void fill_padded(double* values, Py_ssize_t n, double value) noexcep
         values[j] = value
 
 
-cdef inline void clear_rows(Matrix* m, field* _) noexcept nogil:
-    memset(m.data, 0, m.rows * m.stride * sizeof(field))
+cdef inline void clear_rows(Matrix* m) noexcept nogil:
+    memset(m.data, 0, m.rows * m.stride * size_of(m.kind))
 
 
-cdef inline Matrix take_rows(Arena* arena, Py_ssize_t count, Py_ssize_t n, field* _) noexcept nogil:
-    return Matrix(take(arena, count * stride_for(n) * sizeof(field)), count, n, stride_for(n))
+cdef inline void clear_row(Row row) noexcept nogil:
+    """Its padding is left alone."""
+    memset(row.data, 0, row.length * size_of(row.kind))
+
+
+cdef inline void copy_row(Row target, Row source) noexcept nogil:
+    """With its padding."""
+    memcpy(target.data, source.data, round_up(source.length, PADDING) * size_of(source.kind))
+
+
+cdef inline Matrix take_rows(
+    Arena* arena, Py_ssize_t count, Py_ssize_t n, Kind kind,
+) noexcept nogil:
+    return padded_matrix(take(arena, count * stride_for(n) * size_of(kind)), kind, count, n)
 
 
 cdef inline LQ take_lq(
     Arena* arena, Py_ssize_t room, Py_ssize_t rows, Py_ssize_t columns, Kind kind,
 ) noexcept nogil:
     """Of dense rows in the caller's order, with memory for `room` rows."""
-    cdef Py_ssize_t stride = stride_for(columns), size = size_of(kind)
-    cdef Matrix factors = Matrix(take(arena, room * stride * size), rows, columns, stride)
+    cdef Matrix factors = take_rows(arena, room, columns, kind)
+    factors.rows = rows
     return LQ(
-        kind=kind, factors=factors, offset=0, beta=take(arena, rows * size),
-        tau=take_reals(arena, rows), row_norms=take_reals(arena, rows), ordering=NULL)
+        factors, offset=0, beta=take(arena, rows * size_of(kind)), tau=take_reals(arena, rows),
+        row_norms=take_reals(arena, rows), ordering=NULL)
 
 
 cdef inline void lay_out_ordering(Ordering* out, Arena* arena, Py_ssize_t n) noexcept nogil:

@@ -1,12 +1,15 @@
-# Reading the caller's arrays, of any strides and element type, in double precision.
+# Reading and writing single elements, in arrays of any strides and element type.
+#
+# Kernels know their type, and use `read` and `write`. The driver does not: it takes every element
+# as a double complex, and so is compiled once for all types.
 
 from libc.math cimport INFINITY, NAN
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from data.matrix cimport Extent
-from machine.scalar cimport is_single, pieces, size_of
-from machine.team cimport Team, load_bits, run_tasks
+from data.matrix cimport LQ, Extent, Matrix, address_of
+from machine.scalar cimport is_complex, is_single, pieces, size_of
+from machine.team cimport Team, load_bits, run_typed_tasks
 from machine.tuning cimport FETCH_ROWS
 from machine.types cimport (
     BOOLEAN, BYTES, COMPLEX, COMPLEX128, COMPLEX64, FLOAT32, FLOAT64, FOREIGN, REAL, SIGNED,
@@ -32,6 +35,12 @@ cdef inline Operand strided(
 cdef inline Operand adjoint_of(Operand a) noexcept nogil:
     return Operand(
         a.data, a.kind, a.columns, a.rows, a.column_stride, a.row_stride, not a.conjugated, NULL)
+
+
+cdef inline Operand rows_from(Operand a, Py_ssize_t first) noexcept nogil:
+    a.data += first * a.row_stride
+    a.rows -= first
+    return a
 
 
 cdef inline Extent extent_of(
@@ -134,6 +143,38 @@ cdef inline void write(char* address, Kind kind, field value) noexcept nogil:
         (<cfloat*>address)[0] = <cfloat>value
 
 
+cdef inline cdouble get_value(char* address, Kind kind) noexcept nogil:
+    return read(address, kind, <cdouble*>NULL)
+
+
+cdef inline void set_value(char* address, Kind kind, cdouble value) noexcept nogil:
+    """A real type takes the real part."""
+    if is_complex(kind):
+        write(address, kind, value)
+    else:
+        write(address, kind, value.real)
+
+
+cdef inline cdouble given_entry(Operand* a, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    return entry_of(a, i, j, <cdouble*>NULL)
+
+
+cdef inline cdouble get_entry(Matrix* m, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    return get_value(address_of(m, i, j), m.kind)
+
+
+cdef inline void set_entry(Matrix* m, Py_ssize_t i, Py_ssize_t j, cdouble value) noexcept nogil:
+    set_value(address_of(m, i, j), m.kind, value)
+
+
+cdef inline cdouble get_beta(LQ* f, Py_ssize_t k) noexcept nogil:
+    return get_value(f.beta + k * size_of(f.factors.kind), f.factors.kind)
+
+
+cdef inline void set_beta(LQ* f, Py_ssize_t k, cdouble value) noexcept nogil:
+    set_value(f.beta + k * size_of(f.factors.kind), f.factors.kind, value)
+
+
 cdef inline field conjugate_of(field value) noexcept nogil:
     if field is double:
         return value
@@ -161,14 +202,15 @@ cdef inline void _copy_rows(void* data, Py_ssize_t index, int _thread, field* _)
                     entry_of(&a, i, j, _))
 
 
-cdef inline Operand copy_operand(
-    Operand a, Kind kind, char* memory, Team* team, field* _,
-) noexcept nogil:
+cdef inline Operand copy_operand(Operand a, Kind kind, char* memory, Team* team) noexcept nogil:
     """A contiguous copy of `a` in `memory`. If that is NULL, so is the copy's data."""
     cdef Py_ssize_t size = size_of(kind)
     cdef Copy job = Copy(
         a, Operand(memory, kind, a.rows, a.columns, a.columns * size, size, a.conjugated, NULL))
-    if memory:
-        run_tasks(
-            team, pieces(a.rows, FETCH_ROWS), 20.0 * a.rows * a.columns, _copy_rows[field], &job, _)
+    cdef Py_ssize_t tasks = pieces(a.rows, FETCH_ROWS) if memory else 0
+    cdef double work = 20.0 * a.rows * a.columns
+    if is_complex(kind):
+        run_typed_tasks(team, tasks, work, _copy_rows[cdouble], &job, <cdouble*>NULL)
+    else:
+        run_typed_tasks(team, tasks, work, _copy_rows[double], &job, <double*>NULL)
     return job.target

@@ -3,13 +3,13 @@
 from data.matrix cimport LQ, Matrix, stride_for
 from data.operand cimport Operand
 from machine.arena cimport Arena, take
-from machine.scalar cimport parts_of, round_up
+from machine.scalar cimport parts_in, round_up, size_of, widened
 from machine.team cimport Team
 from machine.tuning cimport (
     BLOCK_ROWS, CACHE_LINE, FETCH_ROWS, LONG_COLUMNS, MAX_PANEL, MAX_VECTOR_BYTES, PADDING,
     STRIP_DEPTH, STRIP_RHS, STRIP_VECTORS, TALL_ROWS,
 )
-from machine.types cimport Kind, field
+from machine.types cimport Kind
 
 cdef enum:
     # A determinant that is a whole number can be found exactly if it has up to so many bits.
@@ -67,29 +67,31 @@ ctypedef struct Iterate:
 
 
 cdef inline void lay_out_panels(
-    Team* team, Arena* arena, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t least, field* _,
+    Team* team, Arena* arena, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t least, Kind kind,
 ) noexcept nogil:
     """Scratch for factoring and substituting, and `least` bytes or more for each thread."""
+    cdef Py_ssize_t size = size_of(widened(kind))
     cdef Py_ssize_t count = min(round_up(rows, PADDING), <Py_ssize_t>MAX_PANEL)
     # Each thread forms or applies a panel, or solves with `rows` columns of L.
     cdef Py_ssize_t panel = 2 * (TALL_ROWS if columns >= LONG_COLUMNS else MAX_PANEL) * MAX_PANEL
     cdef Py_ssize_t solve = BLOCK_ROWS * round_up(min(rows, columns) + 3, PADDING)
     if rows:
-        least = max(max(panel, solve) * <Py_ssize_t>sizeof(field), least)
+        least = max(max(panel, solve) * size, least)
     # They share two panels, each of T, V^H and V, all packed.
-    team.shared_bytes = 2 * count * (count + 2 * round_up(columns, PADDING)) * sizeof(field)
-    team.shared_bytes *= parts_of(_)
+    team.shared_bytes = 2 * count * (count + 2 * round_up(columns, PADDING)) * size
+    team.shared_bytes *= parts_in(kind)
     team.private_bytes = round_up(least, CACHE_LINE)
     team.shared = take(arena, team.shared_bytes)
     team.private = take(arena, team.threads * team.private_bytes)
 
 
 cdef inline void lay_out_team(
-    Team* team, Arena* arena, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t residuals, field* _,
+    Team* team, Arena* arena, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t residuals, Kind kind,
 ) noexcept nogil:
     """Scratch for any kernel on a matrix of this shape, with so many residuals at a time."""
-    cdef Py_ssize_t scaling = (FETCH_ROWS + 2) * (stride_for(columns) + PADDING) * sizeof(field)
+    cdef Py_ssize_t scaling = (FETCH_ROWS + 2) * (stride_for(columns) + PADDING) * size_of(
+        widened(kind))
     # Two blocks of a strip, and four sums for each residual.
     cdef Py_ssize_t strip = 2 * STRIP_DEPTH + 4 * min(residuals, <Py_ssize_t>STRIP_RHS)
     lay_out_panels(
-        team, arena, rows, columns, max(scaling, strip * STRIP_VECTORS * MAX_VECTOR_BYTES), _)
+        team, arena, rows, columns, max(scaling, strip * STRIP_VECTORS * MAX_VECTOR_BYTES), kind)

@@ -8,11 +8,11 @@ from libc.math cimport NAN
 from libcpp cimport bool
 
 from data.matrix cimport Factored
-from data.operand cimport Operand, write
+from data.operand cimport Operand, set_value, write
 from data.request cimport DETERMINANT, Request
-from machine.scalar cimport parts_of, size_of
+from machine.scalar cimport parts_in, size_of
 from machine.team cimport lock, unlock
-from machine.types cimport Kind, field
+from machine.types cimport Kind
 
 cdef enum:
     MAX_AXES = 66
@@ -160,16 +160,14 @@ cdef inline bint is_overtaken(Problem* p, Py_ssize_t x_offset) noexcept nogil:
     return overtaken
 
 
-cdef inline void fail_rhs(
-    Problem* p, Py_ssize_t x_offset, Failure failure, field* _,
-) noexcept nogil:
+cdef inline void fail_rhs(Problem* p, Py_ssize_t x_offset, Failure failure) noexcept nogil:
     """Record a failure. The solution becomes NaN, unless it has an answer to be warned of."""
     cdef Py_ssize_t size = size_of(p.kind), i
     if p.errors != WARN or failure.reason == NOT_FINITE:
         for i in range(p.a.rows if p.errors == WARN and p.request.goal != DETERMINANT else 1):
-            write(p.x + (x_offset + i * p.k) * size, p.kind, <field>NAN)
+            set_value(p.x + (x_offset + i * p.k) * size, p.kind, NAN)
     if p.logarithms:
-        write(p.logarithms + x_offset * size // parts_of(_), p.kind, <double>NAN)
+        write(p.logarithms + x_offset * size // parts_in(p.kind), p.kind, <double>NAN)
     if failure.system >= 0:
         failure.system = system_at(p, x_offset)
     record(p, failure)

@@ -4,11 +4,11 @@ from libc.math cimport INFINITY
 from libc.string cimport memset
 
 from data.equations cimport Equations, plain_equations, rows_as_operand
-from data.matrix cimport LQ, Matrix, row_of
+from data.matrix cimport LQ, Matrix, address_of, clear_row, start_of_row
+from data.operand cimport get_beta, set_entry
 from machine.arena cimport Arena, take
-from machine.scalar cimport round_up
+from machine.scalar cimport parts_in, round_up, size_of
 from machine.tuning cimport PADDING
-from machine.types cimport field
 
 cdef enum Pivoting:
     NEVER
@@ -60,42 +60,37 @@ cdef inline Swaps take_swaps(Arena* arena, Py_ssize_t count) noexcept nogil:
     return Swaps(<Py_ssize_t*>take(arena, size), <Py_ssize_t*>take(arena, size))
 
 
-cdef inline void swap_rows(Matrix* m, Py_ssize_t i, Py_ssize_t k, field* _) noexcept nogil:
-    cdef field* one = row_of(m, i, _)
-    cdef field* other = row_of(m, k, _)
+cdef inline void _swap_reals(double* one, double* other, Py_ssize_t count) noexcept nogil:
     cdef Py_ssize_t j
+    for j in range(count):
+        one[j], other[j] = other[j], one[j]
+
+
+cdef inline void swap_rows(Matrix* m, Py_ssize_t i, Py_ssize_t k) noexcept nogil:
+    """In double precision, as are all the matrices of a fit."""
     if i != k:
-        for j in range(m.columns):
-            one[j], other[j] = other[j], one[j]
+        _swap_reals(
+            <double*>address_of(m, i, 0), <double*>address_of(m, k, 0),
+            m.columns * parts_in(m.kind))
 
 
 cdef inline void swap_entries(
-    Matrix* m, Py_ssize_t* swaps, Py_ssize_t count, field* _,
+    Matrix* m, Py_ssize_t* swaps, Py_ssize_t count, bint undo,
 ) noexcept nogil:
-    """Make the exchanges within each row."""
-    cdef Py_ssize_t i, k
-    cdef field* row
+    """Make the exchanges within each row; or undo them, last to first."""
+    cdef Py_ssize_t parts = parts_in(m.kind), i, step, k
+    cdef double* row
     for i in range(m.rows):
-        row = row_of(m, i, _)
-        for k in range(count):
-            row[k], row[swaps[k]] = row[swaps[k]], row[k]
+        row = <double*>address_of(m, i, 0)
+        for step in range(count):
+            k = count - 1 - step if undo else step
+            _swap_reals(row + k * parts, row + swaps[k] * parts, parts)
 
 
-cdef inline void unswap_entries(
-    Matrix* m, Py_ssize_t* swaps, Py_ssize_t count, field* _,
-) noexcept nogil:
-    cdef Py_ssize_t i, k
-    cdef field* row
-    for i in range(m.rows):
-        row = row_of(m, i, _)
-        for k in range(count - 1, -1, -1):
-            row[k], row[swaps[k]] = row[swaps[k]], row[k]
-
-
-cdef inline void empty_triangle(Triangle* t, field* _) noexcept nogil:
+cdef inline void empty_triangle(Triangle* t) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(t.f.factors.rows + t.rhs.rows):
-        memset(<char*>row_of(&t.f.factors, i, _), 0, t.head * sizeof(field))
+        clear_row(start_of_row(&t.f.factors, i, t.head))
         t.scales[i] = 1
     memset(t.rss, 0, t.rhs.rows * sizeof(double))
     memset(t.levels, 0, t.head * sizeof(double))
@@ -107,30 +102,27 @@ cdef inline double imbalance_of(Triangle* t) noexcept nogil:
     return t.heaviest / t.lightest
 
 
-cdef inline void settle(Triangle* t, field* _) noexcept nogil:
+cdef inline void settle(Triangle* t) noexcept nogil:
     """Give up the reflectors, and leave the n equations in the head."""
-    cdef Py_ssize_t n = t.f.factors.rows, i, j
-    cdef field* row
+    cdef Py_ssize_t n = t.f.factors.rows, size = size_of(t.rhs.kind), i, j
     t.f.factors.columns = t.rhs.columns = n
     memset(t.levels + n, 0, max(t.head - n, 0) * sizeof(double))
     if not t.live:
         return
     t.live = False
     for i in range(n + t.rhs.rows):
-        row = row_of(&t.f.factors, i, _)
         if i < n:
-            row[i] = (<field*>t.f.beta)[i]
-        for j in range(min(i + 1, n), round_up(n, PADDING)):
-            row[j] = 0
+            set_entry(&t.f.factors, i, i, get_beta(&t.f, i))
+        j = min(i + 1, n)
+        memset(address_of(&t.f.factors, i, j), 0, (round_up(n, PADDING) - j) * size)
     if t.pivoted:
         for i in range(n - 1, -1, -1):
-            swap_rows(&t.f.factors, i, t.swaps.rows[i], _)
+            swap_rows(&t.f.factors, i, t.swaps.rows[i])
 
 
-cdef inline Equations equations_of(Triangle* t, field* _) noexcept nogil:
-    settle(t, _)
+cdef inline Equations equations_of(Triangle* t) noexcept nogil:
+    settle(t)
     cdef Equations e = plain_equations(
-        rows_as_operand(&t.f.factors, 0, t.f.factors.rows, _),
-        rows_as_operand(&t.rhs, 0, t.rhs.rows, _))
+        rows_as_operand(&t.f.factors, 0, t.f.factors.rows), rows_as_operand(&t.rhs, 0, t.rhs.rows))
     e.scales, e.levels, e.rss = t.scales, t.levels, t.rss
     return e

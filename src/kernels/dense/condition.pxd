@@ -5,7 +5,7 @@
 
 from libc.math cimport INFINITY, sqrt
 
-from data.matrix cimport LQ, Matrix, reflector_count, stride_for
+from data.matrix cimport LQ, Matrix, padded_matrix, reflector_count
 from data.request cimport has_levelled_off
 from dense.substitution cimport solve_few
 from machine.scalar cimport modulus, pseudorandom, round_up
@@ -27,7 +27,7 @@ cdef inline double estimate_rcond(
     diagonal of L, or an overflow, gives 0.
     """
     cdef Py_ssize_t n = reflector_count(f), i, solve
-    cdef Matrix row = Matrix(<char*>vector, 1, n, stride_for(n))
+    cdef Matrix row = padded_matrix(<char*>vector, f.factors.kind, rows=1, columns=n)
     cdef double estimate = INFINITY, enough = 0, before, shrink = 1, square, size
     cdef bint adjoint
     for i in range(round_up(n, PADDING)):

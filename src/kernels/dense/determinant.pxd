@@ -5,7 +5,7 @@
 
 from libc.stdint cimport int64_t
 
-from data.matrix cimport LQ, row_of
+from data.matrix cimport LQ, row_start
 from dense.rows cimport largest_of
 from machine.double_double cimport add_exactly, add_product
 from machine.scalar cimport exponent_of, modulus, unit_scale
@@ -128,7 +128,7 @@ cdef inline field determinant_double_double(LQ* f, field* lows, int64_t* exponen
     product[1] = Vec[field](0.0)
     product[0] = from_parts(Vec[field](1.0), product[1])
     for k in range(n):
-        v = row_of(&f.factors, k, lows)
+        v = row_start(&f.factors, k, lows)
         # As in the core, a short row is lengthened so that its squares stay in range.
         scale = unit_scale(largest_of(v + k, n - k))
         for i in range(k, n):
@@ -137,7 +137,7 @@ cdef inline field determinant_double_double(LQ* f, field* lows, int64_t* exponen
         if largest_of(v + k + 1, n - k - 1):
             _make_reflector[field](beta, half_square, v, low, k, n)
             for i in range(k + 1, n):
-                _reflect[field](row_of(&f.factors, i, lows), v, half_square, low, k, n)
+                _reflect[field](row_start(&f.factors, i, lows), v, half_square, low, k, n)
         (<field*>f.beta)[k] = first(beta[0]) / scale
         exponent[0] -= exponent_of(scale)
         _multiply[field](product, beta)

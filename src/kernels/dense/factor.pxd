@@ -12,7 +12,7 @@ from dense.core cimport factor_rows, first_dependent_row
 from dense.panel cimport Panel, apply_panel, empty_panel, form_wy
 from dense.rows cimport end_of, line, view
 from machine.scalar cimport pieces
-from machine.team cimport FLUSHING_MODE, Team, private_memory, run_tasks, set_mode, swap_mode
+from machine.team cimport FLUSHING_MODE, Team, private_memory, run_typed_tasks, set_mode, swap_mode
 from machine.tuning cimport (
     BLOCK_ROWS, EARLY_LOSS, ONE_PANEL_ENTRIES, UNBLOCKED_ENTRIES, UNBLOCKED_ROWS,
 )
@@ -85,9 +85,7 @@ cdef inline Py_ssize_t _panel_end(LQ* f, Py_ssize_t first, bint watched, number*
     return min(count, (first + size) & -size)
 
 
-cdef inline void _stage_task(
-    void* job, Py_ssize_t index, int thread, number* _,
-) noexcept nogil:
+cdef inline void _stage_task(void* job, Py_ssize_t index, int thread, number* _) noexcept nogil:
     cdef Stage* stage = <Stage*>job
     cdef number* scratch = <number*>private_memory(stage.team, thread)
     cdef Py_ssize_t first = stage.last + (index - 1) * BLOCK_ROWS
@@ -128,7 +126,7 @@ cdef inline bint factor_lq(LQ* f, Team* team, double floor, number* _) noexcept 
             reach = f.ordering.spans[stage.first - 1].reach if f.ordering else rows
         tasks = 1 + pieces(max(reach - stage.last, 0), BLOCK_ROWS)
         work = 0.5 * (reach - stage.first) * stage.ready.count * stage.ready.length * sizeof(number)
-        run_tasks(team, tasks, work, _stage_task[number], &stage, _)
+        run_typed_tasks(team, tasks, work, _stage_task[number], &stage, _)
         early = not f.ordering and 3 * stage.first < rows and 3 * stage.last < 2 * rows
         going = not team.call.interrupted and (floor == 0 or dependent_row(
             f, stage.first, stage.last, 1.0 / EARLY_LOSS if early else floor, _) < 0)

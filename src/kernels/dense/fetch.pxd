@@ -11,6 +11,7 @@ from machine.vec cimport (
     Vec, at_most, both, conjugate, load, load_first, load_single, store, transpose, width_of,
 )
 
+
 cdef inline Vec[field] load_run(char* address, bint single, field* _) noexcept nogil:
     """A vector of adjacent elements."""
     cdef Vec[field] run

@@ -6,7 +6,7 @@
 # with T^H for T if the order is reversed. T, V^H and V are packed for the tile kernel. For rows
 # that fit in the cache, a panel is instead a series of the cheaper forms of rank4.pxd.
 
-from data.matrix cimport LQ, Matrix, row_of, spans_of
+from data.matrix cimport LQ, Matrix, row_start, spans_of
 from dense.blocking cimport is_cached
 from dense.rank4 cimport apply_rank4, form_rank4
 from dense.rows cimport end_of, largest_of
@@ -86,15 +86,15 @@ cdef inline void form_wy(
     if f.ordering and largest_of(f.tau + first, panel.count) == 0:
         panel.count = 0
     elif not panel.in_fours:
-        _pack_wy(panel, f, row_of(&f.factors, first, scratch) + start, f.tau + first, scratch)
+        _pack_wy(panel, f, row_start(&f.factors, first, scratch) + start, f.tau + first, scratch)
     else:
         for i in range(pieces(panel.count, size)):
             k = first + i * size
             left = (k + f.offset) & -width
             form_rank4(
-                <number*>panel.memory + 8 * i * panel.length, row_of(&f.factors, k, scratch) + left,
-                f.factors.stride, f.tau + k, min(last - k, size), end - left, k + f.offset - left,
-                backward)
+                <number*>panel.memory + 8 * i * panel.length,
+                row_start(&f.factors, k, scratch) + left, f.factors.stride, f.tau + k,
+                min(last - k, size), end - left, k + f.offset - left, backward)
 
 
 cdef inline void apply_panel(
@@ -106,7 +106,7 @@ cdef inline void apply_panel(
     cdef Py_ssize_t fours = pieces(count * parts_of(scratch), 4)
     cdef number* dots = scratch
     cdef number* amounts = scratch + rows * size
-    cdef number* top = row_of(c, first, scratch) + round_up(c.columns, width)
+    cdef number* top = row_start(c, first, scratch) + round_up(c.columns, width)
     top -= panel.spared + length
     if panel.in_fours or count == 0:
         for step in range(fours):

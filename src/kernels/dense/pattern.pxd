@@ -8,7 +8,7 @@ from data.matrix cimport Extent, stride_for
 from data.operand cimport Operand, adjoint_of, entry_of
 from dense.fetch cimport fetch_rows
 from machine.scalar cimport pieces
-from machine.team cimport Team, bit_count, highest_bit, lowest_bit, private_memory, run_tasks
+from machine.team cimport Team, bit_count, highest_bit, lowest_bit, private_memory, run_typed_tasks
 from machine.tuning cimport FETCH_ROWS
 from machine.types cimport field
 from machine.vec cimport isolated, load, load_first, nonzero_flags, width_of
@@ -164,5 +164,6 @@ cdef inline void read_pattern(Pattern* pattern, Operand a, Team* team, field* _)
     if way == BY_COLUMNS:
         job.a = adjoint_of(a)
     job.a.conjugated = False
-    run_tasks(team, pieces(a.rows, FETCH_ROWS), 8.0 * a.rows * a.rows, _scan_task[field], &job, _)
+    run_typed_tasks(
+        team, pieces(a.rows, FETCH_ROWS), 8.0 * a.rows * a.rows, _scan_task[field], &job, _)
     _transpose(pattern.bits[1 - way], pattern.bits[way], a.rows)

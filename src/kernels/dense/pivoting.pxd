@@ -8,7 +8,7 @@
 from libc.float cimport DBL_EPSILON, DBL_MIN
 from libc.math cimport sqrt
 
-from data.matrix cimport LQ, Matrix, reflector_count, row_of
+from data.matrix cimport LQ, Matrix, reflector_count, row_start
 from data.triangle cimport Swaps, swap_rows
 from dense.factor cimport factor_leaf
 from dense.rows cimport largest_of, square_of
@@ -28,13 +28,13 @@ cdef inline void _clear_noise(Matrix* c, Py_ssize_t k, double* levels, field* _)
     while j < c.columns:
         size = zero
         for i in range(k, c.rows):
-            size = larger(absolute(load(row_of(c, i, _) + j)), size)
+            size = larger(absolute(load(row_start(c, i, _) + j)), size)
         size = magnitude(size)
         noise = at_most(size, scaled(Vec[field](8 * DBL_EPSILON), levels + j))
         noise = keep_from(both(noise, ~at_most(size, zero)), k - j)
         if part_flags(noise):
             for i in range(k, c.rows):
-                place = row_of(c, i, _) + j
+                place = row_start(c, i, _) + j
                 store(place, both(~noise, load(place)))
         j += width
 
@@ -69,23 +69,23 @@ cdef inline Py_ssize_t factor_pivoted(
             _clear_noise(&f.factors, k, levels, _)
         swaps.rows[k], most = k, 0
         for i in range(k, rows):
-            size = largest_of(row_of(&f.factors, i, _) + column, columns - column)
+            size = largest_of(row_start(&f.factors, i, _) + column, columns - column)
             if size > most:
                 swaps.rows[k], most = i, size
         if (floor and sqrt(square_of(&f.factors, swaps.rows[k], column, _)) < floor) or (
             rows * columns > 99999 and interrupted(call)
         ):
             return k
-        swap_rows(&f.factors, k, swaps.rows[k], _)
-        row = row_of(&f.factors, k, _)
+        swap_rows(&f.factors, k, swaps.rows[k])
+        row = row_start(&f.factors, k, _)
         while axis < columns - 1 and first_part(magnitude(splat(row[axis]))) < most:
             axis += 1
         swaps.columns[k] = axis - f.offset
         for i in range(rows + nrhs):
-            row = row_of(&f.factors, i, _)
+            row = row_start(&f.factors, i, _)
             row[column], row[axis] = row[axis], row[column]
         if levels:
             levels[k], levels[axis] = levels[axis], levels[k]
-            _mix_levels(row_of(&f.factors, k, _) + k, levels + k, columns - k)
+            _mix_levels(row_start(&f.factors, k, _) + k, levels + k, columns - k)
         factor_leaf(&whole, k, k + 1, rows + nrhs, _)
     return reflector_count(f)

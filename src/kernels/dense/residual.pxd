@@ -16,7 +16,7 @@ from data.operations cimport Residual
 from dense.residual_row cimport row_task
 from dense.residual_strips cimport strip_task, strip_tasks
 from machine.scalar cimport parts_of, pieces
-from machine.team cimport run_tasks
+from machine.team cimport run_typed_tasks
 from machine.tuning cimport FETCH_ROWS
 from machine.types cimport field
 from machine.vec cimport (
@@ -29,9 +29,9 @@ cdef inline void compute_residuals(Residual* job, field* _) noexcept nogil:
     """Fill r and bounds, as far as a.rows; the padding of r is left alone or zeroed."""
     cdef double work = area_of(&job.a) * sizeof(field) * (2 + job.y.rows * (1 + job.exact)) / 2
     if job.lone:
-        run_tasks(job.team, pieces(job.a.rows, FETCH_ROWS), work, row_task[field], job, _)
+        run_typed_tasks(job.team, pieces(job.a.rows, FETCH_ROWS), work, row_task[field], job, _)
     else:
-        run_tasks(job.team, strip_tasks(job, _), work, strip_task[field], job, _)
+        run_typed_tasks(job.team, strip_tasks(job, _), work, strip_task[field], job, _)
 
 
 cdef inline Vec[field] _unless_underflow(Vec[field] r) noexcept nogil:

@@ -1,7 +1,7 @@
 # The residual of a lone right-hand side, which does not repay the packing of a strip. Each lane
 # takes its share of the terms of an equation, straight from its row. residual.pxd says the rest.
 
-from data.matrix cimport row_of, stride_for
+from data.matrix cimport row_start, stride_for
 from data.operand cimport Operand, trim
 from data.operations cimport Residual
 from dense.fetch cimport fetch_rows
@@ -170,9 +170,9 @@ cdef inline void row_task(void* data, Py_ssize_t index, int thread, field* _) no
         <char*>fetched, rows, a.columns, stride, row_scale=job.row_scale + top,
         column_scale=job.column_scale + start, y=NULL, y_low=NULL)
     for rhs in range(job.y.rows):
-        products.y = <char*>(row_of(&job.y, rhs, _) + start)
+        products.y = <char*>(row_start(&job.y, rhs, _) + start)
         if job.y_low.data:
-            products.y_low = <char*>(row_of(&job.y_low, rhs, _) + start)
+            products.y_low = <char*>(row_start(&job.y_low, rhs, _) + start)
         _sum_in_precision(
-            &products, row_of(&job.b, rhs, _) + top, row_of(&job.r, rhs, _) + top,
-            row_of(&job.bounds, rhs, _) + top, job.exact)
+            &products, row_start(&job.b, rhs, _) + top, row_start(&job.r, rhs, _) + top,
+            row_start(&job.bounds, rhs, _) + top, job.exact)

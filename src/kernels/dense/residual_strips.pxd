@@ -5,7 +5,7 @@
 
 from libc.stdlib cimport llabs
 
-from data.matrix cimport Extent, row_of
+from data.matrix cimport Extent, row_start
 from data.operand cimport Operand, adjoint_of, extent_of
 from data.operations cimport Residual
 from dense.fetch cimport fetch_rows
@@ -267,7 +267,7 @@ cdef inline void _find_strip(
     for v in range(vectors):
         row_scales[v] = scaled(sign, padded_scales + v * width)
     for rhs in range(first, last):
-        _start_sums(sums + (rhs - first) * SUMS, row_of(&job.b, rhs, _) + top, vectors)
+        _start_sums(sums + (rhs - first) * SUMS, row_start(&job.b, rhs, _) + top, vectors)
     block.rows = rows
     block.conjugated = False
     while column < extent.end:
@@ -277,14 +277,14 @@ cdef inline void _find_strip(
         terms = Terms(scratch, count=block.columns * parts_of(_), vectors=vectors, places=NULL)
         if job.a.extents:
             _leave_out_zeros(&terms, places)
-        y.high = <double*>(row_of(&job.y, first, _) + column)
-        y.low = <double*>(row_of(&job.y_low, first, _) + column) if job.y_low.data else NULL
+        y.high = <double*>(row_start(&job.y, first, _) + column)
+        y.low = <double*>(row_start(&job.y_low, first, _) + column) if job.y_low.data else NULL
         _add_block(sums, &terms, y, last - first, job.exact)
         column += depth
     for rhs in range(first, last):
         _store_sums(
-            sums + (rhs - first) * SUMS, <double*>(row_of(&job.r, rhs, _) + top),
-            <double*>(row_of(&job.bounds, rhs, _) + top), vectors)
+            sums + (rhs - first) * SUMS, <double*>(row_start(&job.r, rhs, _) + top),
+            <double*>(row_start(&job.bounds, rhs, _) + top), vectors)
 
 
 cdef inline void strip_task(void* data, Py_ssize_t index, int thread, field* _) noexcept nogil:

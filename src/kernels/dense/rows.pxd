@@ -2,7 +2,7 @@
 
 from libc.math cimport INFINITY
 
-from data.matrix cimport Matrix, Span, row_of
+from data.matrix cimport Matrix, Span, row_start
 from data.operand cimport conjugate_of
 from machine.scalar cimport pieces, round_up
 from machine.team cimport Call, interrupted
@@ -28,10 +28,8 @@ cdef extern from * nogil:
     """
     float[:, ::1] _view32 "HH_VIEW"(float*, Py_ssize_t, Py_ssize_t, Py_ssize_t)
     double[:, ::1] _view64 "HH_VIEW"(double*, Py_ssize_t, Py_ssize_t, Py_ssize_t)
-    float complex[:, ::1] _view32c "HH_VIEW"(
-        float complex*, Py_ssize_t, Py_ssize_t, Py_ssize_t)
-    double complex[:, ::1] _view64c "HH_VIEW"(
-        double complex*, Py_ssize_t, Py_ssize_t, Py_ssize_t)
+    float complex[:, ::1] _view32c "HH_VIEW"(float complex*, Py_ssize_t, Py_ssize_t, Py_ssize_t)
+    double complex[:, ::1] _view64c "HH_VIEW"(double complex*, Py_ssize_t, Py_ssize_t, Py_ssize_t)
     float[::1] _line32 "HH_LINE"(float*, Py_ssize_t)
     double[::1] _line64 "HH_LINE"(double*, Py_ssize_t)
     float complex[::1] _line32c "HH_LINE"(float complex*, Py_ssize_t)
@@ -91,9 +89,7 @@ cdef inline bint is_finite(field* row, Py_ssize_t n) noexcept nogil:
     return part_flags(~at_most(poison, zero)) == 0
 
 
-cdef inline void span_of(
-    double* sizes, Py_ssize_t n, double* least, double* most,
-) noexcept nogil:
+cdef inline void span_of(double* sizes, Py_ssize_t n, double* least, double* most) noexcept nogil:
     """The smallest of the sizes that is not zero, or infinity; and the largest."""
     cdef Vec[double] zero = Vec[double](0.0), bottom = Vec[double](INFINITY), size
     cdef Py_ssize_t j = 0
@@ -109,7 +105,7 @@ cdef inline double square_of(Matrix* m, Py_ssize_t row, Py_ssize_t start, field*
     cdef Py_ssize_t width = width_of(_), j = start & -width
     cdef Vec[field] even = Vec[field](0.0), odd = even, value
     while j < m.columns:
-        value = keep_from(load(row_of(m, row, _) + j), start - j)
+        value = keep_from(load(row_start(m, row, _) + j), start - j)
         even, odd, j = odd, fma(value, value, even), j + width
     return first_part(add_parts(total(even + odd)))
 
@@ -141,7 +137,7 @@ cdef inline void add_adjoint_product(
         if i % 64 == 63 and interrupted(call):
             return
         for k in range(a.rows):
-            factor = -conjugate_of(row_of(a, k, _)[i])
+            factor = -conjugate_of(row_start(a, k, _)[i])
             if factor != 0:
                 subtract_row(
-                    row_of(c, i, _), row_of(b, k, _), i + 1 if lower else b.columns, factor)
+                    row_start(c, i, _), row_start(b, k, _), i + 1 if lower else b.columns, factor)

@@ -12,7 +12,7 @@ from data.operand cimport Operand, area_of, trim
 from data.operations cimport Scaling
 from dense.fetch cimport fetch_rows
 from machine.scalar cimport is_single, parts_of, pieces, round_up, size_of
-from machine.team cimport prefetch, private_memory, run_tasks
+from machine.team cimport prefetch, private_memory, run_typed_tasks
 from machine.tuning cimport FETCH_ROWS, PADDING
 from machine.types cimport field
 from machine.vec cimport (
@@ -93,7 +93,7 @@ cdef inline void _copy(
 
 cdef inline char* _cleared_row(LQ* f, Py_ssize_t k) noexcept nogil:
     cdef Extent stored = f.ordering.spans[k].stored
-    cdef Py_ssize_t size = size_of(f.kind)
+    cdef Py_ssize_t size = size_of(f.factors.kind)
     cdef char* row = f.factors.data + k * f.factors.stride * size
     memset(row + stored.first * size, 0, (stored.end - stored.first) * size)
     return row
@@ -103,7 +103,7 @@ cdef inline void _place_row(LQ* f, Py_ssize_t k, field* values, int* sources) no
     """Entry j of row k becomes values[sources[j]]."""
     cdef Py_ssize_t j = f.ordering.spans[k].first & -width_of(values), end = f.ordering.spans[k].end
     cdef char* row = _cleared_row(f, k)
-    cdef bint single = is_single(f.kind)
+    cdef bint single = is_single(f.factors.kind)
     while j < end:
         _put[field](row, j, gather(values, sources + j), single)
         j += width_of(values)
@@ -126,7 +126,7 @@ cdef inline flattened _copy_task(void* job, Py_ssize_t index, int thread, field*
     cdef Operand a = s.a[0]
     cdef Py_ssize_t first = index * FETCH_ROWS, count = min(a.rows - first, <Py_ssize_t>FETCH_ROWS)
     cdef Py_ssize_t step = stride_for(a.columns) + PADDING, stride = step, top, i, k
-    cdef Py_ssize_t start = trim(&a, first, count, PADDING), size = size_of(f.kind)
+    cdef Py_ssize_t start = trim(&a, first, count, PADDING), size = size_of(f.factors.kind)
     cdef field* sizes = <field*>private_memory(s.team, thread)
     cdef field* buffer = sizes + step
     cdef int* sources = <int*>(buffer + FETCH_ROWS * step)
@@ -155,7 +155,7 @@ cdef inline flattened _copy_task(void* job, Py_ssize_t index, int thread, field*
                 s.row_scale[first + min(top + i, count - 1)] = first_part(scales[i])
         _copy(
             rows, a.columns, scales, s.column_scale + start, targets,
-            is_single(f.kind) and not moved, sizes + start, squares + top)
+            is_single(f.factors.kind) and not moved, sizes + start, squares + top)
     if moved and not s.choose:
         _find_sources(sources, f.ordering.columns, s.a.columns, start, a.columns)
         for k in range(count):
@@ -176,7 +176,8 @@ cdef inline void copy_scaled(Scaling* s, double* column_sizes, field* _) noexcep
     cdef double* other
     for thread in range(s.team.threads):
         memset(private_memory(s.team, thread), 0, round_up(columns, PADDING) * sizeof(field))
-    run_tasks(s.team, pieces(s.a.rows, FETCH_ROWS), 40.0 * area_of(s.a), _copy_task[field], s, _)
+    run_typed_tasks(
+        s.team, pieces(s.a.rows, FETCH_ROWS), 40.0 * area_of(s.a), _copy_task[field], s, _)
     for thread in range(1, s.team.threads):
         other = <double*>private_memory(s.team, thread)
         for j in range(columns * parts):

@@ -9,14 +9,14 @@ from libc.math cimport INFINITY, sqrt
 from libc.string cimport memset
 
 from data.fit_problem cimport SERIES_CHUNK, Series, store_figures
-from data.matrix cimport row_of
+from data.matrix cimport row_start
 from data.operand cimport conjugate_of, write
 from data.problem cimport Problem, locate
 from dense.fetch cimport fetch_block
 from dense.rows cimport square_of
 from machine.double_double cimport add_product_to_offset
 from machine.scalar cimport is_single, parts_of, pieces, size_of
-from machine.team cimport private_memory, run_tasks
+from machine.team cimport private_memory, run_typed_tasks
 from machine.types cimport field
 from machine.vec cimport (
     Vec, absolute, add_parts, at_most, both, choose, fma, inverse_binade, larger, magnitude,
@@ -52,8 +52,8 @@ cdef inline void _find_unknown(
 ) noexcept nogil:
     cdef field* _ = NULL
     cdef Py_ssize_t m = s.b.rows, stride = SERIES_CHUNK // width_of(_), i, v
-    cdef field* row = row_of(&s.inverse, j, _)
-    cdef field* row_low = row_of(&s.inverse_low, j, _)
+    cdef field* row = row_start(&s.inverse, j, _)
+    cdef field* row_low = row_start(&s.inverse_low, j, _)
     cdef Vec[field] offset = Vec[field](8 * parts_of(_) * sqrt(m * square_of(&s.inverse, j, 0, _)))
     cdef Vec[field] high[GROUP]
     cdef Vec[field] low[GROUP]
@@ -85,7 +85,7 @@ cdef inline void _sum_squares(
         for v in range(GROUP):
             high[v], low[v] = offsets[v], Vec[field](0.0)
         for j in range(n):
-            entry = splat(conjugate_of(row_of(&s.m, j, _)[i]))
+            entry = splat(conjugate_of(row_start(&s.m, j, _)[i]))
             for v in range(GROUP):
                 add_product_to_offset[field](&high[v], &low[v], x[j * GROUP + v], entry)
         for v in range(GROUP):
@@ -164,9 +164,9 @@ cdef inline void _hand_out(
         if left >> lane * parts & 1:
             s.scales[n + rhs] = (<double*>&scale)[lane * parts]
             s.rss[rhs] = (<double*>&rss)[lane * parts]
-            memset(<char*>row_of(&s.x, rhs, _), 0, s.x.stride * sizeof(field))
+            memset(<char*>row_start(&s.x, rhs, _), 0, s.x.stride * sizeof(field))
             for j in range(n):
-                row_of(&s.x, rhs, _)[j] = conjugate_of((<field*>(x + j * GROUP))[lane])
+                row_start(&s.x, rhs, _)[j] = conjugate_of((<field*>(x + j * GROUP))[lane])
             continue
         place = locate(&p.rhs, rhs, s.results.at).x
         for j in range(n):
@@ -200,4 +200,4 @@ cdef inline void _series_task(void* data, Py_ssize_t index, int thread, field* _
 
 cdef inline void fit_series(Series* s, field* _) noexcept nogil:
     cdef double work = 10.0 * s.m.rows * s.b.rows * s.b.columns
-    run_tasks(&s.team, pieces(s.b.columns, SERIES_CHUNK), work, _series_task[field], s, _)
+    run_typed_tasks(&s.team, pieces(s.b.columns, SERIES_CHUNK), work, _series_task[field], s, _)

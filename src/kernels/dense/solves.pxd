@@ -2,7 +2,7 @@
 
 from libc.string cimport memcpy
 
-from data.matrix cimport LQ, Matrix, row_of
+from data.matrix cimport LQ, Matrix, row_start
 from dense.rows cimport largest_of
 from dense.substitution cimport apply_q, solve_l
 from machine.scalar cimport is_single, round_up, unit_scale
@@ -15,11 +15,11 @@ from machine.vec cimport VECTOR_BYTES, Vec, load, load_single, store, store_sing
 cdef inline void apply_any_q(
     Matrix* rows, LQ* f, Py_ssize_t count, bint backward, bint many, Team* team,
 ) noexcept nogil:
-    if f.kind == FLOAT32:
+    if f.factors.kind == FLOAT32:
         apply_q(rows, f, count, backward, many, team, <float*>NULL)
-    elif f.kind == FLOAT64:
+    elif f.factors.kind == FLOAT64:
         apply_q(rows, f, count, backward, many, team, <double*>NULL)
-    elif f.kind == COMPLEX64:
+    elif f.factors.kind == COMPLEX64:
         apply_q(rows, f, count, backward, many, team, <cfloat*>NULL)
     else:
         apply_q(rows, f, count, backward, many, team, <cdouble*>NULL)
@@ -28,11 +28,11 @@ cdef inline void apply_any_q(
 cdef inline void solve_any_l(
     Matrix* rows, LQ* f, bint adjoint, bint many, Team* team,
 ) noexcept nogil:
-    if f.kind == FLOAT32:
+    if f.factors.kind == FLOAT32:
         solve_l(rows, f, adjoint, many, team, <float*>NULL)
-    elif f.kind == FLOAT64:
+    elif f.factors.kind == FLOAT64:
         solve_l(rows, f, adjoint, many, team, <double*>NULL)
-    elif f.kind == COMPLEX64:
+    elif f.factors.kind == COMPLEX64:
         solve_l(rows, f, adjoint, many, team, <cfloat*>NULL)
     else:
         solve_l(rows, f, adjoint, many, team, <cdouble*>NULL)
@@ -42,7 +42,7 @@ cdef inline void _reorder(Matrix* rows, int* order, field* scratch, bint undo) n
     cdef Py_ssize_t rhs, k
     cdef field* row
     for rhs in range(rows.rows):
-        row = row_of(rows, rhs, scratch)
+        row = row_start(rows, rhs, scratch)
         memcpy(scratch, row, rows.columns * sizeof(field))
         for k in range(rows.columns):
             if undo:
@@ -76,15 +76,16 @@ cdef inline void solve_rows(
     For a single-precision factorization the rows are rounded in place and widened again, with
     `scales` as scratch: one number for each.
     """
-    cdef bint single = is_single(f.kind), moved = f.ordering != NULL and f.ordering.moved
-    cdef Matrix target = Matrix(rows.data, rows.rows, rows.columns, rows.stride * (1 + single))
+    cdef bint single = is_single(f.factors.kind), moved = f.ordering != NULL and f.ordering.moved
+    cdef Matrix target = Matrix(
+        rows.data, f.factors.kind, rows.rows, rows.columns, stride=rows.stride * (1 + single))
     cdef field* scratch = <field*>team.private
     cdef Py_ssize_t rhs
     if moved:
         _reorder(rows, f.ordering.columns if adjoint else f.ordering.rows, scratch, undo=False)
     if single:
         for rhs in range(rows.rows):
-            _to_single(row_of(rows, rhs, _), rows.columns, scales + rhs)
+            _to_single(row_start(rows, rhs, _), rows.columns, scales + rhs)
     if adjoint:
         apply_any_q(&target, f, 1, backward=False, many=many, team=team)
     solve_any_l(&target, f, adjoint, many, team)
@@ -92,6 +93,6 @@ cdef inline void solve_rows(
         apply_any_q(&target, f, 1, backward=True, many=many, team=team)
     if single:
         for rhs in range(rows.rows):
-            _from_single(row_of(rows, rhs, _), rows.columns, scales[rhs])
+            _from_single(row_start(rows, rhs, _), rows.columns, scales[rhs])
     if moved:
         _reorder(rows, f.ordering.rows if adjoint else f.ordering.columns, scratch, undo=True)

@@ -8,7 +8,7 @@ from dense.panel cimport Panel, apply_panel, empty_panel, form_wy
 from dense.rows cimport line, view
 from dense.triangular cimport solve_many
 from machine.scalar cimport pieces, round_up
-from machine.team cimport Team, interrupted, private_memory, run_tasks
+from machine.team cimport Team, interrupted, private_memory, run_typed_tasks
 from machine.tuning cimport (
     BLOCK_ROWS, GATHER_ROWS, LONG_COLUMNS, MAX_PANEL, PADDING, TALL_ROWS, TILE_ROWS,
 )
@@ -47,7 +47,7 @@ cdef inline void _take_step(Step* s, number* _) noexcept nogil:
         s.height = max(round_up(pieces(rows + GATHER_ROWS, tasks), TILE_ROWS), s.height)
     if not s.team.call.interrupted:
         tasks = 1 + (pieces(rows, s.height) if s.ready.count else 0)
-        run_tasks(s.team, tasks, work, _step_task[number], s, _)
+        run_typed_tasks(s.team, tasks, work, _step_task[number], s, _)
     s.ready, s.next = s.next, s.ready
 
 

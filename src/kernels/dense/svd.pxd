@@ -8,7 +8,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport copysign, fabs, sqrt
 from libc.string cimport memset
 
-from data.matrix cimport Matrix, clear_rows, row_of
+from data.matrix cimport Matrix, clear_rows, row_start
 from data.operand cimport conjugate_of
 from data.triangle cimport SVD
 from dense.factor cimport factor_leaf
@@ -26,18 +26,18 @@ cdef inline void _reflect_from_left(SVD* s, Py_ssize_t k, field* _) noexcept nog
     """Clear column k from row k + 2 down: B -= tau v^H (v B)."""
     cdef Matrix* b = &s.right.factors
     cdef Py_ssize_t n = b.rows, start = (k + 1) & -width_of(_), i
-    cdef field* v = row_of(&s.left.factors, k, _)
-    cdef field* product = row_of(&s.left.factors, n - 1, _)
+    cdef field* v = row_start(&s.left.factors, k, _)
+    cdef field* product = row_start(&s.left.factors, n - 1, _)
     memset(<char*>v, 0, b.stride * sizeof(field))
     memset(<char*>product, 0, b.stride * sizeof(field))
     for i in range(k + 1, n):
-        v[i] = conjugate_of(row_of(b, i, _)[k])
+        v[i] = conjugate_of(row_start(b, i, _)[k])
     factor_leaf(&s.left, k, k + 1, k + 1, _)
     for i in range(k + 1, n):
-        subtract_row(product, row_of(b, i, _) + start, n - start, -v[i])
+        subtract_row(product, row_start(b, i, _) + start, n - start, -v[i])
     for i in range(k + 1, n):
         subtract_row(
-            row_of(b, i, _) + start, product, n - start, conjugate_of(v[i]) * s.left.tau[k])
+            row_start(b, i, _) + start, product, n - start, conjugate_of(v[i]) * s.left.tau[k])
 
 
 cdef inline void bidiagonalize(SVD* s, Call* call, field* _) noexcept nogil:
@@ -59,14 +59,14 @@ cdef inline void _make_real(SVD* s, field* _) noexcept nogil:
     """Move the phases of the bidiagonal's entries into U^H and the right-hand sides."""
     cdef Py_ssize_t n = s.right.factors.rows, k, j
     cdef field left = 1, right, entry
-    clear_rows(&s.u, _)
+    clear_rows(&s.u)
     for k in range(n):
         entry = (<field*>s.right.beta)[k]
         s.values[k], right = modulus(entry), _phase(entry * conjugate_of(left))
         if s.u.rows:
-            row_of(&s.u, k, _)[k] = conjugate_of(left)
+            row_start(&s.u, k, _)[k] = conjugate_of(left)
         for j in range(s.rhs.columns):
-            row_of(&s.rhs, k, _)[j] *= right
+            row_start(&s.rhs, k, _)[j] *= right
         entry = conjugate_of((<field*>s.left.beta)[k]) if k + 1 < n else 0
         s.subdiagonal[k], left = modulus(entry), _phase(entry * conjugate_of(right))
 
@@ -78,8 +78,8 @@ cdef inline Rotation _rotate(
     cdef double norm = sqrt(f * f + g * g)
     cdef Rotation r = Rotation(f / norm, g / norm, norm) if norm > 1e-140 else Rotation(1, 0, f)
     cdef Vec[double] cosine = Vec[double](r.cosine), sine = Vec[double](r.sine), x, y
-    cdef double* one = <double*>row_of(m, i, _)
-    cdef double* other = <double*>row_of(m, k, _)
+    cdef double* one = <double*>row_start(m, i, _)
+    cdef double* other = <double*>row_start(m, k, _)
     cdef Py_ssize_t count = m.columns * parts_of(_), j = 0
     while j < count:
         x, y = load(one + j), load(other + j)

@@ -3,7 +3,7 @@
 from libc.string cimport memset
 
 from data.equations cimport Gradients, share_for, weight_of
-from data.matrix cimport row_of, stride_for, take_rows
+from data.matrix cimport row_start, stride_for, take_rows
 from data.operand cimport Operand
 from dense.fetch cimport fetch_block, unless_weightless
 from dense.gradient cimport (
@@ -11,8 +11,8 @@ from dense.gradient cimport (
 )
 from machine.arena cimport Arena, take
 from machine.double_double cimport add_double_double, add_exactly
-from machine.scalar cimport parts_of, pieces, round_up
-from machine.team cimport interrupted, private_memory, run_tasks
+from machine.scalar cimport kind_of, parts_of, pieces, round_up
+from machine.team cimport interrupted, private_memory, run_typed_tasks
 from machine.tuning cimport PADDING
 from machine.types cimport field
 from machine.vec cimport (
@@ -30,8 +30,9 @@ cdef inline void lay_out_gradients(
     """All but t, t_low, v and rest. The equations and the team's size must be set."""
     cdef Py_ssize_t n = g.e.m.rows, count = g.e.m.columns
     g.share = share_for(count, SWEEP_BLOCK * max(16 // n, 1))
-    g.high, g.low = take_rows(arena, nrhs, n, _), take_rows(arena, nrhs, n, _)
-    g.bounds, g.unknowns = take_rows(arena, nrhs, n, _), take(arena, nrhs * 2 * n * VECTOR_BYTES)
+    g.high, g.low = take_rows(arena, nrhs, n, kind_of(_)), take_rows(arena, nrhs, n, kind_of(_))
+    g.bounds, g.unknowns = take_rows(arena, nrhs, n, kind_of(_)), take(
+        arena, nrhs * 2 * n * VECTOR_BYTES)
     g.sums = take(arena, pieces(count, g.share) * nrhs * (n * SUM + 1) * VECTOR_BYTES)
     g.team.private_bytes = (n + nrhs + 4) * stride_for(min(count, SWEEP_BLOCK)) * sizeof(field)
     g.team.private = take(arena, g.team.threads * g.team.private_bytes)
@@ -94,8 +95,8 @@ cdef inline void _sweep_block(
                 t + n if g.t_low.data else NULL)
             if g.v.data:
                 _take_v[field](
-                    &block, <Vec[field]*>(row_of(&g.v, rhs, nothing) + start),
-                    <Vec[field]*>(row_of(&g.rest, rhs, nothing) + start), weights)
+                    &block, <Vec[field]*>(row_start(&g.v, rhs, nothing) + start),
+                    <Vec[field]*>(row_start(&g.rest, rhs, nothing) + start), weights)
             sums[n * SUM] = sums[n * SUM] + weigh_residual[field](&block, weights)
             subtract_gradient[field](&block, sums)
         sums += n * SUM + 1
@@ -121,7 +122,7 @@ cdef inline void _gather(Gradients* g, Py_ssize_t rhs, Py_ssize_t shares, field*
     cdef Vec[field]* sums
     cdef Vec[field] high, low, bound
     for j in range(n):
-        high, low = splat(row_of(&g.high, rhs, _)[j]), Vec[field](0.0)
+        high, low = splat(row_start(&g.high, rhs, _)[j]), Vec[field](0.0)
         bound = absolute(high)
         for share in range(shares):
             sums = <Vec[field]*>g.sums + (share * g.high.rows + rhs) * size + j * SUM
@@ -129,8 +130,8 @@ cdef inline void _gather(Gradients* g, Py_ssize_t rhs, Py_ssize_t shares, field*
             for lane in range(width_of(_)):
                 add_exactly[field](&high, &low, splat((<field*>(sums + HIGH))[lane]))
         add_double_double[field](&high, &low, Vec[field](0.0))
-        row_of(&g.high, rhs, _)[j], row_of(&g.low, rhs, _)[j] = first(high), first(low)
-        row_of(&g.bounds, rhs, _)[j] = first(bound)
+        row_start(&g.high, rhs, _)[j], row_start(&g.low, rhs, _)[j] = first(high), first(low)
+        row_start(&g.bounds, rhs, _)[j] = first(bound)
     g.squares[rhs] = 0
     for share in range(shares):
         sums = <Vec[field]*>g.sums + (share * g.high.rows + rhs) * size
@@ -145,10 +146,10 @@ cdef inline void sweep_gradients(Gradients* g, field* _) noexcept nogil:
     for rhs in range(nrhs):
         t = <Vec[field]*>g.unknowns + 2 * n * rhs
         for j in range(n):
-            t[j] = splat(row_of(&g.t, rhs, _)[j])
+            t[j] = splat(row_start(&g.t, rhs, _)[j])
             if g.t_low.data:
-                t[n + j] = splat(row_of(&g.t_low, rhs, _)[j])
-    run_tasks(&g.team, shares, 30.0 * n * g.e.m.columns * nrhs, _sweep_task[field], g, _)
+                t[n + j] = splat(row_start(&g.t_low, rhs, _)[j])
+    run_typed_tasks(&g.team, shares, 30.0 * n * g.e.m.columns * nrhs, _sweep_task[field], g, _)
     for rhs in range(nrhs):
         if g.going[rhs] and not g.team.call.interrupted:
             _gather(g, rhs, shares, _)

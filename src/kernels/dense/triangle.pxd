@@ -12,7 +12,7 @@ from libc.math cimport INFINITY, NAN, fmax, sqrt
 from libc.string cimport memset
 
 from data.equations cimport Equations, fetch_roots
-from data.matrix cimport BADLY_SCALED, row_of
+from data.matrix cimport BADLY_SCALED, row_start
 from data.triangle cimport ALWAYS, IF_STALE, IF_UNEVEN, Pivoting, Triangle, settle
 from dense.factor cimport factor_lq
 from dense.fetch cimport fetch_block, unless_weightless
@@ -62,7 +62,7 @@ cdef inline bint _take_row(
     Returns whether the new part is next to nothing beside the old.
     """
     cdef Py_ssize_t rhs = i - t.f.factors.rows
-    cdef field* row = row_of(&t.f.factors, i, _)
+    cdef field* row = row_start(&t.f.factors, i, _)
     cdef field* sizes = <field*>t.sizes if rhs < 0 else NULL
     cdef double size = _weigh_row(row + t.head, count, roots, sizes)
     cdef double old = largest_of(row, t.head), old_rss = t.rss[rhs] if rhs >= 0 else 0
@@ -97,7 +97,7 @@ cdef inline bint _take_rows(
         stop = min(top + FETCH_ROWS, n if top < n else n + t.rhs.rows)
         fetch_block(
             e.m if top < n else e.rhs, top if top < n else top - n, stop - top, first, count,
-            row_of(&t.f.factors, top, _) + t.head, t.f.factors.stride)
+            row_start(&t.f.factors, top, _) + t.head, t.f.factors.stride)
         for i in range(top, stop):
             stale[0] |= _take_row(
                 t, i, count, roots, e.scales[i] if e.scales else 1,
@@ -135,7 +135,7 @@ cdef inline void _pivot(
     for j in range(round_up(columns, PADDING)):
         t.levels[j] = max(t.levels[j] * unit, 1e-290) if j < columns else 0
     for i in range(t.f.factors.rows):
-        row, size = row_of(&t.f.factors, i, _), 0
+        row, size = row_start(&t.f.factors, i, _), 0
         for j in range(columns):
             size = max(size, modulus(row[j]) / t.levels[j])
         size = _scale_for(size, t.scales[i]) if size else t.scales[i]
@@ -163,7 +163,7 @@ cdef inline void update_triangle(
     cdef double heaviest = 0, lightest = INFINITY
     cdef double* roots = t.roots if fetch_roots(e, first, count, t.roots) else NULL
     cdef bint stale = False
-    settle(t, _)
+    settle(t)
     t.f.factors.columns = t.rhs.columns = columns
     if not _take_rows(t, e, first, count, roots, &stale, team.call, _):
         return

@@ -4,9 +4,9 @@
 # VECTORS vectors, and y[j][v] holds unknown j. An entry of L then serves the whole group, and no
 # sum crosses lanes. Four real rows of L are taken at a time, in registers.
 
-from data.matrix cimport LQ, Matrix, first_of, reflector_count, row_of, spans_of
+from data.matrix cimport LQ, Matrix, first_of, reflector_count, row_start, spans_of
 from machine.scalar cimport parts_of, pieces, round_up
-from machine.team cimport Team, interrupted, private_memory, run_tasks
+from machine.team cimport Team, interrupted, private_memory, run_typed_tasks
 from machine.tuning cimport BLOCK_ROWS, MAX_PANEL, PADDING
 from machine.types cimport number
 from machine.vec cimport (
@@ -38,7 +38,7 @@ cdef inline Py_ssize_t _load_group(
         while j < end:
             bits = Vec[number](0.0)
             for i in range(width):
-                square[i] = load(row_of(&rows, min(top + v * width + i, rows.rows - 1), _) + j)
+                square[i] = load(row_start(&rows, min(top + v * width + i, rows.rows - 1), _) + j)
                 bits = bits | square[i]
             if j < zeros and not is_blank(bits):
                 zeros = j
@@ -64,7 +64,7 @@ cdef inline void _store_group(
             transpose(&square[0])
             for i in range(width):
                 if top + v * width + i < rows.rows:
-                    store(row_of(&rows, top + v * width + i, _) + j, square[i])
+                    store(row_start(&rows, top + v * width + i, _) + j, square[i])
             j += width
 
 
@@ -79,7 +79,7 @@ cdef inline inlined _forward(
     for row in range(top, stop, 4):
         column = row + f.offset
         for i in range(4):
-            lower[i] = row_of(&f.factors, min(row + i, stop - 1), inverses)
+            lower[i] = row_start(&f.factors, min(row + i, stop - 1), inverses)
             for v in range(vectors):
                 sums[i][v] = y[(column + i) * VECTORS + v]
         # The imaginary parts of L go in while the sums are turned by -i.
@@ -114,7 +114,7 @@ cdef inline inlined _backward(
         row = (stop - 1) & -height
         column = row + f.offset
         for i in range(height - 1, -1, -1):
-            lower[i] = row_of(&f.factors, min(row + i, stop - 1), inverses)
+            lower[i] = row_start(&f.factors, min(row + i, stop - 1), inverses)
             for v in range(vectors):
                 value = Vec[number](0.0)
                 if row + i < stop:
@@ -184,6 +184,6 @@ cdef inline void solve_many(
     cdef number one = 1
     for k in range(count):
         (<number*>team.shared)[k] = first(divided[number](splat(one), splat((<number*>f.beta)[k])))
-    run_tasks(
+    run_typed_tasks(
         team, pieces(rows.rows, BLOCK_ROWS), (length + 16) * count * rows.rows * sizeof(number) / 4,
         _solve_task[number], &job, _)

@@ -15,7 +15,6 @@ from driver.workspace cimport Workspace
 from householder._simd cimport dense
 from machine.team cimport interrupted
 from machine.tuning cimport BLOCKED_RHS
-from machine.types cimport field
 
 
 cdef inline Refinement refinement_for(
@@ -42,15 +41,14 @@ cdef inline void enlist(
         job.chunk.rhs[i].answer = answers[i]
 
 
-cdef inline void solve_rows(Refinement* job, System* system, field* _) noexcept nogil:
+cdef inline void solve_rows(Refinement* job, System* system) noexcept nogil:
     """Multiply the rows r by the inverse."""
     dense.solve_rows(
-        &job.chunk.r, &system.factors.f, system.adjoint, job.many, job.chunk.scratch,
-        job.team, _)
+        &job.chunk.r, &system.factors.f, system.adjoint, job.many, job.chunk.scratch, job.team)
 
 
 cdef inline void find_residuals(
-    Refinement* job, System* system, bint exact, bint corrected, field* _,
+    Refinement* job, System* system, bint exact, bint corrected,
 ) noexcept nogil:
     """Fill the rows r and bounds. Only solutions that have been corrected have a low half."""
     cdef Residual rows = Residual(
@@ -59,33 +57,33 @@ cdef inline void find_residuals(
         y_low=job.chunk.y_low, lone=job.chunk.capacity == 1 and not system.adjoint)
     if not (exact and corrected):
         rows.y_low.data = NULL
-    dense.compute_residuals(&rows, _)
+    dense.compute_residuals(&rows)
 
 
-cdef inline void _refine(Workspace* w, Refinement* job, System* system, field* _) noexcept nogil:
+cdef inline void _refine(Workspace* w, Refinement* job, System* system) noexcept nogil:
     cdef int corrections = 0
     cdef bint noisy = False, exact
     cdef Py_ssize_t i
     if job.going and not job.started:
-        solve_rows(job, system, _)
-        take_solves(job, _)
+        solve_rows(job, system)
+        take_solves(job)
     if job.targets.goal == BACKWARD:
         for i in range(job.going):
-            noisy = noisy or is_noisy(job, i, _)
+            noisy = noisy or is_noisy(job, i)
     while job.going:
         exact = needs_exact_residual(&job.targets, corrections, noisy)
         w.store.routes |= VIA_EXACT_RESIDUAL if exact else VIA_RESIDUAL
-        find_residuals(job, system, exact, corrections > 0, _)
-        take_residuals(job, _)
+        find_residuals(job, system, exact, corrections > 0)
+        take_residuals(job)
         if job.going:
-            solve_rows(job, system, _)
-            take_solves(job, _)
+            solve_rows(job, system)
+            take_solves(job)
         corrections += 1
 
 
 cdef inline Py_ssize_t attempt(
     Workspace* w, Problem* p, Offsets at, System* system, Targets targets, Py_ssize_t count,
-    bint resumed, field* _,
+    bint resumed,
 ) noexcept nogil:
     """Refine the first `count` of w.answers; if `resumed`, from what the result holds.
 
@@ -99,14 +97,14 @@ cdef inline Py_ssize_t attempt(
         enlist(&job, p, at, w.answers + first, size)
         if first and (interrupted(w.team.call) or is_overtaken(p, w.chunk.rhs.place.x)):
             break
-        begin_refinement(&job, size, resumed, _)
-        _refine(w, &job, system, _)
+        begin_refinement(&job, size, resumed)
+        _refine(w, &job, system)
         if w.team.call.interrupted:
             break
         for i in range(size):
             rhs = w.chunk.rhs + i
             if rhs.failure:
-                fail_rhs(p, rhs.place.x, failure_of(rhs.failure, system.condition.rcond), _)
+                fail_rhs(p, rhs.place.x, failure_of(rhs.failure, system.condition.rcond))
             elif p.reports:
                 report_at(p, rhs.place.x).refinements = rhs.answer.corrections
             if has_stalled(rhs):

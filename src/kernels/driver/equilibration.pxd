@@ -6,44 +6,39 @@
 
 from libc.math cimport INFINITY, NAN
 
-from data.matrix cimport Factored, fill_padded
-from data.operand cimport Operand
+from data.matrix cimport Factored, Matrix, fill_padded, row_of
+from data.operand cimport Operand, get_entry
 from data.operations cimport Scaling
 from householder._simd cimport dense
 from machine.scalar cimport modulus, unit_scale
 from machine.team cimport Team
-from machine.types cimport field
 
 
-cdef inline bint guide_by_solution(
-    field* y, double* unknowns, Py_ssize_t n, double* guide,
-) noexcept nogil:
-    """Fill a padded row from the solution y times `unknowns`; false if y is not finite."""
-    cdef Py_ssize_t j
-    cdef double unit = unit_scale(dense.largest_of(y, n)), least = 1e-36
-    if not dense.is_finite(y, n):
+cdef inline bint guide_by_solution(Matrix* y, double* unknowns, double* guide) noexcept nogil:
+    """Fill a padded row from the first row of y times `unknowns`; false if that is not finite."""
+    cdef Py_ssize_t n = y.columns, j
+    cdef double unit = unit_scale(dense.largest_of(row_of(y, 0))), least = 1e-36
+    if not dense.is_finite(row_of(y, 0)):
         return False
     # An unknown that is zero counts as the least of all, and none may leave the range.
     for j in range(n):
-        if y[j] != 0:
-            least = min(least, max(modulus(y[j]) * unit, 1e-200))
+        if get_entry(y, 0, j) != 0:
+            least = min(least, max(modulus(get_entry(y, 0, j)) * unit, 1e-200))
     fill_padded(guide, n, 0)
     for j in range(n):
-        guide[j] = unknowns[j] * max(modulus(y[j]) * unit, least)
+        guide[j] = unknowns[j] * max(modulus(get_entry(y, 0, j)) * unit, least)
     return True
 
 
-cdef inline void apply_scales(
-    Operand* a, Factored* out, double* sizes, Team* team, field* _,
-) noexcept nogil:
+cdef inline void apply_scales(Operand* a, Factored* out, double* sizes, Team* team) noexcept nogil:
     """Copy the matrix into `out`, under the scales that it has. `sizes` is a row of scratch."""
     cdef Scaling job = Scaling(
         a, &out.f, team, out.row_scale, out.column_scale, choose=False, guide=NULL)
-    dense.copy_scaled(&job, sizes, _)
+    dense.copy_scaled(&job, sizes)
 
 
 cdef inline double equilibrate(
-    Operand* a, Factored* out, double* guide, double* sizes, Team* team, field* _,
+    Operand* a, Factored* out, double* guide, double* sizes, Team* team,
 ) noexcept nogil:
     """Choose the scales, and apply them. With a guide, start from the row scales in `out`.
 
@@ -56,7 +51,7 @@ cdef inline double equilibrate(
     fill_padded(out.column_scale, n, 1)
     if not guide:
         fill_padded(out.row_scale, n, 1)
-    dense.copy_scaled(&job, sizes, _)
+    dense.copy_scaled(&job, sizes)
     for j in range(n):
         if not guide and not out.f.row_norms[j] < INFINITY:
             return NAN
@@ -66,5 +61,5 @@ cdef inline double equilibrate(
         for j in range(n):
             out.column_scale[j] = unit_scale(sizes[j])
     if changed or (out.f.ordering and out.f.ordering.moved):
-        apply_scales(a, out, sizes, team, _)
+        apply_scales(a, out, sizes, team)
     return smallest

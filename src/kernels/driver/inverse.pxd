@@ -20,8 +20,8 @@ from driver.system cimport (
 )
 from driver.workspace cimport Workspace, list_answers
 from householder._simd cimport dense
-from machine.scalar cimport parts_of, size_of
-from machine.types cimport field
+from machine.scalar cimport is_complex, size_of
+from machine.types cimport Kind
 
 # Flags. A real matrix has only the first.
 cdef enum:
@@ -29,9 +29,9 @@ cdef enum:
     HERMITIAN = 2
 
 
-cdef inline int _symmetries_of(Operand* a, field* _) noexcept nogil:
-    cdef int found = SYMMETRIC if is_symmetric(a, hermitian=False, _=_) else 0
-    if parts_of(_) == 2 and is_symmetric(a, hermitian=True, _=_):
+cdef inline int _symmetries_of(Operand* a, Kind kind) noexcept nogil:
+    cdef int found = SYMMETRIC if is_symmetric(a, hermitian=False) else 0
+    if is_complex(kind) and is_symmetric(a, hermitian=True):
         found |= HERMITIAN
     return found
 
@@ -48,11 +48,11 @@ cdef inline void _impose(Problem* p, Offsets at, int symmetries) noexcept nogil:
             symmetrize(x, p.kind, p.k, hermitian=True)
 
 
-cdef inline void symmetrize_all(Problem* p, Operand* a, Offsets at, field* _) noexcept nogil:
-    _impose(p, at, _symmetries_of(a, _))
+cdef inline void symmetrize_all(Problem* p, Operand* a, Offsets at) noexcept nogil:
+    _impose(p, at, _symmetries_of(a, p.kind))
 
 
-cdef inline System _suited_to_averaging(FactorStore* store, System system, field* _) noexcept nogil:
+cdef inline System _suited_to_averaging(FactorStore* store, System system) noexcept nogil:
     """For a symmetric matrix: with its rows farthest first, if L has grown."""
     cdef LQ* f = &system.factors.f
     cdef double rcond = system.condition.rcond
@@ -60,15 +60,15 @@ cdef inline System _suited_to_averaging(FactorStore* store, System system, field
         # Its zeros would be lost in another order, which is the last resort.
         if not may_diverge(rcond):
             return system
-    elif not (may_have_grown(rcond) and outgrows_diagonal(f, MAX_GROWTH, store.sizes, _)):
+    elif not (may_have_grown(rcond) and outgrows_diagonal(f, MAX_GROWTH, store.sizes)):
         return system
-    order_farthest_first(store.ordering, &system.a, store.guide, store.sizes, _)
+    order_farthest_first(store.ordering, &system.a, store.guide, store.sizes)
     store.own.f.ordering = store.ordering
     store.routes |= VIA_FARTHEST_FIRST
     take_scales(store, &system)
-    cdef System suited = factor(store, system.a, AS_SET, system.condition.single, floor=0, _=_)
+    cdef System suited = factor(store, system.a, AS_SET, system.condition.single, floor=0)
     if not suited.failure.reason:
-        lift_diagonal(&suited.factors.f, _)
+        lift_diagonal(&suited.factors.f)
         suited.condition.rcond = rcond
         suited.matched = system.matched
     return suited
@@ -80,23 +80,22 @@ cdef inline bint _is_abandoned(Workspace* w, Problem* p, Offsets at) noexcept no
 
 
 cdef inline bint _passes_unrefined(
-    Workspace* w, Problem* p, Offsets at, System* system, Targets targets, int symmetries, field* _,
+    Workspace* w, Problem* p, Offsets at, System* system, Targets targets, int symmetries,
 ) noexcept nogil:
     """Store the inverse as it comes from the factors, and check it."""
     cdef Py_ssize_t n = p.a.rows, size = size_of(p.kind)
     cdef Operand x = strided(p.x + at.x * size, p.kind, n, n, n * size, size)
-    cdef Py_ssize_t doubtful = attempt(w, p, at, system, targets, p.rhs.size, resumed=False, _=_)
+    cdef Py_ssize_t doubtful = attempt(w, p, at, system, targets, p.rhs.size, resumed=False)
     if _is_abandoned(w, p, at):
         return True
     if doubtful:
         return False
     _impose(p, at, symmetries)
-    return not is_unstable_inverse(
-        &p.request, dense.probe_inverse(&system.a, &x, w.team.private, _))
+    return not is_unstable_inverse(&p.request, dense.probe_inverse(&system.a, &x, w.team.private))
 
 
 cdef inline Failure _invert(
-    Workspace* w, Problem* p, Offsets at, System system, int symmetries, field* _,
+    Workspace* w, Problem* p, Offsets at, System system, int symmetries,
 ) noexcept nogil:
     cdef Request request = p.request
     cdef Py_ssize_t count = list_answers(w, 0, p.rhs.size, NULL)
@@ -108,30 +107,30 @@ cdef inline Failure _invert(
     elif request.goal == INVERSE and system.condition.single:
         request.goal = BACKWARD
     system.condition.fills_zeros = request.goal == INVERSE and not is_triangular(
-        &system.factors.f) and dense.has_zero(&system.a, w.store.vector, _)
+        &system.factors.f) and dense.has_zero(&system.a, w.store.vector)
     cdef Targets targets = targets_for(&request, system.condition)
     targets.rationed = request.goal == INVERSE or request.goal == BACKWARD
     if request.goal != INVERSE:
-        system = solve_with(w, p, at, system, targets, count, resumed=False, _=_)
-    elif _passes_unrefined(w, p, at, &system, targets, symmetries, _):
+        system = solve_with(w, p, at, system, targets, count, resumed=False)
+    elif _passes_unrefined(w, p, at, &system, targets, symmetries):
         return system.failure
     else:
         targets = exact_step_targets(&request, system.condition, symmetries)
         count = list_answers(w, 0, p.rhs.size, NULL)
-        system = solve_with(w, p, at, system, targets, count, resumed=True, _=_)
+        system = solve_with(w, p, at, system, targets, count, resumed=True)
     if not (system.failure.reason or _is_abandoned(w, p, at)):
         _impose(p, at, symmetries)
     return system.failure
 
 
-cdef inline double invert_matrix(Workspace* w, Problem* p, Offsets at, field* _) noexcept nogil:
+cdef inline double invert_matrix(Workspace* w, Problem* p, Offsets at) noexcept nogil:
     """As `solve_matrix`, for the identity."""
-    cdef System system = first_system(w, p, at, _)
+    cdef System system = first_system(w, p, at)
     cdef double closer_rcond = system.closer_rcond
-    cdef int symmetries = 0 if system.failure.reason else _symmetries_of(&system.a, _)
+    cdef int symmetries = 0 if system.failure.reason else _symmetries_of(&system.a, p.kind)
     if symmetries:
-        system = _suited_to_averaging(&w.store, system, _)
+        system = _suited_to_averaging(&w.store, system)
     if not system.failure.reason:
-        system.failure = _invert(w, p, at, system, symmetries, _)
-    fail_matrix(p, at, 0, p.rhs.size, system.failure, _)
+        system.failure = _invert(w, p, at, system, symmetries)
+    fail_matrix(p, at, 0, p.rhs.size, system.failure)
     return closer_rcond

@@ -115,9 +115,7 @@ cdef inline Targets solve_targets(Problem* p) noexcept nogil:
     return t
 
 
-cdef inline Targets exact_step_targets(
-    Request* request, Condition a, bint averaged,
-) noexcept nogil:
+cdef inline Targets exact_step_targets(Request* request, Condition a, bint averaged) noexcept nogil:
     """One correction; and more while an entry may be noise, or averaging may spoil the residual."""
     cdef Targets t = targets_for(request, a)
     t.goal = EXACT_STEP
@@ -140,9 +138,7 @@ cdef inline Targets measuring_targets(Request* request) noexcept nogil:
     return t
 
 
-cdef inline bint needs_exact_residual(
-    Targets* targets, int corrections, bint noisy,
-) noexcept nogil:
+cdef inline bint needs_exact_residual(Targets* targets, int corrections, bint noisy) noexcept nogil:
     """A plain one is cheaper, and as a rule one correction from it gives 4 eps.
 
     But its own rounding would bring back the noise that a first solution may have.

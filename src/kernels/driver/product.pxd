@@ -11,10 +11,10 @@ from libc.string cimport memcpy
 
 from data.batch cimport Scaled
 from data.matrix cimport LQ, Extent, Factored, Ordering
-from data.operand cimport Operand, entry_of, extent_of, read
-from machine.scalar cimport exponent_of, modulus, parts_of, shifted, size_of, unit_scale
+from data.operand cimport Operand, extent_of, get_beta, given_entry
+from machine.scalar cimport exponent_of, modulus, shifted, unit_scale
 from machine.team cimport bit_count, lowest_bit
-from machine.types cimport field
+from machine.types cimport cdouble
 
 cdef enum:
     # A *small* multiple has no more bits than this.
@@ -22,7 +22,7 @@ cdef enum:
     NO_GRAIN = INT_MIN
 
 
-cdef inline void _take_factor(field* product, int64_t* exponent, field factor) noexcept nogil:
+cdef inline void _take_factor(cdouble* product, int64_t* exponent, cdouble factor) noexcept nogil:
     """The factor is under 1e150."""
     cdef double scale
     if not 1e-150 < modulus(factor):
@@ -34,7 +34,7 @@ cdef inline void _take_factor(field* product, int64_t* exponent, field factor) n
         product[0], exponent[0] = product[0] * scale, exponent[0] - exponent_of(scale)
 
 
-cdef inline Scaled unscaled(field product, int64_t exponent, Factored* factored) noexcept nogil:
+cdef inline Scaled unscaled(cdouble product, int64_t exponent, Factored* factored) noexcept nogil:
     """From the determinant of the scaled and ordered matrix."""
     cdef Ordering* ordering = factored.f.ordering
     cdef Py_ssize_t i
@@ -46,43 +46,43 @@ cdef inline Scaled unscaled(field product, int64_t exponent, Factored* factored)
     return Scaled(product, exponent)
 
 
-cdef inline Scaled from_factors(Factored* factored, field* _) noexcept nogil:
+cdef inline Scaled from_factors(Factored* factored) noexcept nogil:
     cdef LQ* f = &factored.f
-    cdef field product = 1, beta
+    cdef cdouble product = 1, beta
     cdef int64_t exponent = 0
     cdef Py_ssize_t i
     for i in range(f.factors.rows):
-        beta = read(f.beta + i * size_of(f.kind), f.kind, _)
+        beta = get_beta(f, i)
         _take_factor(&product, &exponent, -beta if f.tau[i] != 0 else beta)
     return unscaled(product, exponent, factored)
 
 
-cdef inline bint from_diagonal(Operand* a, Scaled* out, field* _) noexcept nogil:
+cdef inline bint from_diagonal(Operand* a, Scaled* out) noexcept nogil:
     """For up to 64 rows in the range of lanes. False unless triangular in some order."""
     cdef Py_ssize_t n = a.rows, i, j
     cdef uint64_t rows[64]
     cdef uint64_t columns = ~0ULL, waiting = ~0ULL >> (64 - n), before = 0, left, rest
-    cdef field product = 1
+    cdef cdouble product = 1
     cdef int swaps = 0
     out.exponent = 0
     for i in range(n):
         rows[i] = 0
         for j in range(n):
-            rows[i] |= <uint64_t>(entry_of(a, i, j, _) != 0) << j
+            rows[i] |= <uint64_t>(given_entry(a, i, j) != 0) << j
     while waiting and waiting != before:
         before = rest = waiting
         while rest:
             i, rest = lowest_bit(rest), rest & (rest - 1)
             left = rows[i] & columns
             if left and not left & (left - 1):
-                _take_factor(&product, &out.exponent, entry_of(a, i, lowest_bit(left), _))
+                _take_factor(&product, &out.exponent, given_entry(a, i, lowest_bit(left)))
                 swaps += bit_count(waiting & ((1ULL << i) - 1)) + bit_count(columns & (left - 1))
                 waiting, columns = waiting ^ 1ULL << i, columns ^ left
     out.value = -product if swaps & 1 else product
     return not waiting
 
 
-cdef inline int64_t grain_of(Operand* a, Py_ssize_t terms, field* _) noexcept nogil:
+cdef inline int64_t grain_of(Operand* a, Py_ssize_t terms) noexcept nogil:
     """The exponent of the grain, or NO_GRAIN. For most data the first entry settles that.
 
     Only so many nonzero entries of each row are read. Fewer than all give a bound from above.
@@ -92,15 +92,15 @@ cdef inline int64_t grain_of(Operand* a, Py_ssize_t terms, field* _) noexcept no
     cdef int top, bottom, exponent
     cdef uint64_t bits
     cdef Extent extent
-    cdef field entry
+    cdef cdouble entry
     for i in range(a.rows):
         top, bottom, left, extent = -2000, 2000, terms, extent_of(a, i, 1, 1)
         for j in range(extent.first, extent.end):
-            entry = entry_of(a, i, j, _)
+            entry = given_entry(a, i, j)
             left -= entry != 0
             if left < 0:
                 break
-            for part in range(parts_of(_)):
+            for part in range(2):
                 memcpy(&bits, <double*>&entry + part, sizeof(double))
                 if bits << 1:
                     exponent = (bits >> 52 & 2047) - 1023

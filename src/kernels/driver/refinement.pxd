@@ -12,6 +12,7 @@
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fmin
 
+from data.matrix cimport Row
 from data.operations cimport Iterate
 from data.request cimport (
     CONVERGED, CORRECTING, LAST_BIT, MEASURING, NO_PROGRESS, ROUNDING_LEVEL, Progress, Targets,
@@ -20,7 +21,6 @@ from driver.policy cimport (
     has_buried_unknowns, has_converged, is_contracting, least_error, may_go_on, uncertainty_of,
 )
 from householder._simd cimport dense
-from machine.types cimport field
 
 
 cdef inline bint is_going(Progress* progress) noexcept nogil:
@@ -28,15 +28,15 @@ cdef inline bint is_going(Progress* progress) noexcept nogil:
 
 
 cdef inline void take_residual(
-    Progress* progress, Targets* targets, field* r, field* bounds, Py_ssize_t n,
+    Progress* progress, Targets* targets, Row r, Row bounds,
 ) noexcept nogil:
     """Take in a residual, and leave in r what the next correction is to remove.
 
-    With no `bounds` there is no backward error, and the corrections alone tell the progress.
+    With no data in `bounds` there is no backward error, and corrections alone tell the progress.
     """
     cdef double before = progress.error
-    if bounds:
-        progress.error = dense.backward_error(r, bounds, <field*>NULL, n)
+    if bounds.data:
+        progress.error = dense.backward_error(r, bounds, NULL)
         progress.far = not progress.error <= ROUNDING_LEVEL * DBL_EPSILON
         progress.contraction = fmin(progress.contraction, progress.error / before)
     if has_converged(targets, progress):
@@ -46,24 +46,23 @@ cdef inline void take_residual(
     elif is_contracting(targets, progress):
         progress.state = CORRECTING
         progress.partial |= has_buried_unknowns(progress)
-    elif bounds and not progress.partial:
+    elif bounds.data and not progress.partial:
         progress.state = CORRECTING
         progress.partial = True
     else:
         progress.state = NO_PROGRESS
     if progress.state == CORRECTING and progress.partial:
-        dense.clear_small_residuals(r, bounds, n, least_error(n) / 2)
+        dense.clear_small_residuals(r, bounds, least_error(r.length) / 2)
 
 
 cdef inline void take_correction(
-    Progress* progress, Targets* targets, Iterate y, field* d, double* scales, Py_ssize_t n,
-    double rcond,
+    Progress* progress, Targets* targets, Iterate y, Row d, double* scales, double rcond,
 ) noexcept nogil:
     """Add d to y. The unknowns are y times `scales`."""
     cdef double before = progress.scaled_change
     cdef bint converged
     dense.correct_row(
-        y, d, scales, n, uncertainty_of(targets, progress, n, rcond), targets, progress)
+        y, d, scales, uncertainty_of(targets, progress, d.length, rcond), targets, progress)
     progress.corrections += 1
     progress.contraction = progress.scaled_change / before
     progress.slowest = max(progress.slowest, progress.scaled_change / min(before, 1.0))

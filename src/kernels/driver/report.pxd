@@ -18,7 +18,6 @@ from driver.workspace cimport Workspace
 from householder._simd cimport dense
 from machine.scalar cimport eps_of
 from machine.team cimport interrupted
-from machine.types cimport field
 
 
 cdef inline double _bound(Progress* first, Progress* second) noexcept nogil:
@@ -30,32 +29,30 @@ cdef inline double _bound(Progress* first, Progress* second) noexcept nogil:
     return error / (1 - error)
 
 
-cdef inline void _correct(Refinement* job, Py_ssize_t i, field* _) noexcept nogil:
+cdef inline void _correct(Refinement* job, Py_ssize_t i) noexcept nogil:
     take_correction(
-        &job.chunk.rhs[i].progress, &job.targets, iterate_of(&job.chunk, i, _),
-        row_of(&job.chunk.r, i, _), job.unknowns, job.sides.n, job.condition.rcond)
+        &job.chunk.rhs[i].progress, &job.targets, iterate_of(&job.chunk, i),
+        row_of(&job.chunk.r, i), job.unknowns, job.condition.rcond)
 
 
-cdef inline void _assess_chunk(
-    Refinement* job, Problem* p, System* system, field* _,
-) noexcept nogil:
+cdef inline void _assess_chunk(Refinement* job, Problem* p, System* system) noexcept nogil:
     cdef Chunk* chunk = &job.chunk
-    cdef bint trusted = system.condition.rcond >= eps_of(system.factors.f.kind)
+    cdef bint trusted = system.condition.rcond >= eps_of(system.factors.f.factors.kind)
     cdef Progress first
     cdef Report* report
     cdef Py_ssize_t i
-    find_residuals(job, system, exact=True, corrected=False, _=_)
+    find_residuals(job, system, exact=True, corrected=False)
     for i in range(job.going):
         chunk.rhs[i].progress.error = dense.backward_error_in_modulus(
-            row_of(&chunk.r, i, _), row_of(&chunk.bounds, i, _), job.sides.n)
-    solve_rows(job, system, _)
+            row_of(&chunk.r, i), row_of(&chunk.bounds, i))
+    solve_rows(job, system)
     for i in range(job.going):
-        _correct(job, i, _)
-    find_residuals(job, system, exact=True, corrected=True, _=_)
-    solve_rows(job, system, _)
+        _correct(job, i)
+    find_residuals(job, system, exact=True, corrected=True)
+    solve_rows(job, system)
     for i in range(job.going):
         first = chunk.rhs[i].progress
-        _correct(job, i, _)
+        _correct(job, i)
         if first.error == first.error:
             report = report_at(p, chunk.rhs[i].place.x)
             report.backward_error = first.error
@@ -64,7 +61,7 @@ cdef inline void _assess_chunk(
 
 
 cdef inline void assess(
-    Workspace* w, Problem* p, Offsets at, System* system, Py_ssize_t count, double rcond, field* _,
+    Workspace* w, Problem* p, Offsets at, System* system, Py_ssize_t count, double rcond,
 ) noexcept nogil:
     """Fill in the reports of the first `count` of w.answers. Those that failed get only rcond."""
     cdef Refinement job = refinement_for(w, p, system, measuring_targets(&p.request))
@@ -74,7 +71,7 @@ cdef inline void assess(
         enlist(&job, p, at, w.answers + first, size)
         for i in range(size):
             report_at(p, w.chunk.rhs[i].place.x).rcond = rcond
-        begin_refinement(&job, size, resumed=True, _=_)
+        begin_refinement(&job, size, resumed=True)
         if job.going:
-            _assess_chunk(&job, p, system, _)
+            _assess_chunk(&job, p, system)
         first += size

@@ -5,7 +5,7 @@ from libc.math cimport NAN, isnan
 from libc.string cimport memchr, memset
 
 from data.batch cimport Determinant, Share
-from data.operand cimport Operand, read, write
+from data.operand cimport Operand, get_value, set_value
 from data.problem cimport (
     FILL, VIA_BATCHED, Offsets, Problem, is_overtaken, locate, origin, out_of_memory, record,
 )
@@ -17,13 +17,12 @@ from driver.solve cimport solve_matrix
 from driver.workspace cimport Workspace, begin_workspace, close_workspace
 from householder._simd cimport batched, dense
 from machine.arena cimport Arena, take
-from machine.scalar cimport modulus, pieces, round_up, size_of
+from machine.scalar cimport modulus, pieces, round_up, size_of, widened
 from machine.team cimport GUARD_BYTES, Call, Team, allocate, release, run_tasks
 from machine.tuning cimport (
     BATCH, BATCHED_ALONE, BATCHED_BY_RHS, BATCHED_GIVEN, BATCHED_STACK, CACHE_LINE, WORK_FOR_TEAM,
     WORK_PER_THREAD,
 )
-from machine.types cimport field
 
 cdef extern from *:
     # So much memory comes from the stack; but ASan must see every block freed.
@@ -62,21 +61,21 @@ cdef inline bint _suits_batched(Problem* p, Py_ssize_t width) noexcept nogil:
     return n <= min(<Py_ssize_t>BATCHED_STACK, BATCHED_ALONE + 8 * width) and p.matrices.size >= 4
 
 
-cdef inline void _spread_nan(Problem* p, field* _) noexcept nogil:
+cdef inline void _spread_nan(Problem* p) noexcept nogil:
     """Fill with NaN each system that has a failed right-hand side."""
     cdef Py_ssize_t n = p.a.rows, size = size_of(p.kind), system, rhs, i
     cdef char* x
     for system in range(p.matrices.size * p.rhs.size // p.k):
         x = p.x + system * n * p.k * size
         for rhs in range(p.k):
-            if isnan(modulus(read(x + rhs * size, p.kind, _))):
+            if isnan(modulus(get_value(x + rhs * size, p.kind))):
                 for i in range(n * p.k):
-                    write(x + i * size, p.kind, <field>NAN)
+                    set_value(x + i * size, p.kind, NAN)
                 break
 
 
 cdef inline void _finish_share(
-    Workspace* w, Problem* p, Share* share, bint any_left, field* _,
+    Workspace* w, Problem* p, Share* share, bint any_left,
 ) noexcept nogil:
     """Solve what was left unsolved; report on all; and make inverses as symmetric as they are."""
     cdef Py_ssize_t nrhs = p.rhs.size, per_item = 1 if share.by_rhs else nrhs
@@ -91,19 +90,19 @@ cdef inline void _finish_share(
         at = locate(&p.matrices, matrix, origin())
         left = any_left and memchr(unsolved, True, count) != NULL
         if p.b and (left or p.reports):
-            solve_matrix(w, p, at, start % nrhs, start % nrhs + count, unsolved, _)
+            solve_matrix(w, p, at, start % nrhs, start % nrhs + count, unsolved)
         elif left:
-            invert_matrix(w, p, at, _)
+            invert_matrix(w, p, at)
         elif not p.b:
             a.data = p.a.data + at.a
-            symmetrize_all(p, &a, at, _)
+            symmetrize_all(p, &a, at)
         matrix += 1
         start += count
         unsolved += count
 
 
 cdef inline void _solve_batched(
-    Plan* plan, int thread, Py_ssize_t first, Py_ssize_t last, field* _,
+    Plan* plan, int thread, Py_ssize_t first, Py_ssize_t last,
 ) noexcept nogil:
     cdef Problem* p = plan.p
     cdef Workspace* w = plan.workspaces + thread
@@ -119,15 +118,15 @@ cdef inline void _solve_batched(
         batched.solve(p, &share)
         for item in range(first, last):
             finish_determinant(
-                w, p, locate(&p.matrices, item, origin()), share.determinants + item - first, _)
+                w, p, locate(&p.matrices, item, origin()), share.determinants + item - first)
         return
     memset(share.unsolved, 0, (last - first) * (1 if plan.by_rhs else p.rhs.size))
     cdef bint any_left = batched.solve(p, &share)
     if any_left or p.reports or not p.b:
-        _finish_share(w, p, &share, any_left, _)
+        _finish_share(w, p, &share, any_left)
 
 
-cdef inline void _task(void* data, Py_ssize_t index, int thread, field* _) noexcept nogil:
+cdef inline void _task(void* data, Py_ssize_t index, int thread) noexcept nogil:
     cdef Plan* plan = <Plan*>data
     cdef Problem* p = plan.p
     cdef Workspace* w = plan.workspaces + thread
@@ -139,16 +138,16 @@ cdef inline void _task(void* data, Py_ssize_t index, int thread, field* _) noexc
     ):
         return
     if plan.batched:
-        _solve_batched(plan, thread, first, last, _)
+        _solve_batched(plan, thread, first, last)
         return
     for item in range(first, last):
         at = locate(&p.matrices, item, origin())
         if p.request.goal == DETERMINANT:
-            find_determinant(w, p, at, _)
+            find_determinant(w, p, at)
         elif p.b:
-            solve_matrix(w, p, at, 0, p.rhs.size, NULL, _)
+            solve_matrix(w, p, at, 0, p.rhs.size, NULL)
         else:
-            invert_matrix(w, p, at, _)
+            invert_matrix(w, p, at)
 
 
 cdef inline int _plan(Plan* plan, Problem* p, int threads, Py_ssize_t width) noexcept nogil:
@@ -180,14 +179,15 @@ cdef inline int _plan(Plan* plan, Problem* p, int threads, Py_ssize_t width) noe
     return threads if matrices >= threads and work_of(p) < WORK_FOR_TEAM else 1
 
 
-cdef inline void solve_problem(Problem* p, int threads, Call* call, field* _) noexcept nogil:
+cdef inline void solve_problem(Problem* p, int threads, Call* call) noexcept nogil:
     """Fill p.x and p.reports, or set p.failure."""
     cdef double work = work_of(p) * p.matrices.size
     cdef Plan plan
     cdef Team team
     cdef int thread
     cdef char small[SMALL_BYTES]
-    team.call, team.threads = call, _plan(&plan, p, threads, dense.vector_bytes() // sizeof(field))
+    team.call, team.threads = call, _plan(
+        &plan, p, threads, dense.vector_bytes() // size_of(widened(p.kind)))
     cdef Py_ssize_t size = team.threads * (sizeof(Workspace) + plan.thread_bytes)
     size += 2 * (CACHE_LINE + GUARD_BYTES)
     cdef Arena arena = Arena(&small[0], 0)
@@ -204,7 +204,7 @@ cdef inline void solve_problem(Problem* p, int threads, Call* call, field* _) no
             most_rhs=min(p.rhs.size, plan.items_per_task) if plan.by_rhs else p.rhs.size)
     run_tasks(
         &team, 1 if plan.items <= plan.items_per_task else pieces(plan.items, plan.items_per_task),
-        work, _task[field], &plan, _)
+        work, _task, &plan)
     for thread in range(team.threads):
         p.routes |= plan.workspaces[thread].store.routes
         close_workspace(plan.workspaces + thread)
@@ -213,4 +213,4 @@ cdef inline void solve_problem(Problem* p, int threads, Call* call, field* _) no
     if p.errors == FILL and p.failure.reason and p.failure.system >= 0 and not (
         call.interrupted or p.request.goal == DETERMINANT
     ):
-        _spread_nan(p, _)
+        _spread_nan(p)

@@ -11,8 +11,8 @@
 from libc.math cimport INFINITY, hypot, sqrt
 from libc.string cimport memcpy
 
-from data.matrix cimport LQ, Matrix, reflector_count
-from data.operand cimport Operand, conjugate_of, entry_of, read, write
+from data.matrix cimport LQ, Matrix, address_of, reflector_count
+from data.operand cimport Operand, conjugate_of, get_beta, get_entry, given_entry, set_entry
 from data.problem cimport (
     CONTRADICTS, INDISTINCT, NO_FAILURE, OVERFLOW, REDUNDANT, Failure, Reason, failure_of,
     out_of_memory,
@@ -22,7 +22,7 @@ from householder._simd cimport dense
 from machine.scalar cimport eps_of, modulus, pieces, pseudorandom, round_up, size_of
 from machine.team cimport Call, interrupted, release
 from machine.tuning cimport MANY_RHS, MAX_PANEL, PADDING
-from machine.types cimport Kind, field
+from machine.types cimport Kind, cdouble
 
 cdef enum:
     PROBES = 16
@@ -45,28 +45,24 @@ cdef inline void count_segments(Stream* s) noexcept nogil:
         s.segments[i].factors.rows = min(s.rank - i * MAX_PANEL, <Py_ssize_t>MAX_PANEL)
 
 
-cdef inline char* _entry(Matrix* m, Kind kind, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
-    return m.data + (i * m.stride + j) * size_of(kind)
-
-
 cdef inline Reason _verdict(
-    Stream* s, Factoring* a, Operand* b, Py_ssize_t first, Py_ssize_t row, field* _,
+    Stream* s, Factoring* a, Operand* b, Py_ssize_t first, Py_ssize_t row,
 ) noexcept nogil:
     """What the equations so far say of one that depends on them."""
     cdef Py_ssize_t known = s.rank + row, rhs, j
     cdef double eps = eps_of(s.kind), miss, norm, size, worst = 0
-    cdef field given, rest, y
+    cdef cdouble given, rest, y
     # More than rounding is left of it, or the equations so far are too uncertain to tell.
     if known < s.n:
-        size = modulus(read(a.f.beta + row * size_of(s.kind), s.kind, _))
+        size = modulus(get_beta(&a.f, row))
         if size and (s.rcond < sqrt(eps) or size > 8 * eps / s.rcond * a.f.row_norms[row]):
             return INDISTINCT
     for rhs in range(b.columns):
-        rest = given = entry_of(b, first + row, rhs, _) * a.scales[row]
+        rest = given = given_entry(b, first + row, rhs) * a.scales[row]
         norm = 0
         for j in range(known):
-            y = read(_entry(&s.y, s.kind, PROBES + rhs, j), s.kind, _)
-            rest -= conjugate_of(y) * read(_entry(&a.f.factors, s.kind, row, j), s.kind, _)
+            y = get_entry(&s.y, PROBES + rhs, j)
+            rest -= conjugate_of(y) * get_entry(&a.f.factors, row, j)
             norm = hypot(norm, modulus(y))
         miss, size = modulus(rest), modulus(given) + a.f.row_norms[row] * norm
         worst = max(worst, miss / size if miss else 0)
@@ -76,7 +72,7 @@ cdef inline Reason _verdict(
 
 
 cdef inline Failure _judge_arrivals(
-    Stream* s, Factoring* a, Operand* b, Py_ssize_t first, field* _,
+    Stream* s, Factoring* a, Operand* b, Py_ssize_t first,
 ) noexcept nogil:
     cdef Py_ssize_t row, i
     cdef double left, square, size
@@ -86,15 +82,14 @@ cdef inline Failure _judge_arrivals(
         left = square = 0
         if row < reflector_count(&a.f):
             for i in range(s.y.rows):
-                size = modulus(read(_entry(&s.y, s.kind, i, s.rank + row), s.kind, _))
+                size = modulus(get_entry(&s.y, i, s.rank + row))
                 square += size * size if i < PROBES else 0
                 finite &= size < INFINITY or i < PROBES
         if square == square and row < reflector_count(&a.f):
-            size = modulus(read(a.f.beta + row * size_of(s.kind), s.kind, _))
+            size = modulus(get_beta(&a.f, row))
             left = min(size / a.f.row_norms[row], sqrt(PROBES / square)) if size else 0
         if left < s.tol or left == 0:
-            return Failure(
-                _verdict(s, a, b, first, row, _), 0, s.rank + row, 0, min(left, s.rcond))
+            return Failure(_verdict(s, a, b, first, row), 0, s.rank + row, 0, min(left, s.rcond))
         s.rcond = min(s.rcond, left)
     return failure_of(NO_FAILURE, 0) if finite else failure_of(OVERFLOW, s.rcond)
 
@@ -105,8 +100,7 @@ cdef inline void _keep_reflectors(Stream* s, LQ* f) noexcept nogil:
     for row in range(f.factors.rows):
         segment, place = s.segments + s.rank // MAX_PANEL, s.rank % MAX_PANEL
         memcpy(
-            _entry(&segment.factors, s.kind, place, 0),
-            _entry(&f.factors, s.kind, row, s.rank - place),
+            address_of(&segment.factors, place, 0), address_of(&f.factors, row, s.rank - place),
             round_up(segment.factors.columns, PADDING) * size)
         memcpy(segment.beta + place * size, f.beta + row * size, size)
         segment.tau[place], segment.row_norms[place] = f.tau[row], f.row_norms[row]
@@ -115,14 +109,14 @@ cdef inline void _keep_reflectors(Stream* s, LQ* f) noexcept nogil:
 
 
 cdef inline Failure _take_piece(
-    Stream* s, Factoring* a, Operand rows, Operand* b, Py_ssize_t first, Py_ssize_t count, field* _,
+    Stream* s, Factoring* a, Operand rows, Operand* b, Py_ssize_t first, Py_ssize_t count,
 ) noexcept nogil:
     cdef Py_ssize_t row, i
     cdef double size
-    cdef field value
+    cdef cdouble value
     rows.data, rows.rows = rows.data + first * rows.row_stride, count
     a.f.offset = s.rank
-    load_scaled_rows(a, rows, _)
+    load_scaled_rows(a, rows)
     if s.rank:
         dense.apply_q(
             &a.f.factors, s.segments, pieces(s.rank, MAX_PANEL), adjoint=False,
@@ -134,29 +128,29 @@ cdef inline Failure _take_piece(
                 size = pseudorandom((s.rank + row) * PROBES + i) * a.f.row_norms[row]
                 value = size / sqrt(13.0 / 12)
             else:
-                value = conjugate_of(entry_of(b, first + row, i - PROBES, _)) * a.scales[row]
-            write(_entry(&s.y, s.kind, i, s.rank + row), s.kind, value)
+                value = conjugate_of(given_entry(b, first + row, i - PROBES)) * a.scales[row]
+            set_entry(&s.y, i, s.rank + row, value)
     s.y.columns = s.rank + reflector_count(&a.f)
     dense.solve_l(&s.y, &a.f, adjoint=False, many=s.y.rows >= MANY_RHS, team=&a.team)
-    cdef Failure failure = _judge_arrivals(s, a, b, first, _)
+    cdef Failure failure = _judge_arrivals(s, a, b, first)
     if not failure.reason:
         _keep_reflectors(s, &a.f)
     return failure
 
 
 cdef inline Failure extend_stream(
-    Stream* s, Operand rows, Operand b, int threads, Call* call, field* _,
+    Stream* s, Operand rows, Operand b, int threads, Call* call,
 ) noexcept nogil:
     """Add finite equations, with a row of b for each. y is zero from `rank` on."""
     cdef Py_ssize_t most = min(rows.rows, <Py_ssize_t>STREAM_PIECE), first = 0
     cdef Failure failure = failure_of(NO_FAILURE, 0)
     cdef Factoring a
-    a.f.kind, a.team.threads, a.team.call = s.kind, threads, call
-    if not open_factoring(&a, most, s.n, q_rows=0, reflectors=s.rank + most, _=_):
+    a.team.threads, a.team.call = threads, call
+    if not open_factoring(&a, most, s.n, q_rows=0, reflectors=s.rank + most, kind=s.kind):
         return out_of_memory(a.arena.used)
     count_segments(s)
     while first < rows.rows and not failure.reason and not (first and interrupted(call)):
-        failure = _take_piece(s, &a, rows, &b, first, min(rows.rows - first, most), _)
+        failure = _take_piece(s, &a, rows, &b, first, min(rows.rows - first, most))
         first += most
     release(a.arena.block)
     return failure

@@ -7,42 +7,40 @@
 from libc.math cimport INFINITY, fabs, sqrt
 
 from data.matrix cimport LQ, Ordering, keep_order, span_all
-from data.operand cimport Operand, conjugate_of, entry_of, read
-from machine.scalar cimport is_complex, is_single, modulus, pieces, size_of
-from machine.types cimport Kind, field, real
+from data.operand cimport Operand, conjugate_of, get_beta, get_entry, given_entry
+from machine.scalar cimport is_complex, is_single, modulus, pieces
+from machine.types cimport Kind, cdouble, real
 
 cdef enum:
     # The order of a block that stays in cache, with its mirror image.
     BLOCK = 16
 
 
-cdef inline bint is_symmetric(Operand* a, bint hermitian, field* _) noexcept nogil:
+cdef inline bint is_symmetric(Operand* a, bint hermitian) noexcept nogil:
     cdef Py_ssize_t n = a.rows, block, i, j
-    cdef field value
+    cdef cdouble value
     for block in range(pieces(n, BLOCK)):
         for j in range(min((block + 1) * BLOCK, n)):
             for i in range(max(block * BLOCK, j + (not hermitian)), min((block + 1) * BLOCK, n)):
-                value = entry_of(a, i, j, _)
-                if entry_of(a, j, i, _) != (conjugate_of(value) if hermitian else value):
+                value = given_entry(a, i, j)
+                if given_entry(a, j, i) != (conjugate_of(value) if hermitian else value):
                     return False
     return True
 
 
-cdef inline bint outgrows_diagonal(LQ* f, double limit, double* scratch, field* _) noexcept nogil:
+cdef inline bint outgrows_diagonal(LQ* f, double limit, double* scratch) noexcept nogil:
     """Whether an entry of L, with rows of unit length, exceeds the diagonal one above it so far."""
-    cdef Py_ssize_t size = size_of(f.kind), i, k
-    cdef char* row
+    cdef Py_ssize_t i, k
     for i in range(f.factors.rows):
-        scratch[i] = limit * modulus(read(f.beta + i * size, f.kind, _)) / f.row_norms[i]
-        row = f.factors.data + i * f.factors.stride * size
+        scratch[i] = limit * modulus(get_beta(f, i)) / f.row_norms[i]
         for k in range(i):
-            if modulus(read(row + k * size, f.kind, _)) > scratch[k] * f.row_norms[i]:
+            if modulus(get_entry(&f.factors, i, k)) > scratch[k] * f.row_norms[i]:
                 return True
     return False
 
 
 cdef inline void order_farthest_first(
-    Ordering* out, Operand* a, double* units, double* distances, field* _,
+    Ordering* out, Operand* a, double* units, double* distances,
 ) noexcept nogil:
     """Take next the row that is farthest from all that are taken. The two rows are scratch.
 
@@ -52,22 +50,22 @@ cdef inline void order_farthest_first(
     cdef double size
     keep_order(out, n)
     for i in range(n):
-        size = modulus(entry_of(a, i, i, _))
+        size = modulus(given_entry(a, i, i))
         units[i], distances[i] = 1 / sqrt(size) if size else 0, INFINITY
     for place in range(n - 1):
         i, far = out.rows[place], place + 1
         for k in range(place + 1, n):
             row = out.rows[k]
-            distances[row] = min(distances[row], _distance(a, units, i, row, _))
+            distances[row] = min(distances[row], _distance(a, units, i, row))
             if distances[row] > distances[out.rows[far]]:
                 far = k
         out.rows[place + 1], out.rows[far] = out.rows[far], out.rows[place + 1]
     span_all(out, n)
 
 
-cdef inline double _distance(Operand* a, double* units, int i, int k, field* _) noexcept nogil:
+cdef inline double _distance(Operand* a, double* units, int i, int k) noexcept nogil:
     """A zero on the diagonal has the unit 0, and is left unscaled."""
-    cdef double between = modulus(entry_of(a, i, k, _)) * (units[i] or 1) * (units[k] or 1)
+    cdef double between = modulus(given_entry(a, i, k)) * (units[i] or 1) * (units[k] or 1)
     return fabs((units[i] != 0) + (units[k] != 0) - 2 * between)
 
 

@@ -7,7 +7,7 @@ from libc.math cimport NAN
 from libc.string cimport memmove, memset
 
 from data.matrix cimport CHOOSE_ORDER, KEEP_ORDER, LQ, Factored, Ordering, keep_order, stride_for
-from data.operand cimport Operand, read, write
+from data.operand cimport Operand, get_beta, set_beta
 from data.problem cimport (
     ILL_CONDITIONED, INTERRUPTED, NOT_FINITE, NO_FAILURE, SINGULAR, VIA_DOUBLE, VIA_MATCHING,
     VIA_ORDERING, VIA_SINGLE, Failure, failure_of, out_of_memory,
@@ -17,10 +17,10 @@ from driver.equilibration cimport apply_scales, equilibrate
 from driver.policy cimport DEFAULT_TOL, Condition, has_vanished, passes, rcond_floor
 from householder._simd cimport dense
 from machine.arena cimport Arena, exchange
-from machine.scalar cimport eps_of, is_single, kind_of, round_up, size_of, with_precision
+from machine.scalar cimport eps_of, is_single, round_up, size_of, with_precision
 from machine.team cimport Team
 from machine.tuning cimport PADDING
-from machine.types cimport Kind, field
+from machine.types cimport Kind
 
 cdef enum Scales:
     BY_MAXIMA
@@ -65,7 +65,7 @@ ctypedef struct System:
 cdef inline System system_of(Operand a, Factored* factors, bint adjoint) noexcept nogil:
     a.extents = factors.f.ordering.extents[adjoint] if factors.f.ordering else NULL
     cdef Condition condition = Condition(
-        factors.rcond, single=is_single(factors.f.kind), scaled_by_solution=False,
+        factors.rcond, single=is_single(factors.f.factors.kind), scaled_by_solution=False,
         fills_zeros=False)
     cdef double* equations = factors.column_scale if adjoint else factors.row_scale
     cdef double* unknowns = factors.row_scale if adjoint else factors.column_scale
@@ -81,11 +81,11 @@ cdef inline System no_system(Failure failure) noexcept nogil:
     return system
 
 
-cdef inline Operand order_zeros(FactorStore* store, Operand a, field* _) noexcept nogil:
+cdef inline Operand order_zeros(FactorStore* store, Operand a) noexcept nogil:
     """Choose the order in which the store will factor `a`. Returns `a` with its extents."""
     store.own.f.ordering = NULL
     a.extents = NULL
-    if dense.find_ordering(store.ordering, a, CHOOSE_ORDER, &store.search_memory, store.team, _):
+    if dense.find_ordering(store.ordering, a, CHOOSE_ORDER, &store.search_memory, store.team):
         store.own.f.ordering = store.ordering
         store.routes |= VIA_ORDERING
         a.extents = store.ordering.extents[0]
@@ -101,10 +101,10 @@ cdef inline bint is_triangular(LQ* f) noexcept nogil:
     return f.ordering != NULL and f.ordering.work == 0
 
 
-cdef inline bint match(FactorStore* store, Operand a, field* _) noexcept nogil:
+cdef inline bint match(FactorStore* store, Operand a) noexcept nogil:
     """Give the store the scales of a matching, if there is one."""
     store.routes |= VIA_MATCHING
-    return dense.scale_by_matching(&a, &store.own, store.team.call, _)
+    return dense.scale_by_matching(&a, &store.own, store.team.call)
 
 
 cdef inline void take_scales(FactorStore* store, System* system) noexcept nogil:
@@ -116,7 +116,7 @@ cdef inline void take_scales(FactorStore* store, System* system) noexcept nogil:
 cdef inline Failure _make_room(FactorStore* store, Kind kind) noexcept nogil:
     cdef LQ* f = &store.own.f
     cdef Py_ssize_t n = f.factors.rows, size = n * stride_for(n) * size_of(kind)
-    f.kind = kind
+    f.factors.kind = kind
     f.factors.stride = stride_for(n)
     if f.ordering and store.keeps_rows:
         memset(f.factors.data, 0, size)
@@ -130,7 +130,7 @@ cdef inline Failure _make_room(FactorStore* store, Kind kind) noexcept nogil:
 
 
 cdef inline System factor(
-    FactorStore* store, Operand a, Scales scales, bint single, double floor, field* _,
+    FactorStore* store, Operand a, Scales scales, bint single, double floor,
 ) noexcept nogil:
     """For a matrix from `order_zeros`. Its rcond is NaN until it is `estimated`.
 
@@ -138,21 +138,21 @@ cdef inline System factor(
     norm.
     """
     cdef Factored* own = &store.own
-    cdef Failure failure = _make_room(store, with_precision(kind_of(_), single))
+    cdef Failure failure = _make_room(store, with_precision(own.f.factors.kind, single))
     cdef bint matched = False
     cdef double smallest
     if failure.reason:
         return no_system(failure)
     if scales != AS_SET:
         smallest = equilibrate(
-            &a, own, store.guide if scales == BY_SOLUTION else NULL, store.sizes, store.team, _)
+            &a, own, store.guide if scales == BY_SOLUTION else NULL, store.sizes, store.team)
         if store.team.call.interrupted:
             return no_system(failure_of(INTERRUPTED, 0))
         if smallest != smallest:
             return no_system(failure_of(NOT_FINITE, 0))
         matched = scales == BY_MAXIMA and has_vanished(smallest)
-    if scales == AS_SET or (matched and match(store, a, _)):
-        apply_scales(&a, own, store.sizes, store.team, _)
+    if scales == AS_SET or (matched and match(store, a)):
+        apply_scales(&a, own, store.sizes, store.team)
     store.routes |= VIA_SINGLE if single else VIA_DOUBLE
     cdef bint finished = dense.factor(&own.f, store.team, floor)
     if store.team.call.interrupted:
@@ -183,16 +183,16 @@ cdef inline Failure _verdict(System* system, Request* request) noexcept nogil:
     if passes(request, rcond, singular):
         return failure_of(NO_FAILURE, 0)
     if is_structurally_singular(f):
-        tol = max(tol, DEFAULT_TOL * eps_of(f.kind))
+        tol = max(tol, DEFAULT_TOL * eps_of(f.factors.kind))
     cdef Failure refusal = failure_of(ILL_CONDITIONED, rcond)
     refusal.row = dense.dependent_row(f, tol)
     return refusal
 
 
 cdef inline System _with_verdict(
-    FactorStore* store, Operand a, Scales scales, Request* request, bint single, field* _,
+    FactorStore* store, Operand a, Scales scales, Request* request, bint single,
 ) noexcept nogil:
-    cdef System system = factor(store, a, scales, single, floor=0, _=_)
+    cdef System system = factor(store, a, scales, single, floor=0)
     system = estimated(store, system, rcond_floor(request, single=False))
     system.failure = _verdict(&system, request)
     return system
@@ -203,21 +203,21 @@ cdef inline bint _has_factors(System* system) noexcept nogil:
 
 
 cdef inline System judge(
-    FactorStore* store, Operand a, Request* request, bint single, bint anyway, field* _,
+    FactorStore* store, Operand a, Request* request, bint single, bint anyway,
 ) noexcept nogil:
     """Factor, and refuse a matrix under `tol`. If `anyway`, a refusal too has the best factors."""
-    cdef System best = _with_verdict(store, a, BY_MAXIMA, request, single, _), other
+    cdef System best = _with_verdict(store, a, BY_MAXIMA, request, single), other
     cdef Scales scales = BY_MAXIMA
     cdef bint overwritten = False
     if not _has_factors(&best) or best.condition.rcond >= rcond_floor(request, single=False):
         return best
     # Scaling by largest entries can make a good matrix look singular, so a matching has its say.
-    if not best.matched and match(store, a, _):
-        other = _with_verdict(store, a, AS_SET, request, single, _)
+    if not best.matched and match(store, a):
+        other = _with_verdict(store, a, AS_SET, request, single)
         if not _has_factors(&other):
             return other
         if other.condition.rcond >= max(
-            best.condition.rcond, DEFAULT_TOL * eps_of(store.own.f.kind),
+            best.condition.rcond, DEFAULT_TOL * eps_of(store.own.f.factors.kind),
         ):
             best = other
             scales = AS_SET
@@ -228,18 +228,18 @@ cdef inline System judge(
     cdef bint reordered = refused and store.own.f.ordering != NULL and store.ordering.moved
     if reordered:
         keep_order(store.ordering, a.rows)
-        dense.find_ordering(store.ordering, a, KEEP_ORDER, &store.search_memory, store.team, _)
+        dense.find_ordering(store.ordering, a, KEEP_ORDER, &store.search_memory, store.team)
     if reordered or (overwritten and (anyway or not refused)):
-        best = _with_verdict(store, a, scales, request, single, _)
+        best = _with_verdict(store, a, scales, request, single)
     if store.team.call.interrupted:
         return no_system(failure_of(INTERRUPTED, 0))
     best.matched = True
     return best
 
 
-cdef inline Failure exact_verdict(System* system, Team* team, field* _) noexcept nogil:
+cdef inline Failure exact_verdict(System* system, Team* team) noexcept nogil:
     """For a matrix that has been refused: no failure, if it is regular in exact arithmetic."""
-    cdef Py_ssize_t n = system.a.rows, row = dense.exactly_dependent_row(&system.a, team.call, _)
+    cdef Py_ssize_t n = system.a.rows, row = dense.exactly_dependent_row(&system.a, team.call)
     cdef Failure failure = failure_of(SINGULAR if row < n else NO_FAILURE, system.failure.rcond)
     failure.row = row
     if team.call.interrupted:
@@ -247,11 +247,9 @@ cdef inline Failure exact_verdict(System* system, Team* team, field* _) noexcept
     return out_of_memory(4.0 * n * n) if row < 0 else failure
 
 
-cdef inline void lift_diagonal(LQ* f, field* _) noexcept nogil:
+cdef inline void lift_diagonal(LQ* f) noexcept nogil:
     """In a regular matrix, any value at the rounding level is as true as a computed zero."""
     cdef Py_ssize_t k
-    cdef char* beta
     for k in range(f.factors.rows):
-        beta = f.beta + k * size_of(f.kind)
-        if read(beta, f.kind, _) == 0:
-            write(beta, f.kind, <field>(eps_of(f.kind) / 4))
+        if get_beta(f, k) == 0:
+            set_beta(f, k, eps_of(f.factors.kind) / 4)

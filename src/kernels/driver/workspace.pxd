@@ -1,18 +1,16 @@
 # The memory with which one team solves one system at a time.
 
-from data.matrix cimport Factored, Matrix, Ordering, lay_out_ordering, stride_for
+from data.matrix cimport Factored, Ordering, lay_out_ordering, padded_matrix, stride_for, take_rows
 from data.operand cimport Operand, copy_operand
 from data.operations cimport lay_out_team
-from data.problem cimport (
-    MAX_ROWS, NO_FAILURE, Failure, Offsets, Problem, failure_of, out_of_memory,
-)
+from data.problem cimport MAX_ROWS, NO_FAILURE, Failure, Offsets, Problem, failure_of, out_of_memory
 from driver.chunk cimport Answer, Chunk, lay_out_chunk, no_answer
 from driver.system cimport FactorStore
 from machine.arena cimport Arena, exchange, laying_out, take, take_reals
-from machine.scalar cimport is_foreign, pieces, size_of
+from machine.scalar cimport is_foreign, pieces, size_of, widened
 from machine.team cimport Call, Team, release
 from machine.tuning cimport BLOCKED_RHS, CHUNK_BYTES, MAX_PANEL, MIN_CHUNK
-from machine.types cimport field
+from machine.types cimport Kind
 
 ctypedef struct Workspace:
     Team team
@@ -29,29 +27,30 @@ ctypedef struct Workspace:
 
 
 cdef inline void lay_out_factored(
-    Factored* out, Arena* arena, Py_ssize_t n, Py_ssize_t factor_bytes, Py_ssize_t itemsize,
+    Factored* out, Arena* arena, Py_ssize_t n, Py_ssize_t factor_bytes, Kind kind,
 ) noexcept nogil:
-    out.f.factors = Matrix(take(arena, factor_bytes), n, n, stride_for(n))
+    out.f.factors = padded_matrix(take(arena, factor_bytes), kind, n, n)
     out.f.offset = 0
     out.f.ordering = NULL
-    out.f.beta = take(arena, n * itemsize)
+    out.f.beta = take(arena, n * size_of(kind))
     out.f.tau, out.f.row_norms = take_reals(arena, n), take_reals(arena, n)
     out.row_scale, out.column_scale = take_reals(arena, n), take_reals(arena, n)
 
 
-cdef inline void _lay_out(Workspace* w, Arena* arena, Problem* p, field* _) noexcept nogil:
+cdef inline void _lay_out(Workspace* w, Arena* arena, Problem* p) noexcept nogil:
     cdef Py_ssize_t n = p.a.rows
     cdef FactorStore* store = &w.store
+    cdef Kind kind = widened(p.kind)
     # Only solves in blocks need scratch for more rows than a panel has.
     cdef Py_ssize_t rows = n if p.rhs.size >= BLOCKED_RHS else min(n, <Py_ssize_t>MAX_PANEL)
-    lay_out_factored(&store.own, arena, n, store.own_bytes, sizeof(field))
+    lay_out_factored(&store.own, arena, n, store.own_bytes, kind)
     lay_out_ordering(&w.ordering, arena, n)
     store.guide = take_reals(arena, n)
     store.sizes = take_reals(arena, n)
-    store.vector = take(arena, stride_for(n) * sizeof(field))
+    store.vector = take_rows(arena, 1, n, kind).data
     w.answers = <Answer*>take(arena, w.most_rhs * sizeof(Answer))
-    lay_out_chunk(&w.chunk, arena, n, _)
-    lay_out_team(&w.team, arena, rows, n, w.chunk.capacity, _)
+    lay_out_chunk(&w.chunk, arena, n, kind)
+    lay_out_team(&w.team, arena, rows, n, w.chunk.capacity, kind)
 
 
 cdef inline void begin_workspace(
@@ -68,12 +67,10 @@ cdef inline void begin_workspace(
     w.store.routes = 0
 
 
-cdef inline Failure open_workspace(
-    Workspace* w, Problem* p, bint owns_factors, field* _,
-) noexcept nogil:
+cdef inline Failure open_workspace(Workspace* w, Problem* p, bint owns_factors) noexcept nogil:
     """Allocate, unless that is done."""
     cdef Arena arena = Arena(NULL, 0)
-    cdef Py_ssize_t n = p.a.rows, row_bytes = stride_for(n) * sizeof(field), most
+    cdef Py_ssize_t n = p.a.rows, row_bytes = stride_for(n) * size_of(widened(p.kind)), most
     if w.block:
         return failure_of(NO_FAILURE, 0)
     if n > MAX_ROWS:
@@ -86,7 +83,7 @@ cdef inline Failure open_workspace(
     # Large factors get a block of their own, to be exchanged if the precision rises.
     w.store.own_bytes = n * row_bytes if owns_factors and n * row_bytes <= CHUNK_BYTES else 0
     while laying_out(&arena):
-        _lay_out(w, &arena, p, _)
+        _lay_out(w, &arena, p)
     w.block = arena.block
     return failure_of(NO_FAILURE, 0) if w.block else out_of_memory(arena.used)
 
@@ -98,18 +95,16 @@ cdef inline void close_workspace(Workspace* w) noexcept nogil:
     release(w.store.search_memory.block)
 
 
-cdef inline Failure read_matrix(
-    Workspace* w, Problem* p, Offsets at, Operand* a, field* _,
-) noexcept nogil:
+cdef inline Failure read_matrix(Workspace* w, Problem* p, Offsets at, Operand* a) noexcept nogil:
     """Open the workspace, and make `a` the matrix at `at`, in a type that the kernels read."""
-    cdef Failure failure = open_workspace(w, p, owns_factors=not p.given, _=_)
+    cdef Failure failure = open_workspace(w, p, owns_factors=not p.given)
     cdef Py_ssize_t size
     a[0] = p.a
     a.data += at.a
     if failure.reason or not is_foreign(p.a.kind):
         return failure
     size = p.a.rows * p.a.rows * size_of(p.kind)
-    a[0] = copy_operand(a[0], p.kind, exchange(&w.copy, size), &w.team, _)
+    a[0] = copy_operand(a[0], p.kind, exchange(&w.copy, size), &w.team)
     return failure if a.data else out_of_memory(size)
 
 

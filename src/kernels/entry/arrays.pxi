@@ -44,7 +44,8 @@ cdef Matrix _matrix(np.ndarray rows, Kind kind, Py_ssize_t columns) except *:
         rows.size and (rows.strides[1] != size or rows.strides[0] % size)
     ):
         raise ValueError(f"working storage does not hold padded rows of {columns} elements")
-    return Matrix(rows.data, rows.shape[0], columns, rows.strides[0] // size)
+    return Matrix(
+        rows.data, kind, rows=rows.shape[0], columns=columns, stride=rows.strides[0] // size)
 
 
 cdef char* _vector(np.ndarray vector, Kind kind, Py_ssize_t size) except? NULL:
@@ -62,10 +63,9 @@ cdef LQ _lq(panel, bint written) except *:
     cdef LQ f
     for part in (panel.factors, *panel[3:6]) if written else ():
         _written(part)
-    f.kind = _kind(panel.factors)
-    f.factors = _matrix(panel.factors, f.kind, panel.columns)
+    f.factors = _matrix(panel.factors, _kind(panel.factors), panel.columns)
     f.offset = panel.offset
-    f.beta = _vector(panel.beta, f.kind, reflector_count(&f))
+    f.beta = _vector(panel.beta, f.factors.kind, reflector_count(&f))
     f.tau = _reals(panel.tau, reflector_count(&f))
     f.row_norms = _reals(panel.row_norms, f.factors.rows)
     f.ordering = NULL

@@ -30,10 +30,10 @@ cdef class Factors:
         """Views of the factors' arrays, by their names in a pickle."""
         cdef Factored* out = &self.factored
         cdef Py_ssize_t n = out.f.factors.rows
-        factors = self._view(out.f.factors.data, out.f.kind, n * out.f.factors.stride)
+        factors = self._view(out.f.factors.data, out.f.factors.kind, n * out.f.factors.stride)
         return {
             "factors": factors.reshape(n, out.f.factors.stride)[:, :n],
-            "pivots": self._view(out.f.beta, out.f.kind, n),
+            "pivots": self._view(out.f.beta, out.f.factors.kind, n),
             "weights": self._view(out.f.tau, FLOAT64, n),
             "first_norms": self._view(out.f.row_norms, FLOAT64, n),
             "row_scale": self._view(out.row_scale, FLOAT64, n),
@@ -51,11 +51,10 @@ cdef Factors _new_factors(Py_ssize_t n, Kind kind):
     cdef Py_ssize_t size = size_of(kind), factor_bytes = min(n, MAX_ROWS) * stride_for(n) * size
     cdef np.npy_intp[2] shape = [n, n]
     while n <= MAX_ROWS and laying_out(&factors.arena):
-        lay_out_factored(&factors.factored, &factors.arena, n, factor_bytes, size)
+        lay_out_factored(&factors.factored, &factors.arena, n, factor_bytes, kind)
         lay_out_ordering(&factors.ordering, &factors.arena, n)
     if not factors.arena.block:
         raise memory_error(<double>n * n * size)
-    factors.factored.f.kind = kind
     factors.a = np.PyArray_EMPTY(2, shape, _TYPE_CODES[<int>kind], False)
     return factors
 
@@ -68,10 +67,10 @@ def blank_factors(np.ndarray a, double tol, double rcond, order=None):
     cdef Factors factors = _new_factors(a.shape[0], _kind(a))
     cdef Factored* out = &factors.factored
     cdef Py_ssize_t n = a.shape[0], j
-    memset(out.f.factors.data, 0, n * out.f.factors.stride * size_of(out.f.kind))
+    memset(out.f.factors.data, 0, n * out.f.factors.stride * size_of(out.f.factors.kind))
     fill_padded(out.row_scale, n, 1)
     fill_padded(out.column_scale, n, 1)
-    _copy_matrix(_source(a), out.f.kind, factors.a.data)
+    _copy_matrix(_source(a), out.f.factors.kind, factors.a.data)
     factors.tol, out.rcond = tol, rcond
     if order is not None:
         for j in range(n):
@@ -88,10 +87,7 @@ cdef int _retrace(Factors factors) except -1:
     cdef Ordering* ordering = &factors.ordering
     cdef bint sparse
     begin_call(&crew.call)
-    if is_complex(a.kind):
-        sparse = dense.find_ordering(ordering, a, KEEP_ORDER, &memory, &crew.team, <cdouble*>NULL)
-    else:
-        sparse = dense.find_ordering(ordering, a, KEEP_ORDER, &memory, &crew.team, <double*>NULL)
+    sparse = dense.find_ordering(ordering, a, KEEP_ORDER, &memory, &crew.team)
     if sparse:
         ordering.singular, factors.factored.f.ordering = False, ordering
     release(memory.block)
@@ -108,8 +104,5 @@ cdef int _copy_matrix(Operand a, Kind kind, char* memory) except -1:
     cdef Team team
     team.threads, team.call = 1, &call
     begin_call(&call)
-    if is_complex(kind):
-        copy_operand(a, kind, memory, &team, <cdouble*>NULL)
-    else:
-        copy_operand(a, kind, memory, &team, <double*>NULL)
+    copy_operand(a, kind, memory, &team)
     return _finish(&call)

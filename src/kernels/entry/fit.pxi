@@ -1,9 +1,5 @@
 # Entry points for least squares and `lq`. None stands for arguments that are not plain.
 
-from data.fit_problem cimport (
-    DROP_SUSPECTS, KEEP_SUSPECTS, NO_SUSPECT, SUSPECT_COLUMN, SUSPECT_ENTRIES, SUSPECT_ROW,
-    WARN_OF_SUSPECTS, clear_fit_options,
-)
 
 cdef dict _SUSPECTS = {SUSPECT_ROW: "row", SUSPECT_COLUMN: "column", SUSPECT_ENTRIES: "entries"}
 
@@ -47,10 +43,7 @@ cdef bint _describe_fits(
 
 cdef void _work_on_fits(Fits* q, Call* call) noexcept nogil:
     cdef int threads = _threads_for(work_of_fit(&q.p) * q.p.matrices.size)
-    if is_complex(q.p.kind):
-        fit_problem(q, threads, call, <cdouble*>NULL)
-    else:
-        fit_problem(q, threads, call, <double*>NULL)
+    fit_problem(q, threads, call)
 
 
 cdef _run_fits(Fits* q, result):
@@ -197,9 +190,6 @@ def lq(np.ndarray a, np.ndarray lower, np.ndarray basis):
     cdef int threads = _threads_for(8.0 * p.a.rows * p.a.columns * p.k)
     begin_call(&call)
     with nogil:
-        if is_complex(p.kind):
-            explicit_lq(&p, basis.data, threads, &call, <cdouble*>NULL)
-        else:
-            explicit_lq(&p, basis.data, threads, &call, <double*>NULL)
+        explicit_lq(&p, basis.data, threads, &call)
     _finish(&call)
     return _outcome(&p, (lower, basis))

@@ -13,12 +13,17 @@ from libc.stddef cimport ptrdiff_t
 from libc.string cimport memcpy, memset
 
 from data.equations cimport Equations, plain_equations
-from data.fit_problem cimport FitReports, Fits
+from data.fit_problem cimport (
+    DROP_SUSPECTS, KEEP_SUSPECTS, NO_SUSPECT, SUSPECT_COLUMN, SUSPECT_ENTRIES, SUSPECT_ROW,
+    WARN_OF_SUSPECTS, FitReports, Fits, clear_fit_options,
+)
 from data.matrix cimport (
     BADLY_SCALED, KEEP_ORDER, LQ, Factored, Matrix, Ordering, fill_padded, is_finite_row,
-    lay_out_ordering, reflector_count, stride_for,
+    lay_out_ordering, padded_matrix, reflector_count, some_rows, stride_for,
 )
-from data.operand cimport Operand, adjoint_of, copy_operand, read, strided, write
+from data.operand cimport (
+    Operand, adjoint_of, copy_operand, get_entry, get_value, set_entry, strided, write,
+)
 from data.operations cimport Place, Residual, Scaling, Sides, lay_out_team
 from data.problem cimport (
     CONTRADICTS, FILL, ILL_CONDITIONED, INDISTINCT, MAX_AXES, MAX_ROWS, NOT_FINITE, NO_FAILURE,
@@ -65,7 +70,7 @@ from machine.team cimport (
 from machine.tuning cimport CACHE_LINE, CLEAR_MARGIN, MANY_RHS, MAX_PANEL, PADDING, STRIP_RHS
 from machine.types cimport (
     BOOLEAN, BYTES, COMPLEX, COMPLEX128, COMPLEX64, FLOAT32, FLOAT64, FOREIGN, REAL, SIGNED,
-    SWAPPED, Kind, cdouble, field, real,
+    SWAPPED, Kind, real,
 )
 
 np.import_array()

@@ -40,23 +40,9 @@ def guide(np.ndarray y, np.ndarray unknowns, Py_ssize_t n):
     """For a scaling by the solution y times `unknowns`, both padded rows; or None."""
     cdef Py_ssize_t length = round_up(n, PADDING)
     cdef np.ndarray out = unknowns.copy()
-    cdef double* scales = _reals(unknowns, length)
-    cdef bint found
-    if is_complex(_kind(y)):
-        found = guide_by_solution(
-            <cdouble*>_vector(y, COMPLEX128, length), scales, n, <double*>out.data)
-    else:
-        found = guide_by_solution(_reals(y, length), scales, n, <double*>out.data)
-    return out if found else None
-
-
-cdef void _take_step(Refinement* job, str step, field* _):
-    if step == "begin":
-        begin_refinement(job, job.chunk.capacity, resumed=False, _=_)
-    elif step == "solved":
-        take_solves(job, _)
-    else:
-        take_residuals(job, _)
+    cdef Matrix solution = padded_matrix(_vector(y, widened(_kind(y)), length), _kind(y), 1, n)
+    return out if guide_by_solution(
+        &solution, _reals(unknowns, length), <double*>out.data) else None
 
 
 cdef Sides _sides(np.ndarray b, np.ndarray x) except *:
@@ -102,10 +88,12 @@ def step_refinement(str step, plan, state):
             index = job.chunk.rhs[i].answer.index
             job.chunk.rhs[i].place = Place(b=index * b.strides[1], x=index, shift=0)
     begin_call(&call)
-    if is_complex(job.sides.kind):
-        _take_step(&job, step, <cdouble*>NULL)
+    if step == "begin":
+        begin_refinement(&job, job.chunk.capacity, resumed=False)
+    elif step == "solved":
+        take_solves(&job)
     else:
-        _take_step(&job, step, <double*>NULL)
+        take_residuals(&job)
     _finish(&call)
     return job.going
 

@@ -11,10 +11,7 @@ cdef class _Crew:
     def __cinit__(self, Kind kind, Py_ssize_t rows, Py_ssize_t columns, double work):
         self.team.threads, self.team.call = _threads_for(work * size_of(kind)), &self.call
         while laying_out(&self.arena):
-            if is_complex(kind):
-                lay_out_team(&self.team, &self.arena, rows, columns, STRIP_RHS, <cdouble*>NULL)
-            else:
-                lay_out_team(&self.team, &self.arena, rows, columns, STRIP_RHS, <double*>NULL)
+            lay_out_team(&self.team, &self.arena, rows, columns, STRIP_RHS, kind)
         if not self.arena.block:
             raise memory_error(self.arena.used)
 
@@ -25,7 +22,7 @@ cdef class _Crew:
 cdef _Crew _crew_for(LQ* f, Py_ssize_t reflectors, Matrix* rows, bint threaded):
     """For passing the rows by this many reflectors of f's kind. The call has begun."""
     cdef double work = <double>rows.rows * reflectors * rows.columns
-    cdef _Crew crew = _Crew(f.kind, reflectors, rows.columns, work * threaded)
+    cdef _Crew crew = _Crew(f.factors.kind, reflectors, rows.columns, work * threaded)
     begin_call(&crew.call)
     return crew
 
@@ -47,7 +44,7 @@ def copy_rows(
     cdef LQ f = _lq(panel, written=True)
     cdef Py_ssize_t padded = round_up(source.columns, PADDING)
     cdef double* sizes = _reals(_written(column_sizes), source.columns)
-    cdef _Crew crew = _Crew(f.kind, 0, source.columns, 0)
+    cdef _Crew crew = _Crew(f.factors.kind, 0, source.columns, 0)
     cdef Scaling job = Scaling(
         &source, &f, &crew.team, _reals(_written(row_scale), source.rows),
         _reals(column_scale, padded), choose, NULL)
@@ -57,10 +54,7 @@ def copy_rows(
         raise ValueError("working storage does not have the shape of the rows")
     begin_call(&crew.call)
     with nogil:
-        if is_complex(f.kind):
-            dense.copy_scaled(&job, sizes, <cdouble*>NULL)
-        else:
-            dense.copy_scaled(&job, sizes, <double*>NULL)
+        dense.copy_scaled(&job, sizes)
     _finish(&crew.call)
 
 
@@ -86,7 +80,7 @@ def apply_q(np.ndarray rows, Py_ssize_t columns, panels, bint backward, bint thr
     cdef LQ* f = <LQ*><char*>memory
     for index in range(count):
         spare = columns - f[index].factors.columns
-        if f[index].kind != _kind(rows) or spare < 0 or spare % PADDING:
+        if f[index].factors.kind != _kind(rows) or spare < 0 or spare % PADDING:
             raise ValueError("the reflectors do not fit the rows")
     if not count:
         return
@@ -98,7 +92,7 @@ def apply_q(np.ndarray rows, Py_ssize_t columns, panels, bint backward, bint thr
 
 def solve_l(np.ndarray rows, panel, bint adjoint):
     cdef LQ f = _lq(panel, written=False)
-    cdef Matrix target = _matrix(_written(rows), f.kind, f.offset + reflector_count(&f))
+    cdef Matrix target = _matrix(_written(rows), f.factors.kind, f.offset + reflector_count(&f))
     cdef _Crew crew = _crew_for(&f, target.columns, &target, threaded=False)
     with nogil:
         dense.solve_l(&target, &f, adjoint, target.rows >= MANY_RHS, &crew.team)
@@ -127,8 +121,5 @@ def residuals(
     job.bounds, job.team = _matrix(_written(bounds), kind, rows), &crew.team
     begin_call(&crew.call)
     with nogil:
-        if is_complex(kind):
-            dense.compute_residuals(&job, <cdouble*>NULL)
-        else:
-            dense.compute_residuals(&job, <double*>NULL)
+        dense.compute_residuals(&job)
     _finish(&crew.call)

@@ -11,24 +11,22 @@ def extend(
         _kind(y), n, rank, tol, rcond, <LQ*><char*>memory,
         _matrix(_written(y), _kind(y), n))
     cdef Operand source = _source(rows), rhs = _source(b)
+    cdef Matrix segment
     cdef Failure failure
     cdef Call call
     cdef bint fits = 0 <= rank <= n and s.y.rows == PROBES + rhs.columns and (
         MAX_PANEL * len(segments) >= min(rank + source.rows, n))
     for i in range(len(segments)):
-        fits = fits and s.segments[i].kind == s.kind and (
-            s.segments[i].factors.columns == n - i * MAX_PANEL
-            and s.segments[i].factors.rows == min(n - i * MAX_PANEL, MAX_PANEL))
+        segment = s.segments[i].factors
+        fits &= segment.kind == s.kind and segment.columns == n - i * MAX_PANEL
+        fits &= segment.rows == min(segment.columns, MAX_PANEL)
     if not fits:
         raise ValueError("working storage does not fit the equations")
     cdef int threads = _threads_for(
         <double>source.rows * (rank + source.rows) * n * size_of(s.kind))
     begin_call(&call)
     with nogil:
-        if is_complex(s.kind):
-            failure = extend_stream(&s, source, rhs, threads, &call, <cdouble*>NULL)
-        else:
-            failure = extend_stream(&s, source, rhs, threads, &call, <double*>NULL)
+        failure = extend_stream(&s, source, rhs, threads, &call)
     _finish(&call)
     return Outcome(None, _diagnosis(&failure)) if failure.reason else s.rcond
 

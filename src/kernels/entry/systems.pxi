@@ -45,14 +45,10 @@ cdef void _add_rhs(
 cdef void _work_on(
     Problem* p, Factored* out, Ordering* ordering, int threads, Call* call,
 ) noexcept nogil:
-    if out and is_complex(p.kind):
-        factor_matrix(p, out, ordering, threads, call, <cdouble*>NULL)
-    elif out:
-        factor_matrix(p, out, ordering, threads, call, <double*>NULL)
-    elif is_complex(p.kind):
-        solve_problem(p, threads, call, <cdouble*>NULL)
+    if out:
+        factor_matrix(p, out, ordering, threads, call)
     else:
-        solve_problem(p, threads, call, <double*>NULL)
+        solve_problem(p, threads, call)
 
 
 cdef int _run(Problem* p, Factored* out=NULL, Ordering* ordering=NULL) except -1:

@@ -43,10 +43,7 @@ cdef list _extended(Equations* stored, Equations* e, double forget, double age, 
     cdef bint done
     begin_call(&call)
     with nogil:
-        if is_complex(kind):
-            done = extend_triangle(&c, stored, e, forget, age, threads, &call, <cdouble*>NULL)
-        else:
-            done = extend_triangle(&c, stored, e, forget, age, threads, &call, <double*>NULL)
+        done = extend_triangle(&c, stored, e, forget, age, threads, &call)
     try:
         _finish(&call)
         if not done:
@@ -91,47 +88,50 @@ def fit_triangle(triangle, bint single, double tol, bint forgetting, bint report
     return _fit(&q, columns[:, :n], columns[:, n:], None, report)
 
 
-cdef bint _stage_values(field* out, value, Py_ssize_t count, bint scalar) except -1:
+cdef bint _stage_values(
+    Matrix* out, Py_ssize_t first, value, Py_ssize_t count, bint scalar,
+) except -1:
     """Copy a plain row, or if `scalar` a number. False unless it is that, and finite."""
     cdef np.ndarray array
+    cdef char* address
     cdef Py_ssize_t j
     if scalar and isinstance(value, float):
-        out[0] = <double>value
+        set_entry(out, 0, first, <double>value)
     else:
         array = _plain_array(value)
         if array is None or array.ndim != 1 - scalar or np.PyArray_SIZE(array) != count or (
-            is_complex(_computed_kind(_source_kind(array))) and field is double
+            is_complex(_computed_kind(_source_kind(array))) and not is_complex(out.kind)
         ):
             return False
         for j in range(count):
-            out[j] = read(
-                array.data + (j * array.strides[0] if j else 0), <Kind>_source_kind(array), out)
+            address = array.data + (j * array.strides[0] if j else 0)
+            set_entry(out, 0, first + j, get_value(address, <Kind>_source_kind(array)))
     for j in range(count):
-        if not modulus(out[j]) < 1e150:
+        if not modulus(get_entry(out, 0, first + j)) < 1e150:
             return False
     return True
 
 
-cdef bint _stage_row(field* out, row, b, weight, Py_ssize_t n, Py_ssize_t k, bint scalar) except -1:
-    out[n + k] = 1
-    return _stage_values(out, row, n, scalar=False) and _stage_values(out + n, b, k, scalar) and (
-        weight is None or (
-            isinstance(weight, float) and _stage_values(out + n + k, weight, 1, scalar=True)
-            and <double>weight >= 0))
+cdef bint _stage_row(Matrix* out, row, b, weight, Py_ssize_t n, bint scalar) except -1:
+    cdef Py_ssize_t last = out.columns - 1
+    set_entry(out, 0, last, 1)
+    if not (_stage_values(out, 0, row, n, False) and _stage_values(out, n, b, last - n, scalar)):
+        return False
+    if weight is None:
+        return True
+    return isinstance(weight, float) and weight >= 0 and _stage_values(out, last, weight, 1, True)
 
 
 def stage_row(np.ndarray waiting, Py_ssize_t place, row, b, weight, Py_ssize_t n, bint scalar):
     """Write an equation and its weight into `waiting`, if it is plain and of usual size."""
     cdef Kind kind = widened(_kind(waiting))
     cdef Py_ssize_t length = waiting.shape[1]
-    cdef char* out = _vector(_written(waiting), kind, (place + 1) * length) + (
-        place * length * size_of(kind))
+    cdef char* start = _vector(_written(waiting), kind, (place + 1) * length)
+    cdef Matrix out = padded_matrix(start + place * length * size_of(kind), kind, 1, length)
     cdef Call call
     begin_call(&call)
     try:
-        if is_complex(kind):
-            return _stage_row(<cdouble*>out, row, b, weight, n, length - n - 1, scalar)
-        return _stage_row(<double*>out, row, b, weight, n, length - n - 1, scalar)
+        return _stage_row(&out, row, b, weight, n, scalar)
     finally:
         end_call(&call)
 
@@ -158,10 +158,7 @@ def fit_gradients(triangle, state, np.ndarray a, np.ndarray b, np.ndarray out):
         raise ValueError("working storage does not fit the triangle")
     begin_call(&call)
     with nogil:
-        if is_complex(stored.m.kind):
-            wanted = find_gradients(&d, &e, &rows, &call, <cdouble*>NULL)
-        else:
-            wanted = find_gradients(&d, &e, &rows, &call, <double*>NULL)
+        wanted = find_gradients(&d, &e, &rows, &call)
     _finish(&call)
     if wanted:
         raise memory_error(wanted)
@@ -172,7 +169,7 @@ def advance_fit(triangle, state, refine, double eps, bint starting):
     cdef Equations e = _stored_equations(triangle)
     cdef Distributed d = _distributed(state, &e)
     cdef Request request = Request(_goal(refine, e.m.rows), e.m.rows, eps, tol=0)
-    cdef Matrix x = Matrix(d.rows.data, e.rhs.rows, e.m.rows, d.rows.stride)
+    cdef Matrix x = some_rows(&d.rows, 0, e.rhs.rows)
     cdef Call call
     cdef Fit fit = new_fit(e, request, x, NULL, 1, &call)
     cdef State standing
@@ -180,10 +177,7 @@ def advance_fit(triangle, state, refine, double eps, bint starting):
         _written(array)
     begin_call(&call)
     with nogil:
-        if is_complex(e.m.kind):
-            standing = advance(&d, &fit, starting, <cdouble*>NULL)
-        else:
-            standing = advance(&d, &fit, starting, <double*>NULL)
+        standing = advance(&d, &fit, starting)
     _finish(&call)
     if fit.failure.reason:
         raise memory_error(fit.failure.size)

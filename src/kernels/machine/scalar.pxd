@@ -54,6 +54,10 @@ cdef inline Py_ssize_t size_of(Kind kind) noexcept nogil:
     return (4 if is_single(kind) else 8) * (2 if is_complex(kind) else 1)
 
 
+cdef inline Py_ssize_t parts_in(Kind kind) noexcept nogil:
+    return 2 if is_complex(kind) else 1
+
+
 cdef inline double eps_of(Kind kind) noexcept nogil:
     return FLT_EPSILON if is_single(kind) else DBL_EPSILON
 
@@ -104,6 +108,8 @@ cdef inline double modulus(number value) noexcept nogil:
 
 cdef inline double _complex_modulus(double re, double im) noexcept nogil:
     cdef double square = re * re + im * im
+    if im == 0:
+        return fabs(re)
     return sqrt(square) if 1e-290 < square < 1e290 else hypot(re, im)
 
 

@@ -48,6 +48,12 @@ ctypedef struct Team:
     char* private
     Py_ssize_t private_bytes
 
+ctypedef void (*Task)(void* job, Py_ssize_t index, int thread) noexcept nogil
+
+ctypedef struct BoundTask:
+    Task task
+    void* job
+
 
 cdef inline char* private_memory(Team* team, int thread) noexcept nogil:
     return team.private + thread * team.private_bytes
@@ -57,7 +63,7 @@ cdef inline int threads_for(double work, int available) noexcept nogil:
     return <int>max(1.0, min(work / WORK_PER_THREAD, <double>available))
 
 
-cdef inline void run_tasks(
+cdef inline void run_typed_tasks(
     Team* team, Py_ssize_t count, double work,
     void (*task)(void*, Py_ssize_t, int, number*) noexcept nogil, void* job, number* _,
 ) noexcept nogil:
@@ -77,3 +83,16 @@ cdef inline void run_tasks(
                 return
             unwatched = 0
         task(job, index, 0, NULL)
+
+
+cdef inline void _run_task(void* data, Py_ssize_t index, int thread, double* _) noexcept nogil:
+    cdef BoundTask* bound = <BoundTask*>data
+    bound.task(bound.job, index, thread)
+
+
+cdef inline void run_tasks(
+    Team* team, Py_ssize_t count, double work, Task task, void* job,
+) noexcept nogil:
+    """The same, for a task that has no element type."""
+    cdef BoundTask bound = BoundTask(task, job)
+    run_typed_tasks(team, count, work, _run_task, &bound, <double*>NULL)

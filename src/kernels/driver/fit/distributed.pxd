@@ -4,7 +4,8 @@
 from libc.string cimport memcpy
 
 from data.equations cimport SWEEP_RHS, Equations, Gradients
-from data.matrix cimport BADLY_SCALED, Matrix, row_of
+from data.matrix cimport BADLY_SCALED, Matrix, some_rows
+from data.operand cimport get_entry, set_entry
 from data.request cimport CONVERGED, MEASURING, NO_PROGRESS, State
 from data.triangle cimport imbalance_of
 from driver.fit.full_rank cimport FitLQ, close_fit_lq, factor_fit, open_fit_lq
@@ -18,7 +19,7 @@ from householder._simd cimport dense
 from machine.arena cimport Arena, laying_out
 from machine.scalar cimport exponent_of, shifted
 from machine.team cimport Call, release
-from machine.types cimport field
+from machine.types cimport cdouble
 
 # The blocks of rows in a `Distributed`, with one row for each right-hand side in each. The first
 # is x^H in the caller's units, the next two the sums of the gradients, the rest as in a `Refiner`.
@@ -32,15 +33,13 @@ ctypedef struct Distributed:
 
 
 cdef inline Matrix _batch(
-    Matrix* rows, int block, Py_ssize_t nrhs, Py_ssize_t first, field* _,
+    Matrix* rows, int block, Py_ssize_t nrhs, Py_ssize_t first,
 ) noexcept nogil:
-    return Matrix(
-        <char*>row_of(rows, block * nrhs + first, _), min(nrhs - first, <Py_ssize_t>SWEEP_RHS),
-        rows.columns, rows.stride)
+    return some_rows(rows, block * nrhs + first, min(nrhs - first, <Py_ssize_t>SWEEP_RHS))
 
 
 cdef inline Py_ssize_t find_gradients(
-    Distributed* d, Equations* e, Matrix* out, Call* call, field* _,
+    Distributed* d, Equations* e, Matrix* out, Call* call,
 ) noexcept nogil:
     """Add to three blocks of zeros the high halves, low halves and bounds of the gradients.
 
@@ -52,34 +51,35 @@ cdef inline Py_ssize_t find_gradients(
     g.e, g.scales, g.team.threads, g.team.call = e, d.scales, 1, call
     g.v.data = NULL
     while laying_out(&arena):
-        dense.lay_out_gradients(&g, &arena, min(nrhs, <Py_ssize_t>SWEEP_RHS), _)
+        dense.lay_out_gradients(&g, &arena, min(nrhs, <Py_ssize_t>SWEEP_RHS), out.kind)
     if not arena.block:
         return arena.used
     while first < nrhs and not call.interrupted:
-        g.t = _batch(&d.rows, SCALED, nrhs, first, _)
-        g.t_low = _batch(&d.rows, SCALED_LOW, nrhs, first, _)
-        g.high, g.low = _batch(out, 0, nrhs, first, _), _batch(out, 1, nrhs, first, _)
-        g.bounds, g.first_rhs = _batch(out, 2, nrhs, first, _), first
+        g.t = _batch(&d.rows, SCALED, nrhs, first)
+        g.t_low = _batch(&d.rows, SCALED_LOW, nrhs, first)
+        g.high, g.low = _batch(out, 0, nrhs, first), _batch(out, 1, nrhs, first)
+        g.bounds, g.first_rhs = _batch(out, 2, nrhs, first), first
         for i in range(g.t.rows):
             g.going[i] = is_going(&d.courses[first + i].progress)
-        dense.sweep_gradients(&g, _)
+        dense.sweep_gradients(&g)
         first += SWEEP_RHS
     release(arena.block)
     return 0
 
 
-cdef inline void _convert(Distributed* d, int source, int target, field* _) noexcept nogil:
+cdef inline void _convert(Distributed* d, int source, int target) noexcept nogil:
     """Between ANSWERS and SCALED."""
     cdef Py_ssize_t n = d.rows.columns, nrhs = d.rows.rows // DISTRIBUTED_ROWS, rhs, j
-    cdef int sign = 1 if target == SCALED else -1
+    cdef int sign = 1 if target == SCALED else -1, shift
+    cdef cdouble value
     for rhs in range(nrhs):
         for j in range(n):
-            row_of(&d.rows, target * nrhs + rhs, _)[j] = shifted(
-                row_of(&d.rows, source * nrhs + rhs, _)[j],
-                sign * (exponent_of(d.scales[n + rhs]) - exponent_of(d.scales[j])))
+            shift = sign * (exponent_of(d.scales[n + rhs]) - exponent_of(d.scales[j]))
+            value = get_entry(&d.rows, source * nrhs + rhs, j)
+            set_entry(&d.rows, target * nrhs + rhs, j, shifted(value, shift))
 
 
-cdef inline State _start(Distributed* d, FitLQ* f, Fit* fit, field* _) noexcept nogil:
+cdef inline State _start(Distributed* d, FitLQ* f, Fit* fit) noexcept nogil:
     cdef Py_ssize_t rhs
     if not refines_distributed(fit, imbalance_of(&f.c.t)):
         return CONVERGED
@@ -87,43 +87,43 @@ cdef inline State _start(Distributed* d, FitLQ* f, Fit* fit, field* _) noexcept 
     if not suits_seminormal(fit.rcond):
         return NO_PROGRESS
     memcpy(d.scales, f.c.t.scales, (fit.x.columns + fit.x.rows) * sizeof(double))
-    _convert(d, ANSWERS, SCALED, _)
+    _convert(d, ANSWERS, SCALED)
     for rhs in range(fit.x.rows):
         d.courses[rhs] = new_course(going=True)
     return MEASURING
 
 
-cdef inline State _correct(Distributed* d, FitLQ* f, Fit* fit, field* _) noexcept nogil:
+cdef inline State _correct(Distributed* d, FitLQ* f, Fit* fit) noexcept nogil:
     cdef Py_ssize_t nrhs = fit.x.rows, first = 0, rhs
     cdef Arena arena = Arena(NULL, 0)
     cdef bint going = False, stalled = False
     cdef Refiner r
     r.t, r.team = &f.c.t, &f.c.team
-    if not open_refiner(&r, fit, &arena, _):
+    if not open_refiner(&r, fit, &arena):
         return NO_PROGRESS
     while first < nrhs:
-        r.g.high = _batch(&d.rows, GRADIENTS, nrhs, first, _)
-        r.g.bounds = _batch(&d.rows, BOUNDS, nrhs, first, _)
-        r.x = _batch(&d.rows, SCALED, nrhs, first, _)
-        r.low = _batch(&d.rows, SCALED_LOW, nrhs, first, _)
-        r.dropped, r.courses = _batch(&d.rows, DROPPED, nrhs, first, _), d.courses + first
-        going |= correct_batch(&r, fit, _)
+        r.g.high = _batch(&d.rows, GRADIENTS, nrhs, first)
+        r.g.bounds = _batch(&d.rows, BOUNDS, nrhs, first)
+        r.x = _batch(&d.rows, SCALED, nrhs, first)
+        r.low = _batch(&d.rows, SCALED_LOW, nrhs, first)
+        r.dropped, r.courses = _batch(&d.rows, DROPPED, nrhs, first), d.courses + first
+        going |= correct_batch(&r, fit)
         first += SWEEP_RHS
     release(arena.block)
     for rhs in range(nrhs):
         stalled |= has_stalled(&r, fit, d.courses + rhs, final=True)
     # The first answer had any pivoting that it needs, and is then safer than an unfinished one.
     if not (going or stalled) or imbalance_of(r.t) <= BADLY_SCALED:
-        _convert(d, SCALED, ANSWERS, _)
+        _convert(d, SCALED, ANSWERS)
     return MEASURING if going else NO_PROGRESS if stalled else CONVERGED
 
 
-cdef inline State advance(Distributed* d, Fit* fit, bint starting, field* _) noexcept nogil:
+cdef inline State advance(Distributed* d, Fit* fit, bint starting) noexcept nogil:
     """Start from the ANSWERS; or correct them. `fit` has the equations of the triangle."""
     cdef State standing = NO_PROGRESS
     cdef FitLQ f
     open_fit_lq(&f)
-    if factor_fit(&f, fit, UNPIVOTED, _):
-        standing = _start(d, &f, fit, _) if starting else _correct(d, &f, fit, _)
+    if factor_fit(&f, fit, UNPIVOTED):
+        standing = _start(d, &f, fit) if starting else _correct(d, &f, fit)
     close_fit_lq(&f)
     return standing

@@ -9,25 +9,29 @@
 
 from libc.limits cimport INT_MIN
 from libc.math cimport INFINITY, sqrt
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 from data.equations cimport RSS_NOISE, SWEEP_RHS, Gradients, weight_of
-from data.matrix cimport BADLY_SCALED, Matrix, clear_rows, fill_padded, row_of, take_rows
+from data.matrix cimport (
+    BADLY_SCALED, Matrix, Row, clear_row, clear_rows, fill_padded, padded_matrix, real_row, row_of,
+    some_rows, start_of_row, take_rows,
+)
+from data.operand cimport get_entry, rows_from, set_entry
 from data.operations cimport Iterate
 from data.request cimport (
     CONVERGED, EXTRA, MEASURING, NO_PROGRESS, Progress, Request, Targets, new_progress,
 )
-from data.triangle cimport Triangle, imbalance_of, swap_entries, unswap_entries
+from data.triangle cimport Triangle, imbalance_of, swap_entries
 from driver.fit.policy cimport fit_targets, is_diverging, seminormal_rcond
 from driver.fit.problem cimport Fit, has_memory
 from driver.policy cimport is_settled
 from driver.refinement cimport is_going, take_correction, take_residual
 from householder._simd cimport dense
 from machine.arena cimport Arena, laying_out, take_reals
-from machine.scalar cimport exponent_of, modulus, shifted
+from machine.scalar cimport exponent_of, modulus, parts_in, shifted
 from machine.team cimport Team
 from machine.tuning cimport BLOCKED_RHS
-from machine.types cimport field
+from machine.types cimport Kind, cdouble
 
 # How far one right-hand side has come. It is plain data, which Dask passes from task to task.
 ctypedef struct Course:
@@ -51,20 +55,21 @@ ctypedef struct Refiner:
     double images[SWEEP_RHS]
 
 
-cdef inline bint open_refiner(Refiner* r, Fit* fit, Arena* arena, field* _) noexcept nogil:
+cdef inline bint open_refiner(Refiner* r, Fit* fit, Arena* arena) noexcept nogil:
     """Its triangle must be set. False as for `has_memory`."""
+    cdef Kind kind = fit.x.kind
     cdef Py_ssize_t nrhs = min(fit.x.rows, <Py_ssize_t>SWEEP_RHS), count = fit.e.m.columns
     cdef Py_ssize_t other = fit.e.m.rows if fit.minimum_norm else count
     r.augmented = fit.minimum_norm or r.t.pivoted
     r.g.e, r.g.scales = &fit.e, r.t.scales
     r.g.team.threads, r.g.team.call = fit.threads, fit.call
     while laying_out(arena):
-        dense.lay_out_gradients(&r.g, arena, nrhs, _)
-        r.low = take_rows(arena, nrhs, fit.x.columns, _)
-        r.dropped = take_rows(arena, nrhs, fit.x.columns, _)
-        r.other = take_rows(arena, nrhs * r.augmented, other, _)
-        r.other_low = take_rows(arena, nrhs if fit.x_low.data else 0, other, _)
-        r.g.rest = take_rows(arena, nrhs * r.augmented, count, _)
+        dense.lay_out_gradients(&r.g, arena, nrhs, kind)
+        r.low = take_rows(arena, nrhs, fit.x.columns, kind)
+        r.dropped = take_rows(arena, nrhs, fit.x.columns, kind)
+        r.other = take_rows(arena, nrhs * r.augmented, other, kind)
+        r.other_low = take_rows(arena, nrhs if fit.x_low.data else 0, other, kind)
+        r.g.rest = take_rows(arena, nrhs * r.augmented, count, kind)
         r.units = take_reals(arena, fit.x.columns)
     if not has_memory(fit, arena):
         return False
@@ -78,58 +83,60 @@ cdef inline Course new_course(bint going) noexcept nogil:
     return Course(new_progress(MEASURING if going else CONVERGED), last_correction=INFINITY)
 
 
-cdef inline int load_target(Fit* fit, double* scales, Py_ssize_t rhs, field* row) noexcept nogil:
-    """Fill a padded row with g under the scales, over 2^shift. Returns the shift."""
+cdef inline int load_target(Fit* fit, double* scales, Py_ssize_t rhs, Matrix g) noexcept nogil:
+    """Fill the one row of g under the scales, over 2^shift. Returns the shift."""
     cdef Py_ssize_t n = fit.e.m.rows, j
     cdef int shift = INT_MIN
-    dense.fetch_block(fit.e.rhs, rhs, 1, 0, n, row, 0)
+    dense.fetch_matrix(rows_from(fit.e.rhs, rhs), g)
     for j in range(n):
-        if row[j] != 0:
-            shift = max(shift, exponent_of(modulus(row[j])) + exponent_of(scales[j]))
+        if get_entry(&g, 0, j) != 0:
+            shift = max(shift, exponent_of(modulus(get_entry(&g, 0, j))) + exponent_of(scales[j]))
     # A small g is brought up, and a large one down only as far as leaves room above.
     shift = 0 if shift == INT_MIN else shift - min(max(shift, 0), 700)
     for j in range(n):
-        row[j] = shifted(row[j], exponent_of(scales[j]) - shift)
+        set_entry(&g, 0, j, shifted(get_entry(&g, 0, j), exponent_of(scales[j]) - shift))
     return shift
 
 
-cdef inline void _solve_seminormal(Refiner* r, field* _) noexcept nogil:
+cdef inline void _solve_seminormal(Refiner* r) noexcept nogil:
     """The gradients h become the corrections d with d L L^H = -h."""
     cdef Matrix* h = &r.g.high
     cdef Py_ssize_t i
     dense.solve_l(h, &r.t.f, adjoint=False, many=False, team=r.team)
     for i in range(h.rows):
-        dense.scale_row(row_of(h, i, _), h.columns, -1)
-        r.images[i] = dense.square_of(h, i, 0, _)
+        dense.scale_row(row_of(h, i), -1)
+        r.images[i] = dense.square_of(h, i, 0)
     dense.solve_l(h, &r.t.f, adjoint=True, many=False, team=r.team)
 
 
-cdef inline void _solve_augmented(Refiner* r, field* _) noexcept nogil:
+cdef inline void _solve_augmented(Refiner* r) noexcept nogil:
     """The gradients become the corrections to t, and `rest` those to the weighted v."""
     cdef Triangle* t = r.t
     cdef Matrix* h = &r.g.high
     cdef Matrix* rest = &r.g.rest
     cdef Py_ssize_t n = h.columns, i, j
+    cdef cdouble solved
     cdef bint many = h.rows >= BLOCKED_RHS
     if t.pivoted:
-        swap_entries(h, t.swaps.rows, n, _)
-        swap_entries(rest, t.swaps.columns, n, _)
+        swap_entries(h, t.swaps.rows, n, undo=False)
+        swap_entries(rest, t.swaps.columns, n, undo=False)
     dense.solve_l(h, &t.f, adjoint=False, many=False, team=r.team)
     dense.apply_q(rest, &t.f, count=1, adjoint=False, many=many, team=r.team)
     for i in range(h.rows):
         for j in range(n):
-            row_of(h, i, _)[j], row_of(rest, i, _)[j] = (
-                row_of(rest, i, _)[j] - row_of(h, i, _)[j], row_of(h, i, _)[j])
+            solved = get_entry(h, i, j)
+            set_entry(h, i, j, get_entry(rest, i, j) - solved)
+            set_entry(rest, i, j, solved)
     dense.solve_l(h, &t.f, adjoint=True, many=False, team=r.team)
     dense.apply_q(rest, &t.f, count=1, adjoint=True, many=many, team=r.team)
     if t.pivoted:
-        unswap_entries(h, t.swaps.rows, n, _)
-        unswap_entries(rest, t.swaps.columns, n, _)
+        swap_entries(h, t.swaps.rows, n, undo=True)
+        swap_entries(rest, t.swaps.columns, n, undo=True)
 
 
-cdef inline void _add_to_halves(field* high, field* low, field* d, Py_ssize_t n) noexcept nogil:
+cdef inline void _add_to_halves(double* high, double* low, double* d, Py_ssize_t n) noexcept nogil:
     """high + low += d, by Knuth's two-sum."""
-    cdef field term, rounded, taken
+    cdef double term, rounded, taken
     cdef Py_ssize_t j
     for j in range(n):
         term = low[j] + d[j]
@@ -139,91 +146,90 @@ cdef inline void _add_to_halves(field* high, field* low, field* d, Py_ssize_t n)
         high[j] = rounded
 
 
-cdef inline void _correct_other(Refiner* r, Fit* fit, Py_ssize_t i, field* _) noexcept nogil:
-    cdef field* other = row_of(&r.other, i, _)
-    cdef field* d = row_of(&r.g.high if fit.minimum_norm else &r.g.rest, i, _)
-    cdef Py_ssize_t j
+cdef inline void _correct_other(Refiner* r, Fit* fit, Py_ssize_t i) noexcept nogil:
+    cdef double* other = <double*>row_of(&r.other, i).data
+    cdef double* d = <double*>row_of(&r.g.high if fit.minimum_norm else &r.g.rest, i).data
+    cdef Py_ssize_t parts = parts_in(r.other.kind), j, part
     cdef double weight
     if r.other_low.rows:
-        _add_to_halves(other, row_of(&r.other_low, i, _), d, r.other.columns)
+        _add_to_halves(other, <double*>row_of(&r.other_low, i).data, d, r.other.columns * parts)
         return
     for j in range(r.other.columns):
         weight = 1 if fit.minimum_norm else weight_of(&fit.e, j)
         if weight:
-            other[j] += d[j] * (1 / sqrt(weight))
+            for part in range(j * parts, (j + 1) * parts):
+                other[part] += d[part] * (1 / sqrt(weight))
 
 
-cdef inline void _find_gradients(Refiner* r, Fit* fit, Py_ssize_t first, field* _) noexcept nogil:
+cdef inline void _find_gradients(Refiner* r, Fit* fit, Py_ssize_t first) noexcept nogil:
     cdef Py_ssize_t i
-    clear_rows(&r.g.high, _)
-    clear_rows(&r.g.rest, _)
+    clear_rows(&r.g.high)
+    clear_rows(&r.g.rest)
     for i in range(r.x.rows):
         r.g.going[i] = is_going(&r.courses[i].progress)
         if fit.minimum_norm:
-            load_target(fit, r.t.scales, first + i, row_of(&r.g.high, i, _))
-    dense.sweep_gradients(&r.g, _)
+            load_target(fit, r.t.scales, first + i, some_rows(&r.g.high, i, 1))
+    dense.sweep_gradients(&r.g)
 
 
-cdef inline void _start_other(Refiner* r, Fit* fit, Py_ssize_t first, field* _) noexcept nogil:
+cdef inline void _start_other(Refiner* r, Fit* fit, Py_ssize_t first) noexcept nogil:
     """Find the other of t and v, as a correction to zero."""
-    cdef field one = 1
     cdef Py_ssize_t i
-    clear_rows(&r.other, _)
-    clear_rows(&r.other_low, _)
+    clear_rows(&r.other)
+    clear_rows(&r.other_low)
     if fit.minimum_norm:
-        clear_rows(&r.g.high, _)
-        clear_rows(&r.g.rest, _)
+        clear_rows(&r.g.high)
+        clear_rows(&r.g.rest)
         for i in range(r.x.rows):
-            dense.subtract_row(row_of(&r.g.rest, i, _), row_of(&r.x, i, _), r.x.columns, one)
+            dense.subtract_row(row_of(&r.g.rest, i), row_of(&r.x, i), 1)
     else:
-        _find_gradients(r, fit, first, _)
-    _solve_augmented(r, _)
+        _find_gradients(r, fit, first)
+    _solve_augmented(r)
     for i in range(r.x.rows):
-        _correct_other(r, fit, i, _)
+        _correct_other(r, fit, i)
 
 
-cdef inline void _correct(
-    Refiner* r, Fit* fit, Targets* targets, Py_ssize_t i, field* _,
-) noexcept nogil:
+cdef inline void _correct(Refiner* r, Fit* fit, Targets* targets, Py_ssize_t i) noexcept nogil:
     cdef Course* c = r.courses + i
-    cdef field* d = row_of(&r.g.rest if fit.minimum_norm else &r.g.high, i, _)
-    cdef double size = dense.largest_of(d, r.x.columns)
-    cdef double x_size = dense.largest_of(row_of(&r.x, i, _), r.x.columns)
-    if not dense.is_finite(d, r.x.columns) or (
+    cdef Row d = row_of(&r.g.rest if fit.minimum_norm else &r.g.high, i)
+    cdef double size = dense.largest_of(d)
+    cdef double x_size = dense.largest_of(row_of(&r.x, i))
+    if not dense.is_finite(d) or (
         c.progress.error and is_diverging(size, c.last_correction, x_size, r.augmented)
     ):
         c.progress.state = NO_PROGRESS
         return
     cdef Iterate x = Iterate(
-        <char*>row_of(&r.x, i, _), <char*>row_of(&r.low, i, _), <char*>row_of(&r.dropped, i, _))
+        high=row_of(&r.x, i).data, low=row_of(&r.low, i).data, dropped=row_of(&r.dropped, i).data)
     c.last_correction = size
     # The augmented system's residual is that of the high half alone.
     if r.augmented:
-        memset(x.low, 0, r.low.stride * sizeof(field))
+        clear_row(start_of_row(&r.low, i, r.low.stride))
     take_correction(
-        &c.progress, targets, x, d, r.units, r.x.columns,
+        &c.progress, targets, x, d, r.units,
         fit.rcond if r.augmented else seminormal_rcond(fit.rcond, size, sqrt(r.images[i])))
     if r.augmented:
-        _correct_other(r, fit, i, _)
+        _correct_other(r, fit, i)
 
 
-cdef inline bint correct_batch(Refiner* r, Fit* fit, field* _) noexcept nogil:
+cdef inline bint correct_batch(Refiner* r, Fit* fit) noexcept nogil:
     """One round, from the gradients in r.g. Returns whether any right-hand side is still going."""
     cdef Targets targets = fit_targets(r.x.columns, fit.request.eps, fit.rcond)
+    cdef Row no_bounds = real_row(NULL, 0)
     cdef bint going = False
     cdef Py_ssize_t i
     for i in range(r.x.rows):
         if is_going(&r.courses[i].progress):
             take_residual(
-                &r.courses[i].progress, &targets, row_of(&r.g.high, i, _),
-                <field*>NULL if r.augmented else row_of(&r.g.bounds, i, _), r.g.high.columns)
+                &r.courses[i].progress, &targets, row_of(&r.g.high, i),
+                no_bounds if r.augmented else row_of(&r.g.bounds, i))
     if r.augmented:
-        _solve_augmented(r, _)
+        _solve_augmented(r)
     else:
-        _solve_seminormal(r, _)
+        _solve_seminormal(r)
     for i in range(r.x.rows):
         if is_going(&r.courses[i].progress):
-            _correct(r, fit, &targets, i, _)
+            _correct(r, fit, &targets, i)
         going |= is_going(&r.courses[i].progress)
     return going
 
@@ -242,31 +248,31 @@ cdef inline bint has_stalled(Refiner* r, Fit* fit, Course* c, bint final) noexce
 
 
 cdef inline bint refine_batch(
-    Refiner* r, Fit* fit, Py_ssize_t first, Py_ssize_t count, field* _,
+    Refiner* r, Fit* fit, Py_ssize_t first, Py_ssize_t count,
 ) noexcept nogil:
     """Refine the scaled answers whose courses are going, and their rss. False if one stalls."""
     cdef Gradients* g = &r.g
     cdef bint going = True, converged = True
     cdef Py_ssize_t i
     cdef double rest
-    r.x = Matrix(<char*>row_of(&fit.x, first, _), count, fit.x.columns, fit.x.stride)
+    r.x = some_rows(&fit.x, first, count)
     if fit.x_low.data:
-        r.low.data = <char*>row_of(&fit.x_low, first, _)
+        r.low.data = row_of(&fit.x_low, first).data
     g.high.rows = r.low.rows = count
     g.rest.rows = r.other.rows = count * r.augmented
     g.first_rhs = -1 if fit.minimum_norm else first
     g.t = r.other if fit.minimum_norm else r.x
     g.v = r.x if fit.minimum_norm else r.other
-    g.t_low = r.other_low if r.other_low.rows else Matrix(NULL, 0, 0, 0)
+    g.t_low = r.other_low if r.other_low.rows else padded_matrix(NULL, fit.x.kind, 0, 0)
     if r.augmented:
-        _start_other(r, fit, first, _)
+        _start_other(r, fit, first)
     else:
         g.v.data = NULL
     while going:
-        _find_gradients(r, fit, first, _)
+        _find_gradients(r, fit, first)
         if fit.call.interrupted:
             break
-        going = correct_batch(r, fit, _)
+        going = correct_batch(r, fit)
         for i in range(count):
             if g.going[i] and not fit.minimum_norm:
                 rest = g.squares[i] - (0 if r.augmented else r.images[i])

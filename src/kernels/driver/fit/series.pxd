@@ -9,7 +9,7 @@ from libc.string cimport memchr, memset
 from data.equations cimport plain_equations, rows_as_operand
 from data.fit_problem cimport SERIES_CHUNK, Series
 from data.matrix cimport Matrix, clear_rows, row_of, take_rows
-from data.operand cimport adjoint_of
+from data.operand cimport adjoint_of, set_entry
 from data.problem cimport VIA_SERIES
 from data.request cimport EXTRA, Request
 from data.triangle cimport Triangle
@@ -18,66 +18,68 @@ from driver.fit.policy cimport series_exact_rss, series_sure_share
 from driver.fit.problem cimport Fit, new_fit
 from householder._simd cimport dense
 from machine.arena cimport Arena, laying_out, take, take_reals
+from machine.scalar cimport size_of
 from machine.team cimport release
-from machine.types cimport field
+from machine.types cimport Kind
 
 
-cdef inline void _lay_out_series(Series* s, Fit* fit, Arena* arena, field* _) noexcept nogil:
+cdef inline void _lay_out_series(Series* s, Fit* fit, Arena* arena) noexcept nogil:
+    cdef Kind kind = fit.x.kind
     cdef Py_ssize_t n = fit.e.m.rows, m = fit.e.m.columns, nrhs = fit.x.rows
     s.b = adjoint_of(fit.e.rhs)
     s.x, s.results = fit.x, fit.results
     s.rcond, s.sure_share = fit.rcond, series_sure_share(fit.rcond)
     s.exact_rss = series_exact_rss(m, n)
-    s.m = take_rows(arena, n, m, _)
-    s.inverse, s.inverse_low = take_rows(arena, n, m, _), take_rows(arena, n, m, _)
+    s.m = take_rows(arena, n, m, kind)
+    s.inverse, s.inverse_low = take_rows(arena, n, m, kind), take_rows(arena, n, m, kind)
     s.scales, s.rss = take_reals(arena, n + nrhs), take_reals(arena, nrhs)
     s.team.threads, s.team.call = fit.threads, fit.call
-    s.team.private_bytes = (m + 2 * n) * SERIES_CHUNK * sizeof(field)
+    s.team.private_bytes = (m + 2 * n) * SERIES_CHUNK * size_of(kind)
     s.team.private = take(arena, s.team.threads * s.team.private_bytes)
 
 
-cdef inline bint _invert(Series* s, FitLQ* f, Fit* fit, Matrix diagonal, field* _) noexcept nogil:
+cdef inline bint _invert(Series* s, FitLQ* f, Fit* fit, Matrix diagonal) noexcept nogil:
     """Fill in the scaled M and its pseudoinverse, whose rows are minimum-norm solutions."""
-    cdef Py_ssize_t n = fit.e.m.rows, m = fit.e.m.columns, j
+    cdef Py_ssize_t n = fit.e.m.rows, j
     cdef Fit rows = new_fit(
-        plain_equations(fit.e.m, rows_as_operand(&diagonal, 0, n, _)),
+        plain_equations(fit.e.m, rows_as_operand(&diagonal, 0, n)),
         Request(EXTRA, n, DBL_EPSILON, tol=0), s.inverse, s.rss, fit.threads, fit.call)
     rows.minimum_norm = True
     rows.rcond, rows.x_low = fit.rcond, s.inverse_low
-    clear_rows(&diagonal, _)
-    dense.fetch_block(fit.e.m, 0, n, 0, m, row_of(&s.m, 0, _), s.m.stride)
+    clear_rows(&diagonal)
+    dense.fetch_matrix(fit.e.m, s.m)
     for j in range(n):
         s.scales[j] = f.c.t.scales[j]
-        row_of(&diagonal, j, _)[j] = 1 / s.scales[j]
-        dense.scale_row(row_of(&s.m, j, _), m, s.scales[j])
-    substitute(f, &rows, _)
-    return refine_fit(f, &rows, _) and not rows.failure.reason
+        set_entry(&diagonal, j, j, 1 / s.scales[j])
+        dense.scale_row(row_of(&s.m, j), s.scales[j])
+    substitute(f, &rows)
+    return refine_fit(f, &rows) and not rows.failure.reason
 
 
-cdef inline bint _finish_doubtful(Series* s, FitLQ* f, Fit* fit, field* _) noexcept nogil:
+cdef inline bint _finish_doubtful(Series* s, FitLQ* f, Fit* fit) noexcept nogil:
     """Those that the kernel has left go on as in any fit of full rank. False on a stall."""
     cdef Triangle alone = f.c.t
     f.c.t.scales, f.c.t.rss = s.scales, s.rss
-    cdef bint converged = refine_fit(f, fit, _)
-    unscale(f, fit, s.scales, _)
+    cdef bint converged = refine_fit(f, fit)
+    unscale(f, fit, s.scales)
     f.c.t = alone
     return converged
 
 
-cdef inline bint fit_series(FitLQ* f, Fit* fit, field* _) noexcept nogil:
+cdef inline bint fit_series(FitLQ* f, Fit* fit) noexcept nogil:
     """With the factors of the matrix alone. False on a stall, or if memory is short."""
     cdef Arena arena = Arena(NULL, 0)
     cdef Series s
     cdef Matrix diagonal
     while laying_out(&arena):
-        _lay_out_series(&s, fit, &arena, _)
-        diagonal = take_rows(&arena, fit.e.m.rows, fit.e.m.rows, _)
-    cdef bint done = arena.block != NULL and _invert(&s, f, fit, diagonal, _)
+        _lay_out_series(&s, fit, &arena)
+        diagonal = take_rows(&arena, fit.e.m.rows, fit.e.m.rows, fit.x.kind)
+    cdef bint done = arena.block != NULL and _invert(&s, f, fit, diagonal)
     if done:
         fit.routes |= VIA_SERIES
-        dense.fit_series(&s, _)
+        dense.fit_series(&s)
         if not fit.call.interrupted and memchr(fit.results.stored, False, fit.x.rows):
-            done = _finish_doubtful(&s, f, fit, _)
+            done = _finish_doubtful(&s, f, fit)
     if not done:
         memset(fit.results.stored, False, fit.x.rows)
     release(arena.block)

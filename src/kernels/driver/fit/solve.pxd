@@ -7,13 +7,14 @@
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, sqrt
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
 from data.equations cimport Equations, plain_equations, rows_as_operand, weight_of
 from data.matrix cimport (
-    BADLY_SCALED, Matrix, clear_rows, is_badly_scaled, row_of, stride_for, take_rows,
+    BADLY_SCALED, Matrix, clear_rows, copy_row, is_badly_scaled, real_row, row_of, some_rows,
+    stride_for, take_rows,
 )
-from data.operand cimport Operand, adjoint_of
+from data.operand cimport Operand, adjoint_of, get_entry, rows_from, set_entry
 from data.problem cimport NO_FAILURE, OVERFLOW, SINGULAR, STALLED, VIA_SUBSET, failure_of
 from data.request cimport EXTRA, LAST_BIT, UNREFINED, Goal, Request
 from data.triangle cimport Triangle, equations_of, imbalance_of, swap_rows
@@ -31,10 +32,9 @@ from driver.fit.series cimport fit_series
 from driver.fit.truncation cimport find_singular_values, may_be_cut, truncate
 from householder._simd cimport dense
 from machine.arena cimport Arena, laying_out, take, take_reals
-from machine.scalar cimport exponent_of, modulus, round_up, shifted
+from machine.scalar cimport exponent_of, modulus, shifted
 from machine.team cimport release
-from machine.tuning cimport PADDING
-from machine.types cimport field
+from machine.types cimport Kind, cdouble
 
 ctypedef struct Split:
     Subset subset
@@ -51,16 +51,17 @@ ctypedef struct Split:
     Matrix root
 
 
-cdef inline void _lay_out_split(Split* s, Arena* arena, Fit* fit, field* _) noexcept nogil:
+cdef inline void _lay_out_split(Split* s, Arena* arena, Fit* fit) noexcept nogil:
+    cdef Kind kind = fit.x.kind
     cdef Py_ssize_t n = fit.e.m.rows, k = fit.x.rows
-    lay_out_subset(&s.subset, arena, n, _)
-    s.rows = take_rows(arena, n + k * (not fit.minimum_norm), max(fit.e.m.columns, n), _)
+    lay_out_subset(&s.subset, arena, n, kind)
+    s.rows = take_rows(arena, n + k * (not fit.minimum_norm), max(fit.e.m.columns, n), kind)
     s.scales = take_reals(arena, n + k)
-    s.coefficients = take_rows(arena, n + k, n, _)
+    s.coefficients = take_rows(arena, n + k, n, kind)
     s.residuals = take_reals(arena, n + k)
-    s.g, s.trial = take_rows(arena, n, n, _), take_rows(arena, k, n, _)
+    s.g, s.trial = take_rows(arena, n, n, kind), take_rows(arena, k, n, kind)
     s.done = take(arena, k)
-    s.root = take_rows(arena, n, n, _) if fit.root.data else fit.root
+    s.root = take_rows(arena, n, n, kind) if fit.root.data else fit.root
 
 
 cdef inline Fit _part_of(
@@ -73,9 +74,9 @@ cdef inline Fit _part_of(
     return part
 
 
-cdef inline bint _fit_part(Fit* whole, Fit* part, field* _) noexcept nogil:
+cdef inline bint _fit_part(Fit* whole, Fit* part) noexcept nogil:
     """False if the whole has failed with it."""
-    fit_any(part, _)
+    fit_any(part)
     if part.failure.reason and part.failure.system < 0:
         whole.failure = part.failure
     elif part.failure.reason and part.rcond != part.rcond:
@@ -83,21 +84,21 @@ cdef inline bint _fit_part(Fit* whole, Fit* part, field* _) noexcept nogil:
     return not whole.failure.reason and not whole.call.interrupted
 
 
-cdef inline void _gather_rows(Split* s, Equations* e, field* _) noexcept nogil:
+cdef inline void _gather_rows(Split* s, Equations* e) noexcept nogil:
     cdef Py_ssize_t n = e.m.rows, nrhs = s.rows.rows - n, i, j
     s.rows.columns, s.rows.stride = e.m.columns, stride_for(e.m.columns)
-    dense.fetch_block(e.m, 0, n, 0, e.m.columns, row_of(&s.rows, 0, _), s.rows.stride)
-    dense.fetch_block(e.rhs, 0, nrhs, 0, e.m.columns, row_of(&s.rows, n, _), s.rows.stride)
+    dense.fetch_matrix(e.m, some_rows(&s.rows, 0, n))
+    dense.fetch_matrix(e.rhs, some_rows(&s.rows, n, nrhs))
     for i in range(n + nrhs):
         j = s.subset.order[i] if i < n else i
         s.scales[i] = e.scales[j] if e.scales else 1
         while j < i:
             j = s.subset.order[j]
-        swap_rows(&s.rows, i, j, _)
+        swap_rows(&s.rows, i, j)
 
 
-cdef inline Equations _with_g(Split* s, Operand rhs, field* _) noexcept nogil:
-    return plain_equations(adjoint_of(rows_as_operand(&s.g, 0, s.g.rows, _)), rhs)
+cdef inline Equations _with_g(Split* s, Operand rhs) noexcept nogil:
+    return plain_equations(adjoint_of(rows_as_operand(&s.g, 0, s.g.rows)), rhs)
 
 
 cdef inline double _rss_of(Equations* e, Py_ssize_t rhs) noexcept nogil:
@@ -105,7 +106,7 @@ cdef inline double _rss_of(Equations* e, Py_ssize_t rhs) noexcept nogil:
     return shifted(e.rss[rhs], -2 * exponent_of(e.scales[e.m.rows + rhs])) if e.rss else 0
 
 
-cdef inline void _express(Split* s, double* scales, double noise, field* _) noexcept nogil:
+cdef inline void _express(Split* s, double* scales, double noise) noexcept nogil:
     """Fill G, in the caller's order.
 
     Noise in the part that a small row plays would be a large coefficient, so it is left out.
@@ -113,114 +114,107 @@ cdef inline void _express(Split* s, double* scales, double noise, field* _) noex
     cdef Py_ssize_t n = s.g.rows, rank = s.subset.rank, i, j
     cdef Py_ssize_t* order = s.subset.order
     cdef double least
-    cdef field* row
-    cdef field* coefficients
-    clear_rows(&s.g, _)
+    cdef cdouble coefficient
+    clear_rows(&s.g)
     for i in range(rank):
-        row_of(&s.g, order[i], _)[i] = 1
+        set_entry(&s.g, order[i], i, 1)
     for i in range(rank, n):
-        row, coefficients = row_of(&s.g, order[i], _), row_of(&s.coefficients, i - rank, _)
         least = 0
         for j in range(rank):
-            least = max(least, noise * modulus(coefficients[j]) / scales[order[j]])
+            coefficient = get_entry(&s.coefficients, i - rank, j)
+            least = max(least, noise * modulus(coefficient) / scales[order[j]])
         for j in range(rank):
-            row[j] = 0 if modulus(coefficients[j]) / scales[order[j]] < least else coefficients[j]
+            coefficient = get_entry(&s.coefficients, i - rank, j)
+            if not modulus(coefficient) / scales[order[j]] < least:
+                set_entry(&s.g, order[i], j, coefficient)
 
 
 cdef inline double _terms(
-    field* x, Py_ssize_t count, Py_ssize_t* order, double* scales,
+    Matrix* x, Py_ssize_t count, Py_ssize_t* order, double* scales,
 ) noexcept nogil:
-    """The sum of the sizes of the terms of x M, for x in this order or in that of M."""
+    """The sum of the sizes of the terms of x M, for a row x in this order or in that of M."""
     cdef double terms = 0
     cdef Py_ssize_t j
     for j in range(count):
-        terms += modulus(x[j]) / scales[order[j] if order else j]
+        terms += modulus(get_entry(x, 0, j)) / scales[order[j] if order else j]
     return terms
 
 
-cdef inline bint _keeps_the_fit(
-    Split* s, Fit* fit, double* scales, Py_ssize_t rhs, field* _,
-) noexcept nogil:
+cdef inline bint _keeps_the_fit(Split* s, Fit* fit, double* scales, Py_ssize_t rhs) noexcept nogil:
     """Set the trial's chosen entries from its others, where x G misses z by more than rounding.
 
     Returns whether its terms cancel little enough for their errors to do no harm.
     """
     cdef Py_ssize_t n = s.g.rows, rank = s.subset.rank, i, j
     cdef Py_ssize_t* order = s.subset.order
-    cdef field* x = row_of(&s.trial, rhs, _)
-    cdef field* z = row_of(&s.coefficients, n - rank + rhs, _)
-    cdef double least = _terms(z, rank, order, scales), terms = _terms(x, n, NULL, scales)
+    cdef Matrix x = some_rows(&s.trial, rhs, 1), z = some_rows(&s.coefficients, n - rank + rhs, 1)
+    cdef double least = _terms(&z, rank, order, scales), terms = _terms(&x, n, NULL, scales)
     cdef double difference
-    cdef field value
+    cdef cdouble value
     for j in range(rank):
-        value = z[j]
+        value = get_entry(&z, 0, j)
         for i in range(rank, n):
-            value -= x[order[i]] * row_of(&s.coefficients, i - rank, _)[j]
-        difference = modulus(value - x[order[j]]) / scales[order[j]]
+            value -= get_entry(&x, 0, order[i]) * get_entry(&s.coefficients, i - rank, j)
+        difference = modulus(value - get_entry(&x, 0, order[j])) / scales[order[j]]
         if not terms or not is_rounding(difference, least + terms):
-            x[order[j]] = value
-    terms = _terms(x, n, NULL, scales)
+            set_entry(&x, 0, order[j], value)
+    terms = _terms(&x, n, NULL, scales)
     return is_cancellation_harmless(
         terms, least, max(s.subset.miss, fit.request.eps), sqrt(s.residuals[n - rank + rhs]),
         1 / scales[n + rhs])
 
 
-cdef inline void _shorten(Split* s, Fit* fit, Triangle* t, Goal goal, field* _) noexcept nogil:
+cdef inline void _shorten(Split* s, Fit* fit, Triangle* t, Goal goal) noexcept nogil:
     """x is the shortest with x G = z, unless that would undo the fit.
 
     Then G has more of its noise left out, and at last x uses only the chosen rows.
     """
     cdef Py_ssize_t n = s.g.rows, k = fit.x.rows, left = k, turn, rhs
     cdef double noise = coefficient_rounding()
-    cdef Equations e = _with_g(s, rows_as_operand(&s.coefficients, n - fit.rank, k, _), _)
+    cdef Equations e = _with_g(s, rows_as_operand(&s.coefficients, n - fit.rank, k))
     cdef Fit part = _part_of(fit, e, goal, s.trial, fit.residuals, minimum_norm=True)
     memset(s.done, 0, k)
     for turn in range(3):
-        clear_rows(&s.trial, _)
+        clear_rows(&s.trial)
         if turn < 2 and fit.rank:
-            _express(s, t.scales, noise, _)
-            if k and not _fit_part(fit, &part, _):
+            _express(s, t.scales, noise)
+            if k and not _fit_part(fit, &part):
                 return
         for rhs in range(k):
             if s.done[rhs]:
                 continue
-            s.done[rhs] = _keeps_the_fit(s, fit, t.scales, rhs, _)
+            s.done[rhs] = _keeps_the_fit(s, fit, t.scales, rhs)
             left -= s.done[rhs]
-            memcpy(
-                row_of(&fit.x, rhs, _), row_of(&s.trial, rhs, _),
-                round_up(n, PADDING) * sizeof(field))
+            copy_row(row_of(&fit.x, rhs), row_of(&s.trial, rhs))
         if not left:
             return
         noise = coefficient_noise(s.subset.miss, s.subset.rcond)
 
 
-cdef inline void _measure_fit(Split* s, Fit* fit, Equations* e, field* _) noexcept nogil:
+cdef inline void _measure_fit(Split* s, Fit* fit, Equations* e) noexcept nogil:
     """Fill the residuals from the gathered rows, whose right-hand sides this overwrites."""
     cdef Py_ssize_t n = s.g.rows, rhs, i, j
-    cdef field factor
+    cdef cdouble factor
     cdef double size
-    cdef field* r
     for rhs in range(fit.x.rows):
-        r = row_of(&s.rows, n + rhs, _)
         for i in range(n):
             factor = shifted(
-                row_of(&fit.x, rhs, _)[s.subset.order[i]],
+                get_entry(&fit.x, rhs, s.subset.order[i]),
                 exponent_of(s.scales[n + rhs]) - exponent_of(s.scales[i]))
-            dense.subtract_row(r, row_of(&s.rows, i, _), s.rows.columns, factor)
+            dense.subtract_row(row_of(&s.rows, n + rhs), row_of(&s.rows, i), factor)
         fit.residuals[rhs] = _rss_of(e, rhs)
         for j in range(s.rows.columns):
-            size = modulus(r[j]) * sqrt(weight_of(e, j)) / s.scales[n + rhs]
+            size = modulus(get_entry(&s.rows, n + rhs, j))
+            size = size * sqrt(weight_of(e, j)) / s.scales[n + rhs]
             fit.residuals[rhs] += size * size if weight_of(e, j) else 0
 
 
-cdef inline Fit _fit_by_subset(
-    Split* s, Fit* fit, Equations* e, Goal goal, field* _,
-) noexcept nogil:
+cdef inline Fit _fit_by_subset(Split* s, Fit* fit, Equations* e, Goal goal) noexcept nogil:
     """The fit of the other rows and of the right-hand sides by the chosen rows, as gathered."""
     cdef Py_ssize_t rank = s.subset.rank
     cdef Equations gathered = e[0]
-    gathered.m = rows_as_operand(&s.rows, 0, rank, _)
-    gathered.rhs = rows_as_operand(&s.rows, rank, s.rows.rows - rank, _)
+    gathered.m = rows_as_operand(&s.rows, 0, rank)
+    gathered.rhs = rows_as_operand(&s.rows, rank, s.rows.rows - rank)
     gathered.scales = s.scales if e.scales else NULL
     gathered.rss = NULL
     cdef Fit part = _part_of(fit, gathered, goal, s.coefficients, s.residuals, minimum_norm=False)
@@ -230,151 +224,151 @@ cdef inline Fit _fit_by_subset(
     return part
 
 
-cdef inline void _fit_split(Split* s, Fit* fit, FitLQ* f, field* _) noexcept nogil:
+cdef inline void _fit_split(Split* s, Fit* fit, FitLQ* f) noexcept nogil:
     cdef Triangle* t = &f.c.t
     cdef Py_ssize_t n = fit.e.m.rows, k = fit.x.rows
-    choose_rows(&s.subset, f, fit.request.tol, fit.most_rank, _)
+    choose_rows(&s.subset, f, fit.request.tol, fit.most_rank)
     cdef Py_ssize_t rank = s.subset.rank
     if fit.dependent:
-        mark_dependent(&s.subset, f, fit.request.tol, rank, fit.dependent, _)
+        mark_dependent(&s.subset, f, fit.request.tol, rank, fit.dependent)
     fit.rank = s.coefficients.columns = s.g.columns = s.root.rows = s.root.columns = rank
     # The triangle serves for the equations, unless G or z needs more digits than it has.
     cdef bint uneven = t.pivoted or is_badly_scaled(t.scales, n, BADLY_SCALED)
     cdef bint refined = refines_split(fit.request.goal, s.subset.rcond, s.subset.miss, uneven)
     cdef Goal goal = LAST_BIT if refined else UNREFINED
-    cdef Equations e = fit.e if refined or t.pivoted else equations_of(t, _)
-    _gather_rows(s, &e, _)
-    cdef Fit part = _fit_by_subset(s, fit, &e, EXTRA if refined else UNREFINED, _)
+    cdef Equations e = fit.e if refined or t.pivoted else equations_of(t)
+    _gather_rows(s, &e)
+    cdef Fit part = _fit_by_subset(s, fit, &e, EXTRA if refined else UNREFINED)
     memset(s.residuals, 0, (n + k) * sizeof(double))
-    clear_rows(&fit.x, _)
-    if rank and not _fit_part(fit, &part, _):
+    clear_rows(&fit.x)
+    if rank and not _fit_part(fit, &part):
         return
     # Rounding errors can pass for a row that the others give exactly. Then the part has found a
     # lower rank, and its root has that many rows.
     s.root.rows = part.root.rows
     if fit.minimum_norm:
-        _finish_wide(s, fit, t, goal, e.scales == t.scales, _)
+        _finish_wide(s, fit, t, goal, e.scales == t.scales)
     else:
-        _finish_tall(s, fit, t, &e, EXTRA if uneven else goal, _)
+        _finish_tall(s, fit, t, &e, EXTRA if uneven else goal)
 
 
 cdef inline void _finish_tall(
-    Split* s, Fit* fit, Triangle* t, Equations* e, Goal goal, field* _,
+    Split* s, Fit* fit, Triangle* t, Equations* e, Goal goal,
 ) noexcept nogil:
     """x is the minimum-norm solution of x G = z; and so for each row of the covariance's root."""
     cdef Py_ssize_t n = s.g.rows, k = fit.x.rows, rhs
     for rhs in range(k):
         s.residuals[n - fit.rank + rhs] += _rss_of(e, rhs)
-    _shorten(s, fit, t, goal, _)
-    _measure_fit(s, fit, e, _)
+    _shorten(s, fit, t, goal)
+    _measure_fit(s, fit, e)
     for rhs in range(k):
         if t.rss[rhs] != t.rss[rhs]:
-            row_of(&fit.x, rhs, _)[0] = NAN
+            set_entry(&fit.x, rhs, 0, NAN)
         elif fit.residuals[rhs] != fit.residuals[rhs]:
             fit.residuals[rhs] = INFINITY
     fit.root.rows = s.root.rows
-    cdef Equations roots = _with_g(s, rows_as_operand(&s.root, 0, s.root.rows, _), _)
+    cdef Equations roots = _with_g(s, rows_as_operand(&s.root, 0, s.root.rows))
     cdef Fit part = _part_of(fit, roots, goal, fit.root, s.residuals, minimum_norm=True)
     if fit.root.data and fit.root.rows and not fit.failure.reason:
-        _fit_part(fit, &part, _)
+        _fit_part(fit, &part)
 
 
 cdef inline void _finish_wide(
-    Split* s, Fit* fit, Triangle* t, Goal goal, bint from_triangle, field* _,
+    Split* s, Fit* fit, Triangle* t, Goal goal, bint from_triangle,
 ) noexcept nogil:
     """z is the least-squares solution of z G^H = b^H, and x the shortest with x M1^H = z."""
     cdef Py_ssize_t n = s.g.rows, rank = fit.rank, rhs
-    _express(s, t.scales, coefficient_rounding(), _)
+    _express(s, t.scales, coefficient_rounding())
     s.trial.columns = rank
-    cdef Equations e = _with_g(s, fit.e.rhs, _)
+    cdef Equations e = _with_g(s, fit.e.rhs)
     cdef Fit part = _part_of(fit, e, goal, s.trial, fit.residuals, minimum_norm=False)
     if not rank:
         s.coefficients.columns = n
         for rhs in range(fit.x.rows):
-            dense.fetch_block(fit.e.rhs, rhs, 1, 0, n, row_of(&s.coefficients, 0, _), 0)
-            fit.residuals[rhs] = dense.square_of(&s.coefficients, 0, 0, _)
-            if not dense.is_finite(row_of(&s.coefficients, 0, _), n):
-                row_of(&fit.x, rhs, _)[0] = NAN
-    elif _fit_part(fit, &part, _):
+            dense.fetch_matrix(rows_from(fit.e.rhs, rhs), some_rows(&s.coefficients, 0, 1))
+            fit.residuals[rhs] = dense.square_of(&s.coefficients, 0, 0)
+            if not dense.is_finite(row_of(&s.coefficients, 0)):
+                set_entry(&fit.x, rhs, 0, NAN)
+    elif _fit_part(fit, &part):
         if from_triangle:
-            _gather_rows(s, &fit.e, _)
+            _gather_rows(s, &fit.e)
         e = plain_equations(
-            rows_as_operand(&s.rows, 0, rank, _), rows_as_operand(&s.trial, 0, fit.x.rows, _))
+            rows_as_operand(&s.rows, 0, rank), rows_as_operand(&s.trial, 0, fit.x.rows))
         part = _part_of(fit, e, goal, fit.x, s.residuals, minimum_norm=True)
-        _fit_part(fit, &part, _)
+        _fit_part(fit, &part)
 
 
-cdef inline void _fit_rank_deficient(FitLQ* f, Fit* fit, field* _) noexcept nogil:
+cdef inline void _fit_rank_deficient(FitLQ* f, Fit* fit) noexcept nogil:
     cdef Arena arena = Arena(NULL, 0)
     cdef Split split
     fit.routes |= VIA_SUBSET
     while laying_out(&arena):
-        _lay_out_split(&split, &arena, fit, _)
+        _lay_out_split(&split, &arena, fit)
     if has_memory(fit, &arena):
-        _fit_split(&split, fit, f, _)
+        _fit_split(&split, fit, f)
     release(arena.block)
 
 
-cdef inline void _find_root(FitLQ* f, Fit* fit, field* _) noexcept nogil:
+cdef inline void _find_root(FitLQ* f, Fit* fit) noexcept nogil:
     """For a fit of full rank. Refinement has made up for unpivoted factors only in x."""
     cdef double rcond = fit.rcond
     cdef bint rough = imbalance_of(&f.c.t) > BADLY_SCALED and rcond < covariance_rcond_floor()
-    if fit.root.data and (f.c.t.pivoted or not rough or factor_fit(f, fit, PIVOTED, _)):
-        invert_l(f, &fit.root, _)
+    if fit.root.data and (f.c.t.pivoted or not rough or factor_fit(f, fit, PIVOTED)):
+        invert_l(f, &fit.root)
     fit.rcond = rcond
 
 
-cdef inline bint _fit_full_rank(FitLQ* f, Fit* fit, field* _) noexcept nogil:
+cdef inline bint _fit_full_rank(FitLQ* f, Fit* fit) noexcept nogil:
     """False if it has stalled, and pivoting may help."""
-    substitute(f, fit, _)
-    if not refine_fit(f, fit, _):
+    substitute(f, fit)
+    if not refine_fit(f, fit):
         if f.route != PIVOTED:
             return False
         if fit.request.goal == EXTRA:
             fit.failure = failure_of(STALLED, fit.rcond)
-    unscale(f, fit, f.c.t.scales, _)
+    unscale(f, fit, f.c.t.scales)
     return True
 
 
-cdef inline bint _fit_factored(FitLQ* f, Fit* fit, field* _) noexcept nogil:
+cdef inline bint _fit_factored(FitLQ* f, Fit* fit) noexcept nogil:
     """False if it has stalled, and pivoting may help."""
     if lacks_rank(fit):
-        _fit_rank_deficient(f, fit, _)
+        _fit_rank_deficient(f, fit)
         return True
-    if not (fit_series(f, fit, _) if f.route == SERIES else _fit_full_rank(f, fit, _)):
+    if not (fit_series(f, fit) if f.route == SERIES else _fit_full_rank(f, fit)):
         return False
-    _find_root(f, fit, _)
+    _find_root(f, fit)
     return True
 
 
 cdef inline void _measure_sizes(Triangle* t, Fit* fit) noexcept nogil:
     """From unpivoted factors. Those of full rank also bound the smallest singular value."""
-    cdef double row = 1 / dense.largest_of(t.scales, fit.e.m.rows)
+    cdef double row = 1 / dense.largest_of(real_row(t.scales, fit.e.m.rows))
     fit.largest = t.heaviest
     fit.rank_floor = min(row, t.lightest)
     if not lacks_rank(fit):
         fit.rank_floor = max(fit.rank_floor, harmless_share(fit.e.m.columns) * fit.rcond * row)
 
 
-cdef inline void _factor_and_fit(FitLQ* f, Fit* fit, field* _) noexcept nogil:
-    if not factor_fit(f, fit, likely_route(fit), _):
+cdef inline void _factor_and_fit(FitLQ* f, Fit* fit) noexcept nogil:
+    if not factor_fit(f, fit, likely_route(fit)):
         return
     cdef FitRoute route = fit_route(fit, imbalance_of(&f.c.t))
     _measure_sizes(&f.c.t, fit)
     if fit.singular_values:
-        find_singular_values(f, fit, _)
-    cdef bint doubtful = may_be_cut(f, fit, _)
+        find_singular_values(f, fit)
+    cdef bint doubtful = may_be_cut(f, fit)
     if fit.full_rank_only and (doubtful or fit.rcond < fit.request.tol):
         fit.failure = failure_of(SINGULAR, fit.rcond)
     if fit.failure.reason:
         return
-    if doubtful and (not factor_fit(f, fit, UNPIVOTED, _) or truncate(f, fit, _)):
+    if doubtful and (not factor_fit(f, fit, UNPIVOTED) or truncate(f, fit)):
         return
-    while factor_fit(f, fit, route, _) and not _fit_factored(f, fit, _):
+    while factor_fit(f, fit, route) and not _fit_factored(f, fit):
         route = PIVOTED
 
 
-cdef inline void fit_any(Fit* fit, field* _) noexcept nogil:
+cdef inline void fit_any(Fit* fit) noexcept nogil:
     """Fill in the results, or set the failure: STALLED if there is an answer all the same."""
     cdef FitLQ f
     open_fit_lq(&f)
@@ -385,5 +379,5 @@ cdef inline void fit_any(Fit* fit, field* _) noexcept nogil:
         memset(fit.dependent, False, fit.rank)
     if fit.results.q:
         memset(fit.results.stored, False, fit.x.rows)
-    _factor_and_fit(&f, fit, _)
+    _factor_and_fit(&f, fit)
     close_fit_lq(&f)

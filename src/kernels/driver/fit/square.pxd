@@ -8,10 +8,9 @@ from driver.inverse cimport invert_matrix
 from driver.solve cimport solve_matrix
 from driver.workspace cimport Workspace, begin_workspace, close_workspace
 from machine.scalar cimport is_single
-from machine.types cimport field
 
 
-cdef inline bint _solve_square(Fits* q, Offsets at, Fit* fit, field* _) noexcept nogil:
+cdef inline bint solve_square(Fits* q, Offsets at, Fit* fit) noexcept nogil:
     """With one exact solution, both rows and columns may be scaled, as `solve` does."""
     cdef Problem p = q.p
     cdef Py_ssize_t rhs
@@ -26,9 +25,9 @@ cdef inline bint _solve_square(Fits* q, Offsets at, Fit* fit, field* _) noexcept
     begin_workspace(&w, fit.threads, fit.call, p.rhs.size)
     w.store.wants_closer = True
     if p.b:
-        rcond = solve_matrix(&w, &p, at, 0, p.rhs.size, NULL, _)
+        rcond = solve_matrix(&w, &p, at, 0, p.rhs.size, NULL)
     else:
-        rcond = invert_matrix(&w, &p, at, _)
+        rcond = invert_matrix(&w, &p, at)
     fit.routes = w.store.routes
     cdef bint solved = p.failure.reason == NO_FAILURE
     if solved:

@@ -20,7 +20,6 @@ from machine.tuning cimport (
     BATCHED_ALONE, BATCHED_FIT_ALONE, BATCHED_FIT_STACK, CACHE_LINE, MANY_RHS, MAX_LANES,
     WORK_FOR_TEAM, WORK_PER_THREAD,
 )
-from machine.types cimport field
 
 ctypedef struct FitPlan:
     Fits* q
@@ -50,7 +49,7 @@ cdef inline bint _suits_batched(Fits* q) noexcept nogil:
         p.matrices.size > 2 and size <= BATCHED_FIT_STACK)
 
 
-cdef inline void _fit_task(void* data, Py_ssize_t index, int thread, field* _) noexcept nogil:
+cdef inline void _fit_task(void* data, Py_ssize_t index, int thread) noexcept nogil:
     cdef FitPlan* plan = <FitPlan*>data
     cdef Problem* p = &plan.q.p
     cdef Py_ssize_t first = index * plan.per_task, item
@@ -79,15 +78,15 @@ cdef inline void _fit_task(void* data, Py_ssize_t index, int thread, field* _) n
             continue
         at = locate(&p.matrices, item, origin())
         if left == FIT_LEFT:
-            fit_matrix(plan.q, at, plan.threads, plan.team.call, _)
+            fit_matrix(plan.q, at, plan.threads, plan.team.call)
         elif left == REPORT_LEFT:
-            report_on_matrix(plan.q, at, NULL, 1, plan.team.call, _)
+            report_on_matrix(plan.q, at, NULL, 1, plan.team.call)
         if inverts:
             a.data = p.a.data + at.a
-            symmetrize_all(p, &a, at, _)
+            symmetrize_all(p, &a, at)
 
 
-cdef inline void fit_problem(Fits* q, int threads, Call* call, field* _) noexcept nogil:
+cdef inline void fit_problem(Fits* q, int threads, Call* call) noexcept nogil:
     """Fill x and the figures, or set the failure."""
     cdef Py_ssize_t matrices = q.p.matrices.size
     cdef double work = work_of_fit(&q.p)
@@ -109,6 +108,5 @@ cdef inline void fit_problem(Fits* q, int threads, Call* call, field* _) noexcep
     if not arena.block:
         record(&q.p, out_of_memory(arena.used))
         return
-    run_tasks(
-        &plan.team, pieces(matrices, plan.per_task), work * matrices, _fit_task[field], &plan, _)
+    run_tasks(&plan.team, pieces(matrices, plan.per_task), work * matrices, _fit_task, &plan)
     release(arena.block)

@@ -5,8 +5,10 @@ from libc.string cimport memset
 
 from data.equations cimport Equations, rows_as_operand, weight_of
 from data.fit_problem cimport DROP_SUSPECTS, Fits, equations_at, store_figures
-from data.matrix cimport Matrix, clear_rows, row_of, take_rows
-from data.operand cimport Operand, adjoint_of, conjugate_of, entry_of, read, write
+from data.matrix cimport Matrix, Row, clear_row, clear_rows, padded_matrix, row_of, take_rows
+from data.operand cimport (
+    Operand, adjoint_of, conjugate_of, get_entry, get_value, given_entry, set_entry, set_value,
+)
 from data.problem cimport (
     NOT_FINITE, OVERFLOW, WARN, Failure, Offsets, Problem, failure_of, locate, out_of_memory,
     record, system_at,
@@ -15,12 +17,12 @@ from driver.fit.forgetting cimport fit_faded
 from driver.fit.policy cimport system_tol, truncates
 from driver.fit.problem cimport Fit, has_answer, is_stored, new_fit
 from driver.fit.solve cimport fit_any
-from driver.fit.square cimport _solve_square
+from driver.fit.square cimport solve_square
 from householder._simd cimport dense
 from machine.arena cimport MAX_ENTRIES, Arena, laying_out, take, take_reals
-from machine.scalar cimport is_single, size_of
+from machine.scalar cimport is_single, size_of, widened
 from machine.team cimport Call
-from machine.types cimport Kind, field
+from machine.types cimport Kind, cdouble
 
 ctypedef struct Staging:
     Fits* q
@@ -39,7 +41,8 @@ cdef inline Fit new_fit_at(Fits* q, Offsets at, int threads, Call* call) noexcep
     """With the weights of this matrix, and the `tol` or the cut-off that its `rcond` stands for."""
     cdef Problem* p = &q.p
     cdef Fit fit = new_fit(
-        equations_at(q, at), p.request, Matrix(NULL, 0, 0, 0), NULL, threads, call)
+        equations_at(q, at), p.request, padded_matrix(NULL, widened(p.kind), 0, 0), NULL, threads,
+        call)
     cdef double cutoff = q.cutoffs[system_at(p, at.x)] if q.cutoffs else q.cutoff
     fit.most_rank = min(p.a.rows, p.a.columns)
     if q.full_rank_only or truncates(cutoff, p.a.rows, p.a.columns):
@@ -49,20 +52,21 @@ cdef inline Fit new_fit_at(Fits* q, Offsets at, int threads, Call* call) noexcep
     return fit
 
 
-cdef inline void _lay_out_staging(Staging* s, field* _) noexcept nogil:
+cdef inline void _lay_out_staging(Staging* s) noexcept nogil:
+    cdef Kind kind = widened(s.q.p.kind)
     cdef Problem* p = &s.q.p
     cdef Py_ssize_t m = p.a.rows, n = p.a.columns, k = p.rhs.size
     cdef bint weighted = s.fit.minimum_norm and s.q.e.weights.data != NULL
-    s.fit.x, s.fit.residuals = take_rows(&s.arena, k, n, _), take_reals(&s.arena, k)
+    s.fit.x, s.fit.residuals = take_rows(&s.arena, k, n, kind), take_reals(&s.arena, k)
     s.fit.results.stored = take(&s.arena, k)
     if s.q.reports and not s.fit.minimum_norm:
-        s.fit.root, s.fit.dependent = take_rows(&s.arena, n, n, _), take(&s.arena, n)
-    s.weighted = take_rows(&s.arena, m * weighted, n, _)
-    s.rhs = take_rows(&s.arena, k * (weighted or not p.b or p.rhs.count > 1), m, _)
+        s.fit.root, s.fit.dependent = take_rows(&s.arena, n, n, kind), take(&s.arena, n)
+    s.weighted = take_rows(&s.arena, m * weighted, n, kind)
+    s.rhs = take_rows(&s.arena, k * (weighted or not p.b or p.rhs.count > 1), m, kind)
 
 
 cdef inline bint open_staging(
-    Staging* s, Fits* q, Offsets at, int threads, Call* call, field* _,
+    Staging* s, Fits* q, Offsets at, int threads, Call* call,
 ) noexcept nogil:
     """False if memory is short, which is recorded. Otherwise the arena must be released."""
     cdef Problem* p = &q.p
@@ -76,7 +80,7 @@ cdef inline bint open_staging(
     s.fit.results.q, s.fit.results.at = q, at
     s.arena = Arena(NULL, 0)
     while <double>p.a.rows * p.a.columns <= MAX_ENTRIES and laying_out(&s.arena):
-        _lay_out_staging(s, _)
+        _lay_out_staging(s)
     if not s.arena.block:
         record(p, out_of_memory(max(s.arena.used, 8.0 * p.a.rows * p.a.columns)))
         return False
@@ -84,40 +88,41 @@ cdef inline bint open_staging(
     return True
 
 
-cdef inline Operand _weighted_rows(Staging* s, field* _) noexcept nogil:
+cdef inline Operand _weighted_rows(Staging* s) noexcept nogil:
     cdef Matrix* rows = &s.weighted
     cdef Py_ssize_t i
     cdef double root
-    dense.fetch_block(s.a, 0, rows.rows, 0, rows.columns, row_of(rows, 0, _), rows.stride)
+    dense.fetch_matrix(s.a, rows[0])
     for i in range(rows.rows):
         root = sqrt(weight_of(&s.fit.e, i))
         if root:
-            dense.scale_row(row_of(rows, i, _), rows.columns, root)
+            dense.scale_row(row_of(rows, i), root)
         else:
-            memset(<char*>row_of(rows, i, _), 0, rows.columns * sizeof(field))
-    return rows_as_operand(rows, 0, rows.rows, _)
+            clear_row(row_of(rows, i))
+    return rows_as_operand(rows, 0, rows.rows)
 
 
-cdef inline void _copy_rhs(Staging* s, field* _) noexcept nogil:
+cdef inline void _copy_rhs(Staging* s) noexcept nogil:
     cdef Problem* p = &s.q.p
     cdef Py_ssize_t rhs, i
     cdef double factor
+    cdef cdouble value
     cdef char* b
-    cdef field* row
-    clear_rows(&s.rhs, _)
+    clear_rows(&s.rhs)
     for rhs in range(p.rhs.size):
-        row, b = row_of(&s.rhs, rhs, _), p.b + locate(&p.rhs, rhs, s.at).b
+        b = p.b + locate(&p.rhs, rhs, s.at).b
         if not p.b:
-            row[rhs] = 1
+            set_entry(&s.rhs, rhs, rhs, 1)
             continue
         for i in range(p.a.rows):
             factor = sqrt(weight_of(&s.fit.e, i)) if s.fit.minimum_norm else 1
             if factor:
-                row[i] = conjugate_of(read(b + i * p.b_stride, p.b_kind, _)) * factor
-    s.fit.e.rhs = rows_as_operand(&s.rhs, 0, p.rhs.size, _)
+                value = get_value(b + i * p.b_stride, p.b_kind)
+                set_entry(&s.rhs, rhs, i, conjugate_of(value) * factor)
+    s.fit.e.rhs = rows_as_operand(&s.rhs, 0, p.rhs.size)
 
 
-cdef inline void _set_equations(Staging* s, field* _) noexcept nogil:
+cdef inline void _set_equations(Staging* s) noexcept nogil:
     cdef Problem* p = &s.q.p
     cdef Equations* e = &s.fit.e
     e[0] = equations_at(s.q, s.at)
@@ -125,15 +130,15 @@ cdef inline void _set_equations(Staging* s, field* _) noexcept nogil:
         p.b + s.at.b, p.b_kind, p.rhs.size, p.a.rows, p.rhs.strides[0].b if p.rhs.count else 0,
         p.b_stride, conjugated=True, extents=NULL)
     if s.rhs.rows:
-        _copy_rhs(s, _)
+        _copy_rhs(s)
     if s.fit.minimum_norm:
-        e.m = _weighted_rows(s, _) if e.weights.data else s.a
+        e.m = _weighted_rows(s) if e.weights.data else s.a
         e.weights.data = NULL
     else:
         e.m = adjoint_of(s.a)
 
 
-cdef inline bint _solve_as_system(Staging* s, field* _) noexcept nogil:
+cdef inline bint _solve_as_system(Staging* s) noexcept nogil:
     """False if it is not the caller's own square matrix with no option, or is refused."""
     cdef Fits* q = s.q
     cdef double tol = s.fit.request.tol
@@ -142,37 +147,37 @@ cdef inline bint _solve_as_system(Staging* s, field* _) noexcept nogil:
     if s.fit.cutoff or q.e.weights.data or q.e.scales or q.singular_values:
         return False
     s.fit.request.tol = system_tol(tol, s.a.rows)
-    cdef bint solved = _solve_square(q, s.at, &s.fit, _)
+    cdef bint solved = solve_square(q, s.at, &s.fit)
     s.fit.request.tol = tol
     return solved
 
 
-cdef inline void solve_staged(Staging* s, field* _) noexcept nogil:
+cdef inline void solve_staged(Staging* s) noexcept nogil:
     """Fit s.a. A square one may be fitted again, with a copy in its place."""
-    s.is_system = _solve_as_system(s, _)
+    s.is_system = _solve_as_system(s)
     if s.is_system:
         s.fit.rank = s.a.rows
         return
-    _set_equations(s, _)
+    _set_equations(s)
     if s.q.forgetting:
-        fit_faded(&s.fit, _)
+        fit_faded(&s.fit)
     else:
-        fit_any(&s.fit, _)
+        fit_any(&s.fit)
 
 
-cdef inline bint _is_finite_rhs(Equations* e, Py_ssize_t rhs, field* _) noexcept nogil:
+cdef inline bint _is_finite_rhs(Equations* e, Py_ssize_t rhs) noexcept nogil:
     cdef Py_ssize_t i
     for i in range(e.rhs.columns):
-        if weight_of(e, i) and entry_of(&e.rhs, rhs, i, _) * 0 != 0:
+        if weight_of(e, i) and given_entry(&e.rhs, rhs, i) * 0 != 0:
             return False
     return True
 
 
-cdef inline bint _is_in_range(field* row, Py_ssize_t n, bint single) noexcept nogil:
-    return dense.is_finite(row, n) and (not single or <float>dense.largest_of(row, n) < INFINITY)
+cdef inline bint _is_in_range(Row row, bint single) noexcept nogil:
+    return dense.is_finite(row) and (not single or <float>dense.largest_of(row) < INFINITY)
 
 
-cdef inline void store_staged(Staging* s, field* _) noexcept nogil:
+cdef inline void store_staged(Staging* s) noexcept nogil:
     """Store the answers and their figures, or record their failures."""
     cdef Problem* p = &s.q.p
     cdef Fit* fit = &s.fit
@@ -182,24 +187,21 @@ cdef inline void store_staged(Staging* s, field* _) noexcept nogil:
     cdef bint answered = has_answer(fit)
     cdef char* target
     cdef Failure failure
-    cdef field* row
     for rhs in range(0 if s.is_system else p.rhs.size):
         if answered and is_stored(fit, rhs):
             continue
-        row = row_of(&fit.x, rhs, _)
         x = locate(&p.rhs, rhs, s.at).x
         failure = fit.failure
-        if answered and not _is_in_range(row, n, is_single(kind)):
-            failure = failure_of(
-                OVERFLOW if _is_finite_rhs(&fit.e, rhs, _) else NOT_FINITE, fit.rcond)
+        if answered and not _is_in_range(row_of(&fit.x, rhs), is_single(kind)):
+            failure = failure_of(OVERFLOW if _is_finite_rhs(&fit.e, rhs) else NOT_FINITE, fit.rcond)
         if failure.reason:
             failure.system = system_at(p, x) if failure.system >= 0 else -1
             record(p, failure)
             if p.errors != WARN or not answered or failure.reason == NOT_FINITE:
                 fit.residuals[rhs] = NAN
                 for j in range(n):
-                    row[j] = NAN
+                    set_entry(&fit.x, rhs, j, NAN)
         target = p.x + x * size
         for j in range(n):
-            write(target + j * step, kind, conjugate_of(row[j]) + 0)
+            set_value(target + j * step, kind, conjugate_of(get_entry(&fit.x, rhs, j)) + 0)
         store_figures(s.q, x, fit.residuals[rhs], fit.rank * answered, fit.rcond)

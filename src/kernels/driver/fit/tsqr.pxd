@@ -2,15 +2,15 @@
 # threads in *shares*, whose triangles are merged. Neither depends on the number of threads.
 
 from data.equations cimport Equations, share_for
-from data.matrix cimport Matrix, row_of, take_lq, take_rows
+from data.matrix cimport some_rows, take_lq, take_rows
 from data.operations cimport lay_out_panels
 from data.triangle cimport Pivoting, Triangle, empty_triangle, equations_of, take_swaps
 from householder._simd cimport dense
 from machine.arena cimport MAX_ENTRIES, Arena, laying_out, take_reals
-from machine.scalar cimport kind_of, pieces, round_up
+from machine.scalar cimport pieces, round_up, size_of
 from machine.team cimport Call, Team, interrupted, release, run_tasks
 from machine.tuning cimport BLOCKED_RHS, MAX_PANEL, MAX_SHARES, PADDING, PIECE_BYTES, UNBLOCKED_ROWS
-from machine.types cimport field
+from machine.types cimport Kind
 
 cdef enum Intake:
     IN_PIECES
@@ -31,27 +31,27 @@ ctypedef struct Sharing:
     Pivoting pivoting
 
 
-cdef inline Py_ssize_t piece_for(Py_ssize_t n, Py_ssize_t nrhs, field* _) noexcept nogil:
-    return round_up(max(PIECE_BYTES // ((n + nrhs) * <Py_ssize_t>sizeof(field)), 16 * n), PADDING)
+cdef inline Py_ssize_t piece_for(Py_ssize_t n, Py_ssize_t nrhs, Kind kind) noexcept nogil:
+    return round_up(max(PIECE_BYTES // ((n + nrhs) * size_of(kind)), 16 * n), PADDING)
 
 
 cdef inline void _lay_out_tsqr(
-    TSQR* c, Py_ssize_t n, Py_ssize_t nrhs, bint many, field* _,
+    TSQR* c, Py_ssize_t n, Py_ssize_t nrhs, bint many, Kind kind,
 ) noexcept nogil:
     cdef Triangle* t = &c.t
     cdef Arena* arena = &c.arena
     cdef Py_ssize_t columns = t.head + c.piece
-    t.f = take_lq(arena, n + nrhs, n, columns, kind_of(_))
-    t.rhs = Matrix(<char*>row_of(&t.f.factors, n, _), nrhs, columns, t.f.factors.stride)
+    t.f = take_lq(arena, n + nrhs, n, columns, kind)
+    t.rhs = some_rows(&t.f.factors, n, nrhs)
     t.scales, t.rss = take_reals(arena, n + nrhs), take_reals(arena, nrhs)
     t.levels, t.roots = take_reals(arena, columns), take_reals(arena, columns)
-    t.sizes = take_rows(arena, 1, columns, _).data
+    t.sizes = take_rows(arena, 1, columns, kind).data
     t.swaps = take_swaps(arena, n)
-    lay_out_panels(&c.team, arena, n if many or n > UNBLOCKED_ROWS else 0, columns, 0, _)
+    lay_out_panels(&c.team, arena, n if many or n > UNBLOCKED_ROWS else 0, columns, 0, kind)
 
 
 cdef inline bint open_tsqr(
-    TSQR* c, Equations* e, Intake intake, Py_ssize_t solved_rhs, int threads, Call* call, field* _,
+    TSQR* c, Equations* e, Kind kind, Intake intake, Py_ssize_t solved_rhs, int threads, Call* call,
 ) noexcept nogil:
     """An empty triangle for these equations; or False if memory is short. It must be closed.
 
@@ -60,18 +60,18 @@ cdef inline bint open_tsqr(
     cdef Py_ssize_t n = e.m.rows, nrhs = e.rhs.rows
     c.piece, c.t.head = e.m.columns, 0
     if intake == IN_PIECES:
-        c.piece = min(piece_for(n, nrhs, _), max(e.m.columns, n))
+        c.piece = min(piece_for(n, nrhs, kind), max(e.m.columns, n))
         c.t.head = round_up(n, PADDING)
     c.team.threads, c.team.call = threads, call
     c.arena = Arena(NULL, 0)
     if <double>(n + nrhs + MAX_PANEL) * (c.piece + c.t.head) > MAX_ENTRIES:
-        c.arena.used = MAX_ENTRIES * sizeof(field)
+        c.arena.used = MAX_ENTRIES * size_of(kind)
         return False
     while laying_out(&c.arena):
-        _lay_out_tsqr(c, n, nrhs, solved_rhs >= BLOCKED_RHS, _)
+        _lay_out_tsqr(c, n, nrhs, solved_rhs >= BLOCKED_RHS, kind)
     if not c.arena.block:
         return False
-    empty_triangle(&c.t, _)
+    empty_triangle(&c.t)
     return True
 
 
@@ -81,23 +81,23 @@ cdef inline void close_tsqr(TSQR* c) noexcept nogil:
 
 
 cdef inline void _add_pieces(
-    TSQR* c, Equations* e, Py_ssize_t first, Py_ssize_t last, Pivoting pivoting, field* _,
+    TSQR* c, Equations* e, Py_ssize_t first, Py_ssize_t last, Pivoting pivoting,
 ) noexcept nogil:
     while first < last:
-        dense.update_triangle(&c.t, e, first, min(last - first, c.piece), pivoting, &c.team, _)
+        dense.update_triangle(&c.t, e, first, min(last - first, c.piece), pivoting, &c.team)
         first += c.piece
         if first < last and interrupted(c.team.call):
             return
 
 
-cdef inline void _share_task(void* data, Py_ssize_t index, int _thread, field* _) noexcept nogil:
+cdef inline void _share_task(void* data, Py_ssize_t index, int _thread) noexcept nogil:
     cdef Sharing* job = <Sharing*>data
     _add_pieces(
         job.parts + index, job.e, index * job.share, min((index + 1) * job.share, job.e.m.columns),
-        job.pivoting, _)
+        job.pivoting)
 
 
-cdef inline bint add_equations(TSQR* c, Equations* e, Pivoting pivoting, field* _) noexcept nogil:
+cdef inline bint add_equations(TSQR* c, Equations* e, Pivoting pivoting) noexcept nogil:
     """False if memory is short, or on an interruption."""
     cdef Py_ssize_t n = e.m.rows, count = e.m.columns, nrhs = e.rhs.rows, i
     cdef TSQR parts[MAX_SHARES]
@@ -108,16 +108,16 @@ cdef inline bint add_equations(TSQR* c, Equations* e, Pivoting pivoting, field* 
     cdef Equations part
     # With many unknowns, one piece has work enough for the whole team.
     if shares <= 1 or n > 2 * MAX_PANEL:
-        _add_pieces(c, e, 0, count, pivoting, _)
+        _add_pieces(c, e, 0, count, pivoting)
         return not c.team.call.interrupted
     for i in range(shares):
-        opened &= open_tsqr(parts + i, e, IN_PIECES, nrhs, 1, c.team.call, _)
+        opened &= open_tsqr(parts + i, e, c.t.rhs.kind, IN_PIECES, nrhs, 1, c.team.call)
     if opened:
-        run_tasks(&c.team, shares, count * (n + 16.0) * (n + nrhs), _share_task[field], &job, _)
+        run_tasks(&c.team, shares, count * (n + 16.0) * (n + nrhs), _share_task, &job)
     for i in range(shares):
         if opened and not c.team.call.interrupted:
-            part = equations_of(&parts[i].t, _)
-            _add_pieces(c, &part, 0, n, pivoting, _)
+            part = equations_of(&parts[i].t)
+            _add_pieces(c, &part, 0, n, pivoting)
             c.t.lightest = min(c.t.lightest, parts[i].t.lightest)
             c.t.finite &= parts[i].t.finite
         close_tsqr(parts + i)
