@@ -22,6 +22,9 @@
 # A matrix with many zeros comes with `spans`, which say where each row of L starts and
 # where each reflector ends. Nothing outside them is computed, so a zero there stays exact.
 # A reflector of length one does nothing, and for a triangle the method is substitution.
+#
+# Up to four `rows` are taken together, to share the loads of the other operand. Each call passes
+# that count as a constant, so that the compiler unrolls the loops over it.
 
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 
@@ -32,33 +35,26 @@ from machine.team cimport prefetch
 from machine.tuning cimport LONG_SUM
 from machine.types cimport number
 from machine.vec cimport (
-    Dot, Four, One, Three, Two, Vec, absolute, add_parts, at_most, choose, conjugate, divided,
-    first, first_part, fma, from_parts, inlined, isolated, keep_before, keep_from, load, magnitude,
-    mul_add, mul_sub, real_parts, root, splat, store, times, total, width_of,
+    Dot, Vec, absolute, add_parts, at_most, choose, conjugate, divided, first, first_part, fma,
+    from_parts, inlined, isolated, keep_before, keep_from, load, magnitude, mul_add, mul_sub,
+    real_parts, root, splat, store, times, total, width_of,
 )
-
-# Rows are taken up to four at a time, to share the loads of the other operand.
-ctypedef fused group:
-    One
-    Two
-    Three
-    Four
 
 
 cdef inline void dot_rows(
     number[:, ::1] c, Py_ssize_t row, number[:, ::1] v, Py_ssize_t k, Py_ssize_t start,
-    Py_ssize_t stop, Py_ssize_t edge, Vec[number] piece, Vec[number]* dots, group* _,
+    Py_ssize_t stop, Py_ssize_t edge, Vec[number] piece, Vec[number]* dots, Py_ssize_t rows,
 ) noexcept nogil:
     """Fill dots[i] with the sum of c[row + i, j] conj(v[k, j]), over whole vectors start..stop.
 
     One more vector, at column `edge`, is only partly v's: `piece` stands for v there.
     """
-    cdef Py_ssize_t rows = sizeof(group), width = width_of(<number*>NULL), j = start, i
+    cdef Py_ssize_t width = width_of(<number*>NULL), j = start, i
     cdef Dot[number] sums[4]
     for i in range(4):
         sums[i].clear()
     # A single row keeps two sums, so that neither waits for the other.
-    if group is One:
+    if rows == 1:
         while j + width < stop:
             for i in range(2):
                 sums[i].add(load(&c[row, j + i * width]), load(&v[k, j + i * width]))
@@ -90,12 +86,12 @@ cdef inline void subtract_multiples(
 
 cdef inline void reflect_rows(
     number[:, ::1] c, Py_ssize_t row, number[:, ::1] v, Py_ssize_t k, Py_ssize_t start,
-    Py_ssize_t stop, Vec[number] lead, Vec[number] tau, group* _,
+    Py_ssize_t stop, Vec[number] lead, Vec[number] tau, Py_ssize_t rows,
 ) noexcept nogil:
     """The rank-1 update C - tau (C v^H) v of a group of rows."""
-    cdef Py_ssize_t rows = sizeof(group), width = width_of(<number*>NULL), i
+    cdef Py_ssize_t width = width_of(<number*>NULL), i
     cdef Vec[number] amounts[4]
-    dot_rows[number, group](c, row, v, k, start + width, stop, start, lead, amounts, NULL)
+    dot_rows(c, row, v, k, start + width, stop, start, lead, amounts, rows)
     for i in range(rows):
         amounts[i] = amounts[i] * tau
     subtract_multiples(c, row, rows, amounts, v, k, start, stop, lead)
@@ -158,14 +154,14 @@ cdef inline isolated long_square(
 
 cdef inline Vec[number] make_reflector(
     number[:, ::1] c, Py_ssize_t k, Py_ssize_t column, Py_ssize_t stop, number[::1] beta,
-    double[::1] tau, group* _,
+    double[::1] tau, Py_ssize_t rows,
 ) noexcept nogil:
     """Turn c[k, column:stop] into v, and reflect the rest of the group that starts with row k.
 
     v differs from the row only in its head, so the pass that finds the norm also takes the
     products with the other rows. Returns the first vector of v.
     """
-    cdef Py_ssize_t rows = sizeof(group), width = width_of(<number*>NULL), i
+    cdef Py_ssize_t width = width_of(<number*>NULL), i
     cdef Py_ssize_t start = column & -width
     cdef Vec[number] dots[4]
     cdef Vec[number] head, lead, square, beta_k, tau_k
@@ -173,7 +169,7 @@ cdef inline Vec[number] make_reflector(
     cdef bint enlarged = False
     while True:
         head, lead = splat(c[k, column]), keep_from(load(&c[k, start]), column + 1 - start)
-        dot_rows[number, group](c, k, c, k, start + width, stop, start, lead, dots, NULL)
+        dot_rows(c, k, c, k, start + width, stop, start, lead, dots, rows)
         if stop - start > LONG_SUM * width:
             long_square(&c[k, start + width], stop - start - width, lead, &square)
             dots[0] = square
@@ -204,16 +200,16 @@ cdef inline void factor_rows(
         column, stop = k + offset, end_of(spans, k, c.shape[1], <number*>NULL)
         start, odd = column & -width_of(<number*>NULL), (end - k) & 3
         if odd == 0:
-            lead = make_reflector[number, Four](c, k, column, stop, beta, tau, NULL)
+            lead = make_reflector(c, k, column, stop, beta, tau, rows=4)
         elif odd == 3:
-            lead = make_reflector[number, Three](c, k, column, stop, beta, tau, NULL)
+            lead = make_reflector(c, k, column, stop, beta, tau, rows=3)
         elif odd == 2:
-            lead = make_reflector[number, Two](c, k, column, stop, beta, tau, NULL)
+            lead = make_reflector(c, k, column, stop, beta, tau, rows=2)
         else:
-            lead = make_reflector[number, One](c, k, column, stop, beta, tau, NULL)
+            lead = make_reflector(c, k, column, stop, beta, tau, rows=1)
         row, tau_k = k + (odd if odd else 4), Vec[number](tau[k])
         while row < end and tau[k] != 0:
-            reflect_rows[number, Four](c, row, c, k, start, stop, lead, tau_k, NULL)
+            reflect_rows(c, row, c, k, start, stop, lead, tau_k, rows=4)
             row += 4
 
 
@@ -237,16 +233,16 @@ cdef inline Vec[number] over(Vec[number] value, number beta) noexcept nogil:
 
 cdef inline void find_unknowns(
     number[:, ::1] y, Py_ssize_t rhs, number[:, ::1] c, Py_ssize_t row, Py_ssize_t offset,
-    Py_ssize_t start, number[::1] beta, group* _,
+    Py_ssize_t start, number[::1] beta, Py_ssize_t rows,
 ) noexcept nogil:
     """Find the unknowns of a group of rows of L, which are zero before column `start`."""
-    cdef Py_ssize_t rows = sizeof(group), column = row + offset, near = max(column - 4, start), i, j
+    cdef Py_ssize_t column = row + offset, near = max(column - 4, start), i, j
     cdef Py_ssize_t edge = near & -width_of(<number*>NULL)
     cdef Vec[number] rest[4]
     cdef Vec[number] value = Vec[number](0.0)
     if near > edge:
         value = keep_before(load(&y[rhs, edge]), near - edge)
-    dot_rows[number, group](c, row, y, rhs, start, edge, edge, value, rest, NULL)
+    dot_rows(c, row, y, rhs, start, edge, edge, value, rest, rows)
     for i in range(rows):
         rest[i] = conjugate(splat(y[rhs, column + i])) - rest[i]
     # The latest unknowns go in one by one, so that the sums need not wait for them.
@@ -269,18 +265,18 @@ cdef inline void solve_lower(
         start = first_of(spans, row)
         for rhs in range(y.shape[0]):
             if row + 4 <= beta.shape[0]:
-                find_unknowns[number, Four](y, rhs, c, row, offset, start, beta, NULL)
+                find_unknowns(y, rhs, c, row, offset, start, beta, rows=4)
             else:
-                find_unknowns[number, One](y, rhs, c, row, offset, start, beta, NULL)
+                find_unknowns(y, rhs, c, row, offset, start, beta, rows=1)
         row += 4 if row + 4 <= beta.shape[0] else 1
 
 
 cdef inline void find_unknowns_adjoint(
     number[:, ::1] y, Py_ssize_t rhs, number[:, ::1] c, Py_ssize_t row, Py_ssize_t offset,
-    Py_ssize_t start, number[::1] beta, group* _,
+    Py_ssize_t start, number[::1] beta, Py_ssize_t rows,
 ) noexcept nogil:
     """Find the unknowns of a group of rows of L, and take them from all before, back to `start`."""
-    cdef Py_ssize_t rows = sizeof(group), width = width_of(<number*>NULL), column = row + offset
+    cdef Py_ssize_t width = width_of(<number*>NULL), column = row + offset
     cdef Py_ssize_t j = max(column - 1, 0) & -width, i, later
     cdef Vec[number] found[4]
     cdef Vec[number] value = load(&y[rhs, j])
@@ -314,9 +310,9 @@ cdef inline void solve_lower_adjoint(
         start = first_of(spans, row)
         for rhs in range(y.shape[0]):
             if stop & 3:
-                find_unknowns_adjoint[number, One](y, rhs, c, row, offset, start, beta, NULL)
+                find_unknowns_adjoint(y, rhs, c, row, offset, start, beta, rows=1)
             else:
-                find_unknowns_adjoint[number, Four](y, rhs, c, row, offset, start, beta, NULL)
+                find_unknowns_adjoint(y, rhs, c, row, offset, start, beta, rows=4)
         stop = row
 
 

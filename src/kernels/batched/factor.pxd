@@ -6,25 +6,21 @@ from batched.layout cimport BETA, INVERSES, MATRIX, SQUARES, TAU, Batch, matrix_
 from dense.core cimport reflect_head
 from machine.types cimport field
 from machine.vec cimport (
-    VECTOR_BYTES, Four, One, Two, Vec, add_parts, bundle, conjugate, fma, inlined, mul_add, mul_sub,
-    times,
+    VECTOR_BYTES, Vec, add_parts, conjugate, fma, inlined, mul_add, mul_sub, times,
 )
-
-# Whether the rows of a bundle share one matrix, or each has its own, `step` vectors on.
-ctypedef fused sharing:
-    One
-    Two
 
 
 cdef inline inlined _reflect(
     Vec[field]* c, Vec[field]* v, Vec[field]* tau, Py_ssize_t step, Py_ssize_t k, Py_ssize_t n,
-    bundle* _rows, sharing* _,
+    Py_ssize_t rows,
 ) noexcept nogil:
-    """C - w (C v^H) v for a bundle of rows of length n, and v from column k on."""
-    cdef Py_ssize_t rows = sizeof(bundle), i, j
+    """C - tau (C v^H) v for up to four rows of length n, and v from column k on.
+
+    The rows have reflectors `step` vectors apart; or if that is 0, the same one.
+    """
+    cdef Py_ssize_t i, j
     cdef Vec[field] amounts[4]
-    cdef Vec[field] piece
-    step = 0 if sharing is One else step
+    cdef Vec[field] pieces_of_v[4]
     for i in range(rows):
         amounts[i] = times(c[i * n + k], conjugate(v[i * step + k]))
     for j in range(k + 1, n):
@@ -34,9 +30,9 @@ cdef inline inlined _reflect(
         amounts[i] = amounts[i] * tau[i * step]
     for j in range(k, n):
         for i in range(rows):
-            if i == 0 or sharing is Two:
-                piece = v[i * step + j]
-            c[i * n + j] = mul_sub(piece, amounts[i], c[i * n + j])
+            pieces_of_v[i] = v[i * step + j]
+        for i in range(rows):
+            c[i * n + j] = mul_sub(pieces_of_v[i], amounts[i], c[i * n + j])
 
 
 cdef inline inlined _make_reflector(
@@ -65,7 +61,7 @@ cdef inline void _factor_row(
     cdef Py_ssize_t i
     _make_reflector[field](c + k * n, m, k, n, n)
     for i in range(k + 1, end):
-        _reflect[field, One, One](c + i * n, c + k * n, m + TAU * n + k, 0, k, n, NULL, NULL)
+        _reflect[field](c + i * n, c + k * n, m + TAU * n + k, 0, k, n, 1)
 
 
 cdef inline void factor_long_lanes(
@@ -81,13 +77,13 @@ cdef inline void factor_long_lanes(
         v, i = c + k * length, k + 1
         _make_reflector[field](v, m, k, length, n)
         while i + 4 <= n:
-            _reflect[field, Four, One](c + i * length, v, tau + k, 0, k, length, NULL, NULL)
+            _reflect[field](c + i * length, v, tau + k, 0, k, length, 4)
             i += 4
         if i + 2 <= n:
-            _reflect[field, Two, One](c + i * length, v, tau + k, 0, k, length, NULL, NULL)
+            _reflect[field](c + i * length, v, tau + k, 0, k, length, 2)
             i += 2
         if i < n:
-            _reflect[field, One, One](c + i * length, v, tau + k, 0, k, length, NULL, NULL)
+            _reflect[field](c + i * length, v, tau + k, 0, k, length, 1)
         square = m[BETA * n + k] * m[BETA * n + k]
         for i in range(k):
             lower[k * n + i], square = v[i], fma(v[i], v[i], square)
@@ -100,7 +96,7 @@ cdef inline void reflect_long_lanes(
     """By the reflectors of `factor_long_lanes`, first to last."""
     cdef Py_ssize_t k
     for k in range(n):
-        _reflect[field, One, One](row, c + k * length, m + TAU * n + k, 0, k, length, NULL, NULL)
+        _reflect[field](row, c + k * length, m + TAU * n + k, 0, k, length, 1)
 
 
 cdef inline void factor_lanes(Batch batch, Py_ssize_t n, field* _element) noexcept nogil:
@@ -114,23 +110,20 @@ cdef inline void factor_lanes(Batch batch, Py_ssize_t n, field* _element) noexce
                 m = matrix_of(batch, member, _element)
                 c = m + MATRIX * n + n * n
                 for earlier in range(k):
-                    _reflect[field, Four, One](
-                        c + k * n, c + earlier * n, m + TAU * n + earlier, 0, earlier, n, NULL,
-                        NULL)
+                    _reflect[field](
+                        c + k * n, c + earlier * n, m + TAU * n + earlier, 0, earlier, n, 4)
         end += 4 * (k == end)
         for member in range(batch.size):
             _factor_row[field](matrix_of(batch, member, _element), k, end, n)
 
 
-cdef inline void divide_lanes(
-    Vec[field]* y, Vec[field]* m, Py_ssize_t step, Py_ssize_t n, bundle* _rows,
-    sharing* _matrices,
+cdef inline inlined divide_lanes(
+    Vec[field]* y, Vec[field]* m, Py_ssize_t step, Py_ssize_t n, Py_ssize_t rows,
 ) noexcept nogil:
     """Each row b^H becomes y^H, where L y = b."""
-    step = 0 if sharing is One else step
     cdef Vec[field]* c = m + MATRIX * n + n * n
     cdef Vec[field] rests[4]
-    cdef Py_ssize_t rows = sizeof(bundle), i, j, k
+    cdef Py_ssize_t i, j, k
     for k in range(n):
         for i in range(rows):
             rests[i] = y[i * n + k]
@@ -152,19 +145,17 @@ cdef inline void divide_adjoint_lanes(Vec[field]* y, Vec[field]* m, Py_ssize_t n
             y[j] = mul_sub(c[i * n + j], found, y[j])
 
 
-cdef inline void _substitute(
-    Vec[field]* y, Vec[field]* m, Py_ssize_t step, Py_ssize_t n, bundle* _rows,
-    sharing* _matrices,
+cdef inline inlined _substitute(
+    Vec[field]* y, Vec[field]* m, Py_ssize_t step, Py_ssize_t n, Py_ssize_t rows,
 ) noexcept nogil:
     cdef Py_ssize_t k
-    divide_lanes[field, bundle, sharing](y, m, step, n, NULL, NULL)
+    divide_lanes[field](y, m, step, n, rows)
     for k in range(n - 2, -1, -1):
-        _reflect[field, bundle, sharing](
-            y, m + MATRIX * n + n * n + k * n, m + TAU * n + k, step, k, n, NULL, NULL)
+        _reflect[field](y, m + MATRIX * n + n * n + k * n, m + TAU * n + k, step, k, n, rows)
 
 
 cdef inline void substitute_lanes(Batch batch, Vec[field]* y, Py_ssize_t n) noexcept nogil:
-    """Each member's row b^H becomes x^H. The bundling changes no bit."""
+    """Each member's row b^H becomes x^H. Taking several together changes no bit."""
     cdef Vec[field]* m = <Vec[field]*>batch.matrices
     cdef Py_ssize_t step = batch.step, done = 0, i
     if n > 4:
@@ -173,10 +164,10 @@ cdef inline void substitute_lanes(Batch batch, Vec[field]* y, Py_ssize_t n) noex
         if done > batch.size:
             memset(<char*>(y + 3 * n), 0, n * VECTOR_BYTES)
         if done == 4 and step:
-            _substitute[field, Four, Two](y, m, step, n, NULL, NULL)
+            _substitute[field](y, m, step, n, 4)
         elif done == 4:
-            _substitute[field, Four, One](y, m, step, n, NULL, NULL)
+            _substitute[field](y, m, 0, n, 4)
         elif done:
-            _substitute[field, Two, Two](y, m, step, n, NULL, NULL)
+            _substitute[field](y, m, step, n, 2)
     for i in range(done, batch.size):
-        _substitute[field, One, One](y + i * n, m + i * step, 0, n, NULL, NULL)
+        _substitute[field](y + i * n, m + i * step, 0, n, 1)

@@ -33,7 +33,7 @@ from machine.arena cimport Arena, take
 from machine.scalar cimport is_single, parts_of, size_of
 from machine.types cimport field
 from machine.vec cimport (
-    VECTOR_BYTES, One, Vec, absolute, add_parts, at_most, both, choose, conjugate, fma, from_parts,
+    VECTOR_BYTES, Vec, absolute, add_parts, at_most, both, choose, conjugate, fma, from_parts,
     inverse_binade, larger, magnitude, part_flags, real_parts, root, rough_inverse, rough_root,
     smaller, swap_parts, width_of,
 )
@@ -194,7 +194,7 @@ cdef inline Vec[field] _solve_normal(Vec[field]* y, Vec[field]* t, Py_ssize_t n)
     """y becomes the d with d L L^H = -y. Returns the squared norm of d L."""
     cdef Vec[field] image = Vec[field](0.0)
     cdef Py_ssize_t j
-    divide_lanes[field, One, One](y, t, 0, n, NULL, NULL)
+    divide_lanes[field](y, t, 0, n, 1)
     for j in range(n):
         image, y[j] = fma(y[j], y[j], image), -y[j]
     divide_adjoint_lanes[field](y, t, n)

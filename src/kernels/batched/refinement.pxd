@@ -18,9 +18,8 @@ from machine.scalar cimport pseudorandom
 from machine.tuning cimport CLEAR_MARGIN
 from machine.types cimport field
 from machine.vec cimport (
-    Four, One, Two, Vec, absolute, add_parts, at_most, both, bundle, choose, conjugate, fma,
-    from_parts, isolated, larger, magnitude, mul_add, mul_sub, part_flags, root, rough_inverse,
-    rough_root, smaller, swap_parts,
+    Vec, absolute, add_parts, at_most, both, choose, conjugate, fma, from_parts, isolated, larger,
+    magnitude, mul_add, mul_sub, part_flags, root, rough_inverse, rough_root, smaller, swap_parts,
 )
 
 cdef enum:
@@ -43,7 +42,7 @@ cdef inline Vec[field] estimate_lanes(
         for i in range(n):
             y[i] = y[i] * m[SQUARES * n + i] if turn else from_parts(
                 rough_root(m[SQUARES * n + i]) * Vec[field](pseudorandom(i)), zero)
-        divide_lanes[field, One, One](y, m, 0, n, NULL, NULL)
+        divide_lanes[field](y, m, 0, n, 1)
         for i in range(n):
             top = fma(y[i], y[i], top)
         divide_adjoint_lanes[field](y, m, n)
@@ -76,10 +75,10 @@ cdef inline Vec[field] bound_rcond(
 
 cdef inline Vec[field] _residual_rows(
     Vec[field]* a, Vec[field]* b, Vec[field]* y, Vec[field]* y_low, Vec[field]* r, Py_ssize_t n,
-    bint exact, bundle* _rows,
+    bint exact, Py_ssize_t rows,
 ) noexcept nogil:
-    """Fill r for a bundle of rows; y_low may be NULL. Returns their backward error."""
-    cdef Py_ssize_t rows = sizeof(bundle), i, j, run
+    """Fill r for up to four rows; y_low may be NULL. Returns their backward error."""
+    cdef Py_ssize_t i, j, run
     cdef Vec[field] zero = Vec[field](0.0), error = zero, size, unknown
     cdef Vec[field] bounds[4]
     cdef Vec[field] highs[4]
@@ -129,21 +128,21 @@ cdef inline Vec[field] residual_in_lanes(
     cdef Vec[field]* y = rhs + Y * n
     cdef Vec[field]* r = rhs + R * n
     cdef Vec[field]* y_low = rhs + Y_LOW * n
-    cdef Vec[field] error = Vec[field](0.0)
+    cdef Vec[field] error = Vec[field](0.0), found
     cdef Py_ssize_t i = 0
     if not corrected:
         y_low = NULL
     while i + 4 <= n:
-        error = larger(_residual_rows[field, Four](
-            a + i * n, b + i, y, y_low, r + i, n, exact, NULL), error)
+        found = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, exact, 4)
+        error = larger(found, error)
         i += 4
     if n & 2:
-        error = larger(_residual_rows[field, Two](
-            a + i * n, b + i, y, y_low, r + i, n, exact, NULL), error)
+        found = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, exact, 2)
+        error = larger(found, error)
         i += 2
     if n & 1:
-        error = larger(_residual_rows[field, One](
-            a + i * n, b + i, y, y_low, r + i, n, exact, NULL), error)
+        found = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, exact, 1)
+        error = larger(found, error)
     return error
 
 

@@ -10,8 +10,7 @@ from machine.double_double cimport (
 )
 from machine.types cimport field
 from machine.vec cimport (
-    Four, One, Two, Vec, absolute, add_parts, bundle, conjugate, flattened, fma, from_parts,
-    mul_add, mul_sub,
+    Vec, absolute, add_parts, conjugate, flattened, fma, from_parts, inlined, mul_add, mul_sub,
 )
 
 # The three vectors that gather one entry of the gradient.
@@ -28,9 +27,10 @@ ctypedef struct Block:
 
 
 cdef inline void _find_some(
-    Block* block, Py_ssize_t first, Vec[field]* f, Vec[field]* t, Vec[field]* t_low, bundle* _,
+    Block* block, Py_ssize_t first, Vec[field]* f, Vec[field]* t, Vec[field]* t_low,
+    Py_ssize_t count,
 ) noexcept nogil:
-    cdef Py_ssize_t count = sizeof(bundle), n = block.n, stride = block.stride, i, j
+    cdef Py_ssize_t n = block.n, stride = block.stride, i, j
     cdef Vec[field]* m = <Vec[field]*>block.m + first
     cdef Vec[field]* bounds = <Vec[field]*>block.bounds + first
     cdef Vec[field] zero = Vec[field](0.0), factor
@@ -72,10 +72,10 @@ cdef inline flattened find_residual(
     cdef Block own = block[0]
     cdef Py_ssize_t i = 0
     while i + 4 <= own.count:
-        _find_some[field, Four](&own, i, f, t, t_low, NULL)
+        _find_some[field](&own, i, f, t, t_low, 4)
         i += 4
     while i < own.count:
-        _find_some[field, One](&own, i, f, t, t_low, NULL)
+        _find_some[field](&own, i, f, t, t_low, 1)
         i += 1
 
 
@@ -95,10 +95,10 @@ cdef inline Vec[field] weigh_residual(Block* block, Vec[field]* weights) noexcep
     return add_parts(square)
 
 
-cdef inline void _subtract_rows(
-    Block* block, Vec[field]* m, Vec[field]* sums, bundle* _,
+cdef inline inlined _subtract_rows(
+    Block* block, Vec[field]* m, Vec[field]* sums, Py_ssize_t rows,
 ) noexcept nogil:
-    cdef Py_ssize_t rows = sizeof(bundle), stride = block.stride, count = block.count, i, j
+    cdef Py_ssize_t stride = block.stride, count = block.count, i, j
     cdef Vec[field]* u = <Vec[field]*>block.high
     cdef Vec[field] entry
     cdef Vec[field] offsets[4]
@@ -130,7 +130,7 @@ cdef inline void subtract_gradient(Block* block, Vec[field]* sums) noexcept nogi
     cdef Vec[field]* m = <Vec[field]*>block.m
     cdef Py_ssize_t j = 0
     while j + 2 <= block.n:
-        _subtract_rows[field, Two](block, m + j * block.stride, sums + j * SUM, NULL)
+        _subtract_rows[field](block, m + j * block.stride, sums + j * SUM, 2)
         j += 2
     if j < block.n:
-        _subtract_rows[field, One](block, m + j * block.stride, sums + j * SUM, NULL)
+        _subtract_rows[field](block, m + j * block.stride, sums + j * SUM, 1)

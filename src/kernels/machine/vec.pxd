@@ -25,8 +25,8 @@ cdef extern from "machine/vec.h" namespace "hh" nogil:
         void merge(Dot[T] b)
         Vec[T] value()
 
-    # A fused argument of one of these types makes sizeof() a loop bound that the
-    # compiler can unroll.
+    # For a function that is never inlined: a fused argument of one of these types makes sizeof() a
+    # loop bound that the compiler can unroll.
     ctypedef struct One "hh::Count<1>":
         pass
     ctypedef struct Two "hh::Count<2>":
@@ -103,12 +103,6 @@ cdef extern from *:
     ctypedef void inlined "__attribute__((always_inline, flatten)) void"
     # That of one that is never inlined, because it needs every register.
     ctypedef void isolated "__attribute__((noinline, flatten)) void"
-
-# Rows are taken several at a time, so that their sums do not wait for each other.
-ctypedef fused bundle:
-    One
-    Two
-    Four
 
 
 cdef inline Py_ssize_t width_of(number* _) noexcept nogil:
