@@ -28,12 +28,11 @@
 
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 
-from data.matrix cimport Span, first_of
 from dense.rows cimport end_of
-from machine.scalar cimport modulus, tiny_of, unit_scale
+from layout.matrix cimport Span, first_of
+from machine.scalar cimport modulus, number, tiny_of, unit_scale
 from machine.team cimport prefetch
 from machine.tuning cimport LONG_SUM
-from machine.types cimport number
 from machine.vec cimport (
     Dot, Vec, absolute, add_parts, at_most, choose, conjugate, divided, first, first_part, fma,
     from_parts, inlined, isolated, keep_before, keep_from, load, magnitude, mul_add, mul_sub,
@@ -145,9 +144,11 @@ cdef inline isolated long_square(
     cdef Py_ssize_t width = width_of(row), j = 0, end
     cdef Vec[number] run, whole = lead * lead
     while j < count:
-        run, end = Vec[number](0.0), min(j + LONG_SUM * width, count)
+        run = Vec[number](0.0)
+        end = min(j + LONG_SUM * width, count)
         while j < end:
-            run, j = fma(load(row + j), load(row + j), run), j + width
+            run = fma(load(row + j), load(row + j), run)
+            j += width
         whole = whole + run
     square[0] = add_parts(total(whole))
 
@@ -168,7 +169,8 @@ cdef inline Vec[number] make_reflector(
     cdef double undo = 1
     cdef bint enlarged = False
     while True:
-        head, lead = splat(c[k, column]), keep_from(load(&c[k, start]), column + 1 - start)
+        head = splat(c[k, column])
+        lead = keep_from(load(&c[k, start]), column + 1 - start)
         dot_rows(c, k, c, k, start + width, stop, start, lead, dots, rows)
         if stop - start > LONG_SUM * width:
             long_square(&c[k, start + width], stop - start - width, lead, &square)
@@ -177,11 +179,13 @@ cdef inline Vec[number] make_reflector(
         # and its tau stay in range.
         if enlarged or not first_part(add_parts(head * head) + dots[0]) < 1e-12:
             break
-        undo, enlarged = enlarge_row(c, k, column, stop), True
+        undo = enlarge_row(c, k, column, stop)
+        enlarged = True
     reflect_head[number](&head, real_parts(dots[0]), &beta_k, &tau_k)
     lead = lead | keep_from(keep_before(head, column + 1 - start), column - start)
     c[k, column] = first(head)
-    beta[k], tau[k] = first(beta_k * Vec[number](undo)), first_part(tau_k)
+    beta[k] = first(beta_k * Vec[number](undo))
+    tau[k] = first_part(tau_k)
     if rows > 1 and tau[k] != 0:
         for i in range(1, rows):
             dots[i] = mul_add(splat(c[k + i, column]), conjugate(head), dots[i]) * tau_k
@@ -197,8 +201,10 @@ cdef inline void factor_rows(
     cdef Py_ssize_t k, odd, row, column, start, stop
     cdef Vec[number] lead, tau_k
     for k in range(top, bottom):
-        column, stop = k + offset, end_of(spans, k, c.shape[1], <number*>NULL)
-        start, odd = column & -width_of(<number*>NULL), (end - k) & 3
+        column = k + offset
+        stop = end_of(spans, k, c.shape[1], <number*>NULL)
+        start = column & -width_of(<number*>NULL)
+        odd = (end - k) & 3
         if odd == 0:
             lead = make_reflector(c, k, column, stop, beta, tau, rows=4)
         elif odd == 3:
@@ -207,7 +213,8 @@ cdef inline void factor_rows(
             lead = make_reflector(c, k, column, stop, beta, tau, rows=2)
         else:
             lead = make_reflector(c, k, column, stop, beta, tau, rows=1)
-        row, tau_k = k + (odd if odd else 4), Vec[number](tau[k])
+        row = k + (odd if odd else 4)
+        tau_k = Vec[number](tau[k])
         while row < end and tau[k] != 0:
             reflect_rows(c, row, c, k, start, stop, lead, tau_k, rows=4)
             row += 4
@@ -333,9 +340,11 @@ cdef inline void reflect_twice(
     with_m.clear()
     between.clear()
     while j < stop:
-        v_k, v_m = load(&c[k, j]), load(&c[m, j])
+        v_k = load(&c[k, j])
+        v_m = load(&c[m, j])
         if j < clear:
-            v_k, v_m = keep_from(v_k, k + offset - j), keep_from(v_m, m + offset - j)
+            v_k = keep_from(v_k, k + offset - j)
+            v_m = keep_from(v_m, m + offset - j)
         with_k.add(load(&y[rhs, j]), v_k)
         with_m.add(load(&y[rhs, j]), v_m)
         between.add(v_k, v_m)
@@ -344,9 +353,11 @@ cdef inline void reflect_twice(
     t = mul_sub(s, total(between.value()), total(with_m.value())) * Vec[number](tau_m)
     j = start
     while j < stop:
-        v_k, v_m = load(&c[k, j]), load(&c[m, j])
+        v_k = load(&c[k, j])
+        v_m = load(&c[m, j])
         if j < clear:
-            v_k, v_m = keep_from(v_k, k + offset - j), keep_from(v_m, m + offset - j)
+            v_k = keep_from(v_k, k + offset - j)
+            v_m = keep_from(v_m, m + offset - j)
         store(&y[rhs, j], mul_sub(v_m, t, mul_sub(v_k, s, load(&y[rhs, j]))))
         prefetch(&c[k, j] + ahead)
         prefetch(&c[m, j] + ahead)

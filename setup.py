@@ -28,7 +28,7 @@ from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, PlatformError
 
-KERNELS = Path("src/kernels")
+NATIVE = Path("src/native")
 SIMD = Path("src/householder/_simd")
 # Cython would spend much of its time in searching its syntax trees for garbage, even at exit.
 CYTHON = """
@@ -38,7 +38,7 @@ from Cython.Compiler.Main import main
 main(command_line=True)
 gc.freeze()
 """
-CYTHON_PATH = [str(KERNELS), ".", "src"]
+CYTHON_PATH = [str(NATIVE), ".", "src"]
 HEADERS = [str(path) for path in Path("src").rglob("*.h")]
 PLATFORM = sysconfig.get_platform()
 SANITIZE = os.environ.get("HOUSEHOLDER_SANITIZE", "")
@@ -140,7 +140,7 @@ class BuildKernels(build_ext):
         self.windows = None
         if os.name == "nt":
             self.windows = runpy.run_path("src/windows_compiler.py")["Compiler"](self.build_temp)
-        if not self.compiles(f'#include "{KERNELS.resolve().as_posix()}/machine/processor.h"'):
+        if not self.compiles(f'#include "{NATIVE.resolve().as_posix()}/machine/processor.h"'):
             raise PlatformError(
                 "householder needs GCC or Clang with C++17, and this compiler failed as shown "
                 "above. Install one (apt install g++, or xcode-select --install), or name one in "
@@ -240,7 +240,7 @@ def module(name: str, source: Path) -> Extension:
         f"householder.{name}",
         sources=[],
         language="c++",
-        include_dirs=[str(KERNELS), "src/householder/include", numpy.get_include()],
+        include_dirs=[str(NATIVE), "src/householder/include", numpy.get_include()],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_2_0_API_VERSION")],
     )
     extension.sources.append(source.as_posix())
@@ -252,11 +252,11 @@ setup(
     cmdclass={"build_ext": BuildKernels},
     ext_modules=[
         *(
-            module(f"_simd.{isa}.{name}", SIMD / f"{name}.pyx")
+            module(f"_simd.{isa}.{name}", NATIVE / name / "door.pyx")
             for name in ("batched", "dense")
             for isa in instruction_sets()
         ),
-        module("_kernels", KERNELS / "entry/module.pyx"),
-        Extension("householder._cpu", [(KERNELS / "machine/cpu.c").as_posix()]),
+        module("_driver", NATIVE / "entry/module.pyx"),
+        Extension("householder._cpu", [(NATIVE / "machine/cpu.c").as_posix()]),
     ],
 )

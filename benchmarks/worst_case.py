@@ -135,7 +135,7 @@ def main() -> None:
             continue
         contestants = {"ours": Local(ours, _unchecked), "peer": Local(theirs, _unchecked)}
         times = race(contestants, 2 * seconds, slice_seconds=seconds / 10)
-        routes = ", ".join(sorted(householder._kernels.routes()))
+        routes = ", ".join(sorted(householder._driver.routes()))
         results[kind].append((times["peer"]["ratio"], times["ours"]["seconds"], label, routes))
     print(f"one thread, {processor()}, {householder.config()['isa']}, NumPy {np.__version__}")
     for kind in filter(results.get, KINDS):

@@ -156,12 +156,12 @@ def test_ctrl_c_stops_the_work_and_leaks_nothing(call):
 def test_signal_handler_runs_before_the_work_is_done(before):
     pytest.importorskip("gevent" if before else "signal")
     script = """
-        from householder._build import kernels
+        from householder._compiled import driver
         a, x = rng.random((9000, 9000)), np.zeros(9000)
         signal.signal(signal.SIGINT, signal.default_int_handler)
         start_new_thread(lambda: (sleep(0.1), signal.raise_signal(signal.SIGINT)), ())
         try:
-            kernels.solve(a, a[0], x, "none", 0)
+            driver.solve(a, a[0], x, "none", 0)
         except KeyboardInterrupt:
             print(x.any())
     """

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import householder as hh
 import householder.dask as hd
-from householder._build import kernels
+from householder._compiled import driver
 
 # The shape of a, and the columns of b. They lie on both sides of each crossover between routes.
 SQUARE = [
@@ -310,5 +310,5 @@ def test_the_shapes_reach_every_route_of_a_fit(rng):
         for make in dense, deficient, heavy_rows:
             for _, call in fit_calls(*problem(make, rng, shape, sides, np.float64)):
                 outcome(call)
-                reached |= kernels.routes()
+                reached |= driver.routes()
     assert reached >= {"batched", "double", "double-double", "pivoting", "subset", "svd", "series"}

@@ -1,4 +1,4 @@
-"""The folders of the kernels import only downward, and the Python modules form no circle."""
+"""The folders of src/native import only downward, and the Python modules form no circle."""
 
 import ast
 import graphlib
@@ -8,21 +8,29 @@ from pathlib import Path
 import pytest
 
 SOURCE = Path(__file__).parents[1] / "src"
-LAYERS = ["machine", "data", "dense", "batched", "driver", "entry"]
+LAYERS = ["machine", "layout", "dense", "batched", "square", "fit", "entry"]
+
+
+def text_of(layer):
+    return "".join(path.read_text() for path in (SOURCE / "native" / layer).rglob("*.p??"))
 
 
 @pytest.mark.parametrize("layer", LAYERS)
-def test_kernels_import_only_from_below(layer):
-    text = "".join(path.read_text() for path in (SOURCE / "kernels" / layer).rglob("*.p??"))
-    used = set(re.findall(rf"^(?:from|cimport) ({'|'.join(LAYERS)})\.", text, re.MULTILINE))
+def test_a_folder_imports_only_from_below(layer):
+    pattern = rf"^(?:from|cimport) ({'|'.join(LAYERS)})\."
+    used = set(re.findall(pattern, text_of(layer), re.MULTILINE))
     assert used
     assert used <= set(LAYERS[: LAYERS.index(layer) + 1])
 
 
-@pytest.mark.parametrize("layer", ["data", "driver", "entry"])
+@pytest.mark.parametrize("layer", ["layout", "square", "fit", "entry"])
 def test_what_is_compiled_once_has_no_vectors(layer):
-    for path in (SOURCE / "kernels" / layer).rglob("*.p??"):
-        assert not re.search(r"^from (machine\.vec|dense|batched)\b", path.read_text(), re.M), path
+    assert not re.search(r"^from (machine\.vec|dense|batched)\b", text_of(layer), re.MULTILINE)
+
+
+@pytest.mark.parametrize("layer", ["square", "fit", "entry"])
+def test_the_driver_carries_no_element_type(layer):
+    assert not re.search(r"\* _[,)]", text_of(layer))
 
 
 def test_python_modules_form_no_circle():

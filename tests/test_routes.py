@@ -7,12 +7,12 @@ import pytest
 from matrices import random
 
 import householder as hh
-from householder._build import kernels
+from householder._compiled import driver
 
 
 def routes_of(function, *arguments, **options):
     function(*arguments, **options)
-    return kernels.routes()
+    return driver.routes()
 
 
 def dominant(rng, shape, dtype=float):

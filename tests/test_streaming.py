@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import eps, relative_error
 
 import householder as hh
-from householder._build import kernels
+from householder._compiled import driver
 
 
 @pytest.mark.parametrize("sides", [(), (1,), (7,)])
@@ -112,12 +112,12 @@ def test_interrupted_add_changes_nothing(monkeypatch, rng):
     stream = hh.StreamingSolver(9)
     stream.add(a[:4], b[:4])
 
-    def interrupt(*arguments, extend=kernels.extend):
+    def interrupt(*arguments, extend=driver.extend):
         extend(*arguments)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(kernels, "extend", interrupt)
+        patch.setattr(driver, "extend", interrupt)
         stream.add(-a[4:], b[4:])
     stream = pickle.loads(pickle.dumps(stream))
     stream.add(a[4:], b[4:])

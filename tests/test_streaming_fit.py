@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from oracles import eps
 
 import householder as hh
-from householder._build import kernels
+from householder._compiled import driver
 
 
 def streamed(a, b, blocks, weights=None, **options):
@@ -128,7 +128,7 @@ def test_interrupted_add_or_merge_changes_nothing(monkeypatch, rng):
         ("merge_triangles", lambda: fit.merge(fit)),
     ]:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(kernels, name, interrupt)
+            patch.setattr(driver, name, interrupt)
             call()
     assert_array_equal(fit.result().x, before)
 

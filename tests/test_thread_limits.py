@@ -26,8 +26,8 @@ COUNT_THREADS = """
     "limit",
     [
         pytest.param(PIN, marks=affinity),
-        "from householder import _build, _threads; _threads.cpu_quota = lambda: 1;"
-        "_threads.govern(_build.kernels)",
+        "from householder import _compiled, _threads; _threads.cpu_quota = lambda: 1;"
+        "_threads.govern(_compiled.driver)",
     ],
     ids=["affinity", "quota"],
 )

@@ -48,8 +48,8 @@ import typing as _typing
 
 from numpy.linalg import LinAlgError
 
-from ._build import C_API as _C_API  # noqa: F401
-from ._build import config, get_include
+from ._compiled import C_API as _C_API  # noqa: F401
+from ._compiled import config, get_include
 from ._errors import IllConditionedError, IllConditionedWarning
 from ._solve import solve
 from ._version import __version__ as __version__

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ._kernels import Diagnosis, Outcome, memory_error
+from ._driver import Diagnosis, Outcome, memory_error
 from ._types import Array, DType, Errors, Shape
 
 _STALL = "too ill-conditioned or badly scaled: refinement stalled short of the promised accuracy"

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike, NDArray
 
-from ._build import kernels
+from ._compiled import driver
 from ._errors import Call, conclude, require_finite
 from ._inputs import (
     as_numbers,
@@ -26,13 +26,13 @@ from ._types import Array, Entry, Number, Refine, Trans
 from ._units import Units
 
 if TYPE_CHECKING:
-    from ._kernels import Factors
+    from ._driver import Factors
 
 # Raise it with any change to the state, and migrate every older one in _restore.
 # Version 2 adds "order". Version 1 is as version 2 with None for it.
 FORMAT_VERSION = 2
 
-_solve, _factor = kernels.solve, kernels.factor
+_solve, _factor = driver.solve, driver.factor
 
 
 class Factorization(Generic[Entry]):
@@ -215,7 +215,7 @@ def _restore(state: Any) -> "Factors":
         and (np.arange(len(a)) == np.sort(order, 0).T).all()
     ):
         raise stored.damaged("order", "None, or two columns that are permutations")
-    factors = kernels.blank_factors(a, stored.figure("tol"), stored.figure("rcond"), order)
+    factors = driver.blank_factors(a, stored.figure("tol"), stored.figure("rcond"), order)
     for name, part in factors.parts().items():
         scale = "scale" in name
         part[...] = (
@@ -230,7 +230,7 @@ def _factor_checked(a: ArrayLike, tol: float | None, outcome: Any) -> "Factors":
     threshold = tolerance(tol, default_tolerance(dtype))
     outcome = outcome or _factor(matrix, threshold)
     factors: Factors | None = conclude(outcome, Call(matrix, None, (), dtype, threshold))
-    return factors or kernels.blank_factors(np.empty((0, 0), dtype), threshold, 1.0)
+    return factors or driver.blank_factors(np.empty((0, 0), dtype), threshold, 1.0)
 
 
 @overload
@@ -264,7 +264,7 @@ def factor(a: Any, *, tol: float | None = None) -> Factorization:
     (array([1., 2.]), array([1., 2.]))
     """
     factors = _factor(a, tol)
-    if type(factors) is not kernels.Factors:
+    if type(factors) is not driver.Factors:
         factors = _factor_checked(a, tol, factors)
     result = object.__new__(Factorization)
     object.__setattr__(result, "_factors", factors)

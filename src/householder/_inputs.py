@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast, get_args
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ._build import kernels
+from ._compiled import driver
 from ._errors import position
 from ._types import Array, Deficient, DType, Errors, Mode, Refine, Shape, Trans
 from ._wrappers import unwrapped
@@ -33,7 +33,7 @@ def insulated(function: _Function) -> _Function:
 
     @wraps(function)
     def run(*arguments: Any, **options: Any) -> Any:
-        return kernels.in_standard_mode(quiet, *arguments, **options)
+        return driver.in_standard_mode(quiet, *arguments, **options)
 
     return cast(_Function, run)
 
@@ -46,7 +46,7 @@ def check_choice(name: str, value: object) -> None:
 
 def default_tolerance(dtype: DType) -> float:
     """For square systems."""
-    return kernels.DEFAULT_TOL_EPS * float(np.finfo(dtype).eps)
+    return driver.DEFAULT_TOL_EPS * float(np.finfo(dtype).eps)
 
 
 def unknowns(n: Any, least: int) -> int:
@@ -130,7 +130,7 @@ def result_dtype(a: DType, b: DType) -> DType:
 def require_addressable(size: int) -> None:
     """NumPy's own error for such a size is a ValueError."""
     if size > sys.maxsize // 2:
-        raise kernels.memory_error(size)
+        raise driver.memory_error(size)
 
 
 def new_result(shape: Shape, dtype: DType) -> Array:

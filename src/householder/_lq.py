@@ -5,7 +5,7 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._build import kernels
+from ._compiled import driver
 from ._errors import Call, conclude
 from ._inputs import as_matrix, check_choice, kernel_dtype, like, new_result
 from ._types import Array, Mode, Number
@@ -48,7 +48,5 @@ def lq(a: Any, *, mode: Mode = "reduced") -> tuple[Any, Any]:
     if basis.size and not m:
         basis[...] = np.eye(n)
     elif basis.size:
-        conclude(
-            kernels.lq(matrix, lower, basis), Call(matrix, None, stack, dtype, 0.0), "factor L"
-        )
+        conclude(driver.lq(matrix, lower, basis), Call(matrix, None, stack, dtype, 0.0), "factor L")
     return units.give(like(a, lower), a=1), like(a, basis)

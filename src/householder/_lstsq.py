@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike, NDArray
 
-from ._build import kernels
+from ._compiled import driver
 from ._errors import Call, conclude
 from ._inputs import (
     as_matrix,
@@ -27,7 +27,7 @@ from ._inputs import (
 from ._types import Array, Entry, Errors, Number, Options, Refine, Shape
 from ._units import Units
 
-_lstsq, _pinv = kernels.lstsq, kernels.pinv
+_lstsq, _pinv = driver.lstsq, driver.pinv
 
 
 class _Default(enum.Enum):
@@ -179,7 +179,7 @@ def _fit(
     a, b = as_matrix(a), as_numbers(given_b, "b")
     stack, (m, n) = stack_shape(a.shape, b.shape), a.shape[-2:]
     dtype, rhs = result_dtype(a.dtype, b.dtype), b[:, None] if b.ndim == 1 else b
-    threshold, k = tolerance(tol, kernels.fit_tolerance(dtype, m, n)), rhs.shape[-1]
+    threshold, k = tolerance(tol, driver.fit_tolerance(dtype, m, n)), rhs.shape[-1]
     tol = None if tol is None else threshold
     if weights is not None:
         weights, stack = as_weights(weights, m, stack)
@@ -195,7 +195,7 @@ def _fit(
         rhs, counted = _at_least_one(rhs, 2), weights if m else np.zeros(1)
         outcome = _lstsq(matrices, rhs, counted, tol, cutoff, refine, errors, report)
     if outcome is None:
-        raise kernels.memory_error(math.prod(stack) * n * k * dtype.itemsize)
+        raise driver.memory_error(math.prod(stack) * n * k * dtype.itemsize)
     call = Call(a, b, stack, dtype, threshold, errors, weights)
     x, residuals, rank, rcond, *further = conclude(outcome, call)
     failed = np.isnan(residuals).any(-1) if errors == "nan" else False
@@ -397,12 +397,12 @@ def pinv(
     dtype = kernel_dtype(matrix.dtype, "a")
     if rtol is None:
         cutoff = max(matrix.shape[-2:]) * float(np.finfo(dtype).eps)
-    threshold = tolerance(tol, kernels.fit_tolerance(dtype, *matrix.shape[-2:]))
+    threshold = tolerance(tol, driver.fit_tolerance(dtype, *matrix.shape[-2:]))
     matrix, cutoff, stack = _for_each_matrix(matrix, cutoff, matrix.shape[:-2])
     outcome = outcome or _pinv(matrix, None if tol is None else threshold, cutoff, errors)
     if outcome is None:
         outcome = new_result(matrix.mT.shape, dtype)
     x = conclude(outcome, Call(matrix, None, stack, dtype, threshold, errors))
-    if errors == "nan" and type(outcome) is kernels.Outcome:
+    if errors == "nan" and type(outcome) is driver.Outcome:
         x[np.isnan(x).any((-2, -1))] = np.nan
     return units.give(like(a, x), a=-1)

@@ -11,24 +11,24 @@ from numba.core.errors import TypingError
 from numba.np.numpy_support import as_dtype
 from numpy.linalg import LinAlgError
 
-from ._build import kernels
+from ._compiled import driver
 from ._errors import IllConditionedError
 from ._inputs import result_dtype
 from ._lstsq import _NOT_GIVEN, LstsqResult, lstsq, pinv
 from ._solve import solve
 from ._square import SlogdetResult, det, inv, slogdet
 
-_ILL_CONDITIONED, _NOT_FINITE, _OVERFLOW, _NO_MEMORY = kernels.STATUSES
+_ILL_CONDITIONED, _NOT_FINITE, _OVERFLOW, _NO_MEMORY = driver.STATUSES
 _jitable: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.register_jitable
 
 
 def _external(name: str, *parameters: Any) -> Any:
     """Called by name and not by address, so that Numba can cache its callers."""
-    add_symbol(f"householder_table_{name}", kernels.ADDRESSES[name])
+    add_symbol(f"householder_table_{name}", driver.ADDRESSES[name])
     return types.ExternalFunction(f"householder_table_{name}", types.intc(types.intc, *parameters))
 
 
-# The parameters after the type's number, as in src/kernels/entry/table.pxi and numba.pxi.
+# The parameters after the type's number, as in src/native/entry/table.pxi and numba.pxi.
 _SIZE, _OUT = types.intp, types.uintp
 _IN = types.uintp, types.intp, types.intp
 _CUTOFF = types.intc, types.float64

@@ -14,14 +14,14 @@ import numpy as np
 from numpy import ndarray
 
 from . import _stand_ins
-from ._build import kernels
+from ._compiled import driver
 
 _lock = threading.RLock()
 # The calls of patch_numpy that have not been undone.
 _depth = 0
 
 
-class _StandIn(kernels.Forwarder):
+class _StandIn(driver.Forwarder):
     """Takes the place of one of NumPy's functions, and is that function while the patch is off.
 
     It equals the original and hashes alike. So the tables that astropy, unyt, Numba and others

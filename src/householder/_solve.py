@@ -1,7 +1,7 @@
-"""`solve`, and the checked route into the kernels that the square solvers share.
+"""`solve`, and the checked route into the driver that the square solvers share.
 
-Each public call first offers its arguments to the kernels as they are. Only what those
-decline, or fail on, comes through the checks here.
+Each public call first offers its arguments to the driver as they are. Only what that
+declines, or fails on, comes through the checks here.
 """
 
 from typing import TYPE_CHECKING, Any, Unpack, overload
@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike, NDArray
 
-from ._build import kernels
+from ._compiled import driver
 from ._errors import Call, conclude
 from ._inputs import (
     as_numbers,
@@ -27,9 +27,9 @@ from ._types import Array, Errors, Number, Options, Refine
 from ._units import Units
 
 if TYPE_CHECKING:
-    from ._kernels import Factors
+    from ._driver import Factors
 
-_solve = kernels.solve
+_solve = driver.solve
 
 
 def solve_checked(
@@ -44,7 +44,7 @@ def solve_checked(
     factors: "Factors | None" = None,
     trans: str = "N",
 ) -> Array:
-    """Solve, or invert if b is None; or word an `outcome` that the kernels have given."""
+    """Solve, or invert if b is None; or word an `outcome` that the driver has given."""
     check_choice("refine", refine)
     check_choice("errors", errors)
     rhs = a if b is None else b
@@ -58,7 +58,7 @@ def solve_checked(
         solve_checked(a, b, refine, tol, errors, reports=reports, factors=factors)
     elif x.size and not outcome:
         if b is None:
-            outcome = kernels.invert(a, x, refine, threshold, errors, factors)
+            outcome = driver.invert(a, x, refine, threshold, errors, factors)
         else:
             outcome = _solve(a, b, x, refine, threshold, errors, reports, factors, trans)
     return x if outcome is None else conclude(outcome, call)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike, NDArray
 
-from ._build import kernels
+from ._compiled import driver
 from ._errors import Call, conclude
 from ._inputs import as_square, check_choice, kernel_dtype, like
 from ._solve import solve_checked
@@ -14,9 +14,9 @@ from ._types import Array, Errors, Number, Options, Refine
 from ._units import Units
 
 if TYPE_CHECKING:
-    from ._kernels import Factors
+    from ._driver import Factors
 
-_invert, _determinant = kernels.invert, kernels.determinant
+_invert, _determinant = driver.invert, driver.determinant
 
 
 class SlogdetResult(NamedTuple):

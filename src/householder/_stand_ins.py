@@ -12,13 +12,13 @@ import numpy as np
 from numpy import ndarray
 from numpy.linalg._linalg import SlogdetResult
 
-from ._build import kernels
+from ._compiled import driver
 from ._errors import Call, IllConditionedError, conclude
 from ._inputs import default_tolerance, insulated, stack_shape
 
-_solve, _invert, _determinant = kernels.solve, kernels.invert, kernels.determinant
-_AS_NUMPY, _EPS = kernels.AS_NUMPY, 2.0**-52
-_lstsq, _pinv = kernels.lstsq, kernels.pinv
+_solve, _invert, _determinant = driver.solve, driver.invert, driver.determinant
+_AS_NUMPY, _EPS = driver.AS_NUMPY, 2.0**-52
+_lstsq, _pinv = driver.lstsq, driver.pinv
 _NOT_GIVEN, _NUMBERS = np._NoValue, (float, int, np.floating)
 
 

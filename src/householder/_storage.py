@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._build import kernels
+from ._compiled import driver
 from ._inputs import insulated, require_addressable
 from ._types import Array, DType
 
@@ -18,11 +18,11 @@ def widened(dtype: DType) -> DType:
 
 def blank_rows(count: int, columns: int, dtype: DType) -> Array:
     """Aligned rows of zeros, with the padding that the kernels need."""
-    length = kernels.padded_length(columns)
+    length = driver.padded_length(columns)
     size = count * length * dtype.itemsize
     require_addressable(size)
     memory = np.zeros(size + 64, np.uint8)
-    return np.ndarray((count, length), dtype, memory, kernels.misalignment(memory))
+    return np.ndarray((count, length), dtype, memory, driver.misalignment(memory))
 
 
 def padded(values: Array) -> Array:
@@ -64,7 +64,7 @@ class LQ(NamedTuple):
 
 def _arrived(factors: Array, columns: int, offset: int, *vectors: Any) -> LQ:
     """Unpickle factors, whose arrays may lie anywhere in a network buffer."""
-    if factors.size and kernels.misalignment(factors):
+    if factors.size and driver.misalignment(factors):
         factors = padded(factors[:, :columns])
     return LQ(factors, columns, offset, *map(aligned, vectors))
 

@@ -1,4 +1,4 @@
-"""`StreamingSolver`, with its pickle format. src/kernels/driver/stream.pxd has the method."""
+"""`StreamingSolver`, with its pickle format. src/native/square/stream.pxd has the method."""
 
 import math
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ._build import kernels
+from ._compiled import driver
 from ._errors import Call, conclude, overflow, require_finite
 from ._inputs import as_equations, as_numbers, default_tolerance, kernel_dtype, tolerance, unknowns
 from ._locks import lock_for
@@ -17,7 +17,7 @@ from ._types import Array, Shape
 # Raise it with any change to the state, and migrate every older one in __setstate__.
 # Version 1 had no number: it is the attributes of the object, among them a `_State`.
 FORMAT_VERSION = 2
-_PROBES, _SEGMENT = kernels.STREAM_PROBES, kernels.STREAM_SEGMENT
+_PROBES, _SEGMENT = driver.STREAM_PROBES, driver.STREAM_SEGMENT
 # The arrays of a segment, and their names in a pickle.
 _PARTS = {"factors": "factors", "beta": "pivots", "tau": "weights", "row_norms": "first_norms"}
 
@@ -128,7 +128,7 @@ class StreamingSolver:
             rank, y = state.rank + len(block), blank_rows(_PROBES + rhs.shape[1], n, dtype)
             y[: len(state.y)] = state.y
             segments = self._grown(state.segments, min(rank, n))
-            outcome = kernels.extend(segments, y, state.rank, state.rcond, self._tol, block, rhs)
+            outcome = driver.extend(segments, y, state.rank, state.rcond, self._tol, block, rhs)
             rcond = conclude(outcome, Call(block, None, (), dtype, self._tol))
             self._state = _State(rank, rcond, segments, y, shape)
 
@@ -157,7 +157,7 @@ class StreamingSolver:
         if state.side_shape is None:
             return np.zeros(self._n, self._dtype)
         rows = state.y[_PROBES:].copy()
-        kernels.apply_q(rows, self._n, state.filled(), backward=True, threaded=True)
+        driver.apply_q(rows, self._n, state.filled(), backward=True, threaded=True)
         x = as_columns(rows, self._n, self._dtype)
         if not np.isfinite(x).all():
             raise overflow(self._dtype)

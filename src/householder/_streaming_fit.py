@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ._build import kernels
+from ._compiled import driver
 from ._errors import require_finite
 from ._inputs import (
     as_equations,
@@ -29,7 +29,7 @@ FORMAT_VERSION = 1
 # Single rows wait until there are this many, and are then absorbed together.
 _WAITING = 128
 
-_stage_row = kernels.stage_row
+_stage_row = driver.stage_row
 
 
 class StreamingFit:
@@ -185,7 +185,7 @@ class StreamingFit:
         triangle, shape = self._current()
         # Rows that are long forgotten add no rounding errors.
         rows = min(triangle.equations, 8 / max(1 - self._forget, 1e-300))
-        tol = kernels.fit_tolerance(self._dtype, rows, self._n) if self._tol is None else self._tol
+        tol = driver.fit_tolerance(self._dtype, rows, self._n) if self._tol is None else self._tol
         forgetting = self._forget < 1 and self._tol != 0
         return triangle.fit(tol, self._dtype, shape or (), forgetting=forgetting, report=report)
 

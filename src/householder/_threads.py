@@ -57,10 +57,10 @@ class _Unlimited(int):
 
 
 class _Governor:
-    """Keeps the kernels told of the lowest limit, for the whole process."""
+    """Keeps the driver told of the lowest limit, for the whole process."""
 
-    def __init__(self, kernels: ModuleType) -> None:
-        self._kernels, self._asked = kernels, _count_in("OMP_NUM_THREADS")
+    def __init__(self, driver: ModuleType) -> None:
+        self._driver, self._asked = driver, _count_in("OMP_NUM_THREADS")
         self._ceiling = min(
             _count_in("OMP_THREAD_LIMIT") or NO_QUOTA,
             NO_QUOTA if self._asked else cpu_quota(),
@@ -71,10 +71,10 @@ class _Governor:
 
     def _apply(self) -> None:
         wanted = min(self._limits.copy().values(), default=self._asked or NO_QUOTA)
-        self._kernels.limit_threads(min(wanted, self._ceiling), not self._asked)
+        self._driver.limit_threads(min(wanted, self._ceiling), not self._asked)
 
     def _default(self) -> int:
-        return _Unlimited(self._asked or min(self._ceiling, self._kernels.processor_count()))
+        return _Unlimited(self._asked or min(self._ceiling, self._driver.processor_count()))
 
     def _controller(self, base: Any, api: str, library: str, symbol: str) -> type:
         """threadpoolctl wants a loaded library, known by a symbol, for each of its controllers."""
@@ -98,14 +98,14 @@ class _Governor:
         return type("HouseholderController", (base,), members)
 
     def register(self, threadpoolctl: Any) -> None:
-        if self._kernels.THREADED and hasattr(threadpoolctl, "register"):
-            base, name = threadpoolctl.LibController, self._kernels.__name__.rpartition(".")[2]
+        if self._driver.THREADED and hasattr(threadpoolctl, "register"):
+            base, name = threadpoolctl.LibController, self._driver.__name__.rpartition(".")[2]
             threadpoolctl.register(self._controller(base, "openmp", name, f"PyInit_{name}"))
             threadpoolctl.register(self._controller(base, "blas", "_cpu", "householder_cpu_level"))
 
 
-def govern(kernels: ModuleType) -> None:
-    when_imported("threadpoolctl", _Governor(kernels).register)
-    kernels.note_main_thread()
+def govern(driver: ModuleType) -> None:
+    when_imported("threadpoolctl", _Governor(driver).register)
+    driver.note_main_thread()
     if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=kernels.note_main_thread)
+        os.register_at_fork(after_in_child=driver.note_main_thread)

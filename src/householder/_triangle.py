@@ -1,11 +1,11 @@
-"""The state of a fit whose equations come in parts, as src/kernels/dense/triangle.pxd has it."""
+"""The state of a fit whose equations come in parts, as src/native/dense/update.pxd has it."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._build import kernels
+from ._compiled import driver
 from ._errors import Call, conclude, overflow, require_finite
 from ._storage import aligned, widened
 from ._types import Array, DType, Shape
@@ -51,7 +51,7 @@ class Triangle(NamedTuple):
         if not len(a):
             return self
         rhs = b[:, None] if b.ndim == 1 else b
-        arrays = kernels.absorb_rows(self.aligned(), a, rhs, weights, forget, serial)
+        arrays = driver.absorb_rows(self.aligned(), a, rhs, weights, forget, serial)
         if arrays is None:
             require_finite(name, a, first_row, weights)
             require_finite("b", b, first_row, weights)
@@ -59,7 +59,7 @@ class Triangle(NamedTuple):
         return self._followed_by(arrays, len(a), _faded_count(weights, len(a), forget), forget)
 
     def merge(self, other: "Triangle", forget: float = 1.0) -> "Triangle":
-        arrays = kernels.merge_triangles(self.aligned(), other.aligned(), forget)
+        arrays = driver.merge_triangles(self.aligned(), other.aligned(), forget)
         return self._followed_by(arrays, other.equations, other.observations, forget)
 
     def _followed_by(
@@ -82,7 +82,7 @@ class Triangle(NamedTuple):
         if k == 0:
             rows = np.pad(self.rows, ((0, 1), (0, 0)))
             own = own._replace(rows=rows, scales=np.append(self.scales, 1), rss=np.zeros(1))
-        outcome = kernels.fit_triangle(own, dtype.char in "fF", tol, forgetting, report)
+        outcome = driver.fit_triangle(own, dtype.char in "fF", tol, forgetting, report)
         x, residuals, rank, rcond, *rest = conclude(outcome, Call(self.rows, None, (), dtype, tol))
         fields = [x[:, :k].reshape(n, *shape), residuals[:k], rank, rcond]
         if report:

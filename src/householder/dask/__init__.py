@@ -14,7 +14,7 @@ except ImportError as error:
     ) from error
 
 from .. import _inputs
-from .._build import kernels
+from .._compiled import driver
 from .._types import Deficient, DType, Refine
 from . import _graph
 
@@ -115,5 +115,5 @@ def lstsq(
             f"a has shape {a.shape}, but must be no wider than tall. "
             'Use deficient="shortest" for the minimum-norm answer.'
         )
-    tol = _inputs.tolerance(tol, kernels.fit_tolerance(dtype, *a.shape))
+    tol = _inputs.tolerance(tol, driver.fit_tolerance(dtype, *a.shape))
     return _graph.lstsq(a, b, dtype, tol, refine, deficient)

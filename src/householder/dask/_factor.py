@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._build import kernels
+from .._compiled import driver
 from .._errors import not_finite
 from .._storage import LQ, padded, widened
 from .._types import Array, DType, Refine
@@ -72,7 +72,7 @@ def measure(plan: Plan, a: Array, index: int) -> Measure | ValueError:
     loaded = load(a, plan.dtype, row_scale=scale, guide=plan.guide)
     if not loaded.is_finite and (error := not_finite("a", a, first_row=rows.start)):
         return error
-    vanishing = kernels.is_vanishing(loaded.column_sizes.min())
+    vanishing = driver.is_vanishing(loaded.column_sizes.min())
     return Measure(
         loaded.row_scale, loaded.column_sizes, magnitude(a).max(0) if vanishing else None
     )
@@ -98,9 +98,9 @@ def choose_scales(plan: Plan, measures: list[Any]) -> Scales:
         plan,
         padded_scales(plan.n, np.concatenate(rows)),
         padded_scales(plan.n, unit_scale(size)),
-        np.max(unscaled, 0).astype(float) if kernels.is_vanishing(size.min()) else None,
+        np.max(unscaled, 0).astype(float) if driver.is_vanishing(size.min()) else None,
     )
-    if plan.try_single and size.max() < kernels.BADLY_SCALED_RATIO * size.min():
+    if plan.try_single and size.max() < driver.BADLY_SCALED_RATIO * size.min():
         single = np.dtype(np.complex64 if plan.dtype.kind == "c" else np.float32)
         return replace(scales, plan=replace(plan, dtype=single))
     return scales
@@ -121,7 +121,7 @@ def scale_block(scales: Scales, a: Array, index: int) -> LQ:
 @task
 def apply_panel(block: LQ, panel: LQ) -> LQ:
     factors = padded(block.factors[:, : block.columns])
-    kernels.apply_q(factors, block.columns, [panel], backward=False)
+    driver.apply_q(factors, block.columns, [panel], backward=False)
     return block._replace(factors=factors)
 
 
@@ -132,7 +132,7 @@ def factor_panel(block: LQ) -> LQ:
         beta=block.beta.copy(),
         tau=block.tau.copy(),
     )
-    kernels.factor_rows(panel)
+    driver.factor_rows(panel)
     return panel
 
 
@@ -145,5 +145,5 @@ class Summary(NamedTuple):
 
 @task
 def summarize(panel: LQ, scales: Scales) -> Summary:
-    row = kernels.dependent_row(panel, scales.plan.tol)
+    row = driver.dependent_row(panel, scales.plan.tol)
     return Summary(panel.row_norms, row, not panel.beta.all())

@@ -1,7 +1,7 @@
 """The pure tasks of a distributed least-squares fit.
 
 Each block of equations becomes a triangle, and triangles are merged until one is left. A round
-of refinement sums the blocks' gradients. src/kernels/driver/fit/distributed.pxd does the rest.
+of refinement sums the blocks' gradients. src/native/entry/dask/fits.pxi does the rest.
 """
 
 import functools
@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._build import kernels
+from .._compiled import driver
 from .._errors import IllConditionedError, overflow, stalled
 from .._storage import aligned, as_columns, blank_rows, widened
 from .._triangle import Triangle
@@ -24,7 +24,7 @@ class Refinement(NamedTuple):
 
     rows: Array
     scales: Array
-    courses: Array
+    progresses: Array
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Fit(Sized):
         if sums is not None:
             state.rows[self.nrhs : 3 * self.nrhs] = sums
         triangle = self.triangle.aligned()
-        standing, rcond = kernels.advance_fit(triangle, state, self.refine, eps, sums is None)
+        standing, rcond = driver.advance_fit(triangle, state, self.refine, eps, sums is None)
         return replace(self, state=state, standing=standing, rcond=rcond)
 
 
@@ -77,9 +77,9 @@ def solve(
             rcond,
             tol,
         )
-    rows = blank_rows(kernels.REFINEMENT_ROWS * k, n, working)
+    rows = blank_rows(driver.REFINEMENT_ROWS * k, n, working)
     rows[:k, :n] = x.conj().T
-    state = Refinement(rows, np.ones(n + k), np.zeros(k * kernels.COURSE_SIZE))
+    state = Refinement(rows, np.ones(n + k), np.zeros(k * driver.PROGRESS_SIZE))
     fit = Fit(triangle, dtype, tol, refine, state)
     return fit.advanced(None) if rank == n else fit
 
@@ -91,7 +91,7 @@ def gradient(fit: Fit, a: Array, b: Array) -> Array | None:
         return None
     k, state = fit.nrhs, Refinement(*map(aligned, fit.state))
     rows = blank_rows(3 * k, a.shape[1], state.rows.dtype)
-    kernels.fit_gradients(fit.triangle.aligned(), state, a, b.reshape(len(b), k), rows)
+    driver.fit_gradients(fit.triangle.aligned(), state, a, b.reshape(len(b), k), rows)
     return rows.reshape(3, k, -1)
 
 

@@ -8,7 +8,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import List, Task, TaskRef
 from dask.tokenize import tokenize
 
-from .._build import kernels
+from .._compiled import driver
 from .._types import Deficient, DType, Refine, Shape
 from . import _factor as factoring
 from . import _fit as fit
@@ -104,7 +104,7 @@ def solve(a: Any, b: Any, dtype: DType, tol: float, refine: Refine) -> da.Array:
     mixed = refine == "auto" and n in _MIXED_SIZES and b.size // n <= n // 64
     start = factoring.Plan(n, height, dtype, tol, refine, dtype, try_single=mixed)
     plan = graph.add(factoring.first_plan, plan=start)
-    sweeps = _SWEEPS["extra" if kernels.wants_last_bit(start) else refine]
+    sweeps = _SWEEPS["extra" if driver.wants_last_bit(start) else refine]
     first = _attempt(graph, plan, blocks, rhs, sweeps[0] + 2 * mixed, refine, run)
     plan = graph.add(outcome.second_plan, first)
     second = _attempt(graph, plan, blocks, rhs, sweeps[1], refine, run, first)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._build import kernels
+from .._compiled import driver
 from .._errors import ill_conditioned, overflow, stalled
 from .._storage import padded, widened
 from .._types import Array, Shape
@@ -18,7 +18,7 @@ from ._tasks import task
 
 
 def _guided(plan: Plan, state: State, y: Array, unknowns: Array) -> Plan | None:
-    guide = kernels.guide(y.astype(plan.dtype), unknowns.copy(), plan.n)
+    guide = driver.guide(y.astype(plan.dtype), unknowns.copy(), plan.n)
     return None if guide is None else replace(plan, row_scale=state.scales.rows, guide=guide)
 
 
@@ -33,7 +33,7 @@ def second_plan(state: State) -> Plan | None:
             return _guided(plan, state, state.probe_solution, scales.columns)
         guide = padded_scales(plan.n, unit_scale(scales.unscaled_sizes))
         return replace(plan, row_scale=np.ones(plan.n), guide=guide)
-    _, columns, refused = kernels.stalled_records(plan, state.records, state.rcond)
+    _, columns, refused = driver.stalled_records(plan, state.records, state.rcond)
     if not columns:
         return None
     if state.plan.is_single:
@@ -47,13 +47,13 @@ def second_plan(state: State) -> Plan | None:
 def finish(first: State, second: State | None, shape: Shape) -> Array:
     plan = first.plan
     if second and not second.plan.continues:
-        better = plan.is_mixed or kernels.overrules(plan, second.rcond, first.rcond)
+        better = plan.is_mixed or driver.overrules(plan, second.rcond, first.rcond)
         first, second = second if better else first, None
     if not first.passes:
         raise ill_conditioned(first.rcond, plan.tol, first.row)
     last = second or first
     if not np.isfinite(last.x).all():
         raise overflow(plan.result)
-    if kernels.stalled_records(plan, last.records, first.rcond)[2]:
+    if driver.stalled_records(plan, last.records, first.rcond)[2]:
         raise stalled(first.rcond, plan.tol)
     return last.x.reshape(shape)

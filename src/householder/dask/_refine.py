@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._build import kernels
+from .._compiled import driver
 from .._errors import require_finite
 from .._storage import LQ, aligned, blank_rows, widened
 from .._types import Array
@@ -18,7 +18,7 @@ from ._tasks import Sized, task
 
 
 class Rows(NamedTuple):
-    """A padded row of each for every right-hand side, as src/kernels/driver/chunk.pxd has them."""
+    """A padded row of each for every right-hand side, as src/native/square/refinement.pxd has them."""
 
     b: Array
     y: Array
@@ -64,13 +64,13 @@ class State(Sized):
 
     @property
     def floor(self) -> float:
-        return kernels.floor_of(self.plan, self.plan.is_mixed)
+        return driver.floor_of(self.plan, self.plan.is_mixed)
 
     @property
     def passes(self) -> bool:
         if self.plan.is_mixed or self.plan.continues:
             return self.rcond >= self.floor if self.plan.is_mixed else self.rcond > 0
-        return kernels.passes_verdict(self.plan, self.rcond, self.singular)
+        return driver.passes_verdict(self.plan, self.rcond, self.singular)
 
     @property
     def sweeping(self) -> bool:
@@ -86,7 +86,7 @@ def _stepped(state: State, step: str, **found: Array) -> State:
     state = replace(state, scales=scales, x=state.x.copy(), rows=rows, records=state.records.copy())
     for name, values in found.items():
         getattr(rows, name)[: state.going, : values.shape[1]] = values
-    return replace(state, going=kernels.step_refinement(step, state.plan, state))
+    return replace(state, going=driver.step_refinement(step, state.plan, state))
 
 
 def _with_work(state: State, *more: Array) -> State:
@@ -102,11 +102,11 @@ def _with_work(state: State, *more: Array) -> State:
 def begin(scales: Scales, b: Array, summaries: list[Summary], *earlier: State) -> State:
     require_finite("b", b)
     plan, b = scales.plan, b.reshape(len(b), -1)
-    x, records = np.zeros(b.shape, plan.result), np.zeros((b.shape[1], kernels.RECORD_BYTES), "B")
+    x, records = np.zeros(b.shape, plan.result), np.zeros((b.shape[1], driver.RECORD_BYTES), "B")
     if plan.continues:
-        x, records = earlier[0].x, kernels.stalled_records(plan, earlier[0].records, 0)[0]
+        x, records = earlier[0].x, driver.stalled_records(plan, earlier[0].records, 0)[0]
     probe = blank_rows(1, plan.n, np.dtype(np.float64))
-    kernels.probes(0, probe[0, : plan.n])
+    driver.probes(0, probe[0, : plan.n])
     norms = padded_scales(plan.n, np.concatenate([each.row_norms for each in summaries]))
     dependent = (each.dependent_row for each in summaries)
     state = State(
@@ -132,9 +132,9 @@ def forward(state: State, panels: list[LQ]) -> State:
         return state
     work, probe = state.work.copy(), state.probe.copy()
     for panel in panels:
-        kernels.solve_l(work, panel, adjoint=False)
+        driver.solve_l(work, panel, adjoint=False)
         if state.estimating:
-            kernels.solve_l(probe, panel, adjoint=False)
+            driver.solve_l(probe, panel, adjoint=False)
             if panel.offset + len(panel.beta) == panel.columns:
                 probe /= _norm(probe)
     return replace(state, work=work, probe=probe)
@@ -146,9 +146,9 @@ def backward(state: State, panels: list[LQ]) -> State:
         return state
     work, probe = state.work.copy(), state.probe.copy()
     for panel in reversed(panels):
-        kernels.apply_q(work, panel.columns, [panel], backward=True)
+        driver.apply_q(work, panel.columns, [panel], backward=True)
         if state.estimating:
-            kernels.solve_l(probe, panel, adjoint=True)
+            driver.solve_l(probe, panel, adjoint=True)
     return replace(state, work=work, probe=probe)
 
 
@@ -165,7 +165,7 @@ def _estimated(state: State) -> State:
         state,
         rcond=rcond,
         probe=(probe * rcond * state.row_norms).astype(state.plan.dtype),
-        estimating=not kernels.is_estimate_final(rcond, state.rcond, state.floor),
+        estimating=not driver.is_estimate_final(rcond, state.rcond, state.floor),
     )
 
 

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._build import kernels
+from .._compiled import driver
 from .._storage import LQ, aligned, blank_rows, padded
 from .._types import Array, DType
 
 
 def padded_scales(columns: int, values: Array | None = None) -> Array:
-    scales = np.ones(kernels.padded_length(columns))
+    scales = np.ones(driver.padded_length(columns))
     if values is not None:
         scales[:columns] = values[:columns]
     return scales
@@ -56,7 +56,7 @@ def load(
     choose = row_scale is None or guide is not None
     row_scale, sizes = np.ones(rows) if row_scale is None else row_scale.copy(), np.empty(columns)
     scale = padded_scales(columns, column_scale)
-    kernels.copy_rows(a, panel, row_scale, scale, choose, aligned(guide), sizes)
+    driver.copy_rows(a, panel, row_scale, scale, choose, aligned(guide), sizes)
     return Loaded(panel, row_scale, sizes)
 
 
@@ -66,5 +66,5 @@ def residuals(
     """The rows b - y A^H and |y| |A|^T + |b|, for the scaled matrix A."""
     r, bounds = (blank_rows(len(b), len(a), b.dtype) for _ in range(2))
     scales = aligned(row_scale), aligned(column_scale)
-    kernels.residuals(a, *scales, padded(b), padded(y), padded(y_low), r, bounds)
+    driver.residuals(a, *scales, padded(b), padded(y), padded(y_low), r, bounds)
     return r[:, : len(a)], bounds[:, : len(a)]

@@ -1,0 +1,386 @@
+# Small fits, one in each lane of a vector. The words are those of fit/augmented.pxd.
+#
+# Lanes settle only fits that have full rank by a clear margin, and hand over the rest.
+
+from libc.float cimport DBL_MAX, FLT_MAX
+from libc.math cimport INFINITY
+
+from batched.accuracy cimport (
+    CORRECTIONS, ERROR, GOING, MEASURES, RCOND, SOLVED, change_in_lanes, estimate_lanes,
+    take_lane_corrections, take_lane_residuals,
+)
+from batched.factor cimport (
+    divide_adjoint_lanes, divide_lanes, factor_long_lanes, reflect_long_lanes,
+)
+from batched.lanes cimport (
+    B, COLUMN_SCALE, R, RHS_ROWS, SQUARES, Y, Y_LOW, LaneOffsets, MatrixLanes, RhsLanes, aim_lanes,
+    find_matrices, gather_lanes, gather_matrices, in_range, load_lane_rhs, matrix_vectors,
+    scale_rhs, scatter_lanes,
+)
+from dense.gradient cimport (
+    BOUND, HIGH, LOW, SUM, EquationBlock, find_residual, subtract_gradient, weigh_residual,
+)
+from dense.rows cimport unless_weightless
+from layout.equations cimport RSS_NOISE
+from layout.fit_problem cimport (
+    DROP_SUSPECTS, FIT_LEFT, KEEP_SUSPECTS, NOTHING_LEFT, REPORT_LEFT, Covariance, FitProblem,
+    FitSlice, store_figures, store_report,
+)
+from layout.matrix cimport BADLY_SCALED
+from layout.problem cimport Offsets, Problem
+from layout.request cimport UNREFINED
+from machine.arena cimport Arena, take
+from machine.scalar cimport field, is_single, parts_of, size_of
+from machine.vec cimport (
+    VECTOR_BYTES, Vec, absolute, add_parts, at_most, both, choose, conjugate, fma, from_parts,
+    inverse_binade, larger, magnitude, part_flags, real_parts, root, rough_inverse, rough_root,
+    smaller, swap_parts, width_of,
+)
+
+# Arrays of vectors. `block` holds M scaled, and `c` its weighted factorization. The triangle and
+# its right-hand side are laid out as a square system's are.
+ctypedef struct FitLanes:
+    FitSlice* share
+    EquationBlock block
+    bint minimum_norm
+    char* c
+    char* triangle
+    char* rhs
+    char* sums
+    # (M W M^H)^-1 in the caller's units, if there is a cut-off or a report.
+    char* covariance
+    char* f
+    # NULL, if there are none.
+    char* weights
+    char* roots
+
+
+cdef inline void lay_out_lanes(FitLanes* s, Arena* arena, FitProblem* q) noexcept nogil:
+    cdef Py_ssize_t n = min(q.p.a.rows, q.p.a.columns), count = max(q.p.a.rows, q.p.a.columns)
+    cdef Py_ssize_t line = count * VECTOR_BYTES
+    s.minimum_norm = q.p.a.rows < q.p.a.columns
+    s.block = EquationBlock(
+        m=take(arena, n * line), stride=count, n=n, count=count, high=take(arena, line),
+        low=take(arena, line), bounds=take(arena, line))
+    s.c = take(arena, n * line)
+    s.f = take(arena, line)
+    s.triangle = take(arena, matrix_vectors(n) * VECTOR_BYTES)
+    s.rhs = take(arena, n * RHS_ROWS * VECTOR_BYTES)
+    s.sums = take(arena, n * SUM * VECTOR_BYTES)
+    s.covariance = take(arena, n * n * VECTOR_BYTES) if q.cutoff or q.reports else NULL
+    s.weights = take(arena, line) if q.e.weights.data else NULL
+    s.roots = take(arena, line) if q.e.weights.data else NULL
+
+
+cdef inline void _widen_span(Vec[field] size, Vec[field]* least, Vec[field]* most) noexcept nogil:
+    """To take in a size, unless that is zero."""
+    least[0] = smaller(size | at_most(size, Vec[field](0.0)), least[0])
+    most[0] = larger(size, most[0])
+
+
+cdef inline void _span_equations(
+    EquationBlock* block, Vec[field]* roots, Vec[field]* least, Vec[field]* most,
+) noexcept nogil:
+    """The sizes of the lightest equation that is not zero, and of the heaviest."""
+    cdef Vec[field]* m = <Vec[field]*>block.m
+    cdef Vec[field] zero = Vec[field](0.0), top = zero, bottom = Vec[field](INFINITY), size
+    cdef Py_ssize_t i, j
+    for i in range(block.count):
+        size = zero
+        for j in range(block.n):
+            size = larger(magnitude(m[j * block.stride + i]), size)
+        _widen_span[field](size * roots[i] if roots else size, &bottom, &top)
+    least[0] = bottom
+    most[0] = top
+
+
+cdef inline Vec[field] _are_even(
+    EquationBlock* block, Vec[field]* roots, double factor,
+) noexcept nogil:
+    cdef Vec[field] least, most
+    _span_equations[field](block, roots, &least, &most)
+    return at_most(most, least * Vec[field](factor))
+
+
+cdef inline Vec[field] _suspect_limit(FitSlice* share, Vec[field] largest) noexcept nogil:
+    return smaller(largest * Vec[field](share.suspect_share), Vec[field](share.suspect_size))
+
+
+cdef inline Vec[field] _have_no_suspect_equation(FitLanes* s, field* _) noexcept nogil:
+    """Before M is scaled."""
+    cdef Vec[field] least, most
+    _span_equations[field](&s.block, NULL, &least, &most)
+    return at_most(_suspect_limit[field](s.share, most), least)
+
+
+cdef inline Vec[field] _rest_on_no_suspect(
+    FitLanes* s, Vec[field] rcond, Vec[field] least_row, Vec[field] most_row,
+) noexcept nogil:
+    """Where the smallest singular value is far over any suspect. The rows of M are weighted."""
+    cdef Vec[field] least_root = Vec[field](1.0), most_root = least_root
+    cdef Py_ssize_t i
+    if s.roots:
+        least_root = Vec[field](INFINITY)
+        most_root = Vec[field](0.0)
+        for i in range(s.block.count):
+            _widen_span[field]((<Vec[field]*>s.roots)[i], &least_root, &most_root)
+        most_row = most_row / least_root
+    return at_most(
+        _suspect_limit[field](s.share, most_row) * most_root,
+        rcond * least_row * Vec[field](s.share.harmless_share))
+
+
+cdef inline Vec[field] _scale_long_row(
+    Vec[field]* row, Vec[field]* weighted, Vec[field]* roots, Py_ssize_t count, Vec[field]* scale,
+) noexcept nogil:
+    """Scale the row, and fill its weighted copy. Returns its size before."""
+    cdef Vec[field] size = Vec[field](0.0), other = size, factor
+    cdef Py_ssize_t i
+    for i in range(count):
+        factor = magnitude(row[i]) * roots[i] if roots else magnitude(row[i])
+        size, other = other, larger(factor, size)
+    size = larger(size, other)
+    scale[0] = factor = inverse_binade(size)
+    for i in range(count):
+        row[i] = row[i] * factor
+        weighted[i] = row[i] * roots[i] if roots else row[i]
+    return size
+
+
+cdef inline Vec[field] _factor_fits(
+    FitProblem* q, FitLanes* s, Offsets* places, Py_ssize_t lanes, field* _,
+) noexcept nogil:
+    """Read, scale and factor the matrices. Returns rcond, or 0 where they are left over."""
+    cdef Problem* p = &q.p
+    cdef Py_ssize_t n = s.block.n, count = s.block.count, i, j
+    cdef Vec[field]* m = <Vec[field]*>s.block.m
+    cdef Vec[field]* c = <Vec[field]*>s.c
+    cdef Vec[field]* t = <Vec[field]*>s.triangle
+    cdef Vec[field]* weights = <Vec[field]*>s.weights
+    cdef Vec[field]* roots = <Vec[field]*>s.roots
+    cdef Vec[field] usable = ~Vec[field](0.0), rcond, size
+    cdef Vec[field] least = Vec[field](INFINITY), most = Vec[field](0.0)
+    cdef LaneOffsets at
+    at.count = lanes
+    at.adjacent = False
+    for i in range(width_of(_)):
+        at.offsets[i] = places[i].a
+    gather_matrices[field](m if s.minimum_norm else c, &p.a, &at, p.a.rows, p.a.columns)
+    if weights:
+        for i in range(width_of(_)):
+            at.offsets[i] = places[i].weights
+        gather_lanes[field](
+            weights, q.e.weights.data, &at, q.e.weights.kind, q.e.weights.column_stride, count, 512)
+        for i in range(count):
+            weights[i] = real_parts(weights[i])
+            roots[i] = root(weights[i])
+            for j in range(n):
+                c[i * n + j] = unless_weightless[field](c[i * n + j], weights[i])
+    if not s.minimum_norm:
+        for j in range(n):
+            for i in range(count):
+                m[j * count + i] = conjugate(c[i * n + j])
+    if s.share.imbalance < INFINITY:
+        usable = both(usable, _are_even[field](&s.block, roots, s.share.imbalance))
+    if q.treatment == DROP_SUSPECTS:
+        usable = both(usable, _have_no_suspect_equation(s, _))
+    for j in range(n):
+        size = _scale_long_row[field](
+            m + j * count, c + j * count, roots, count, t + COLUMN_SCALE * n + j)
+        usable = both(usable, in_range[field](size))
+        _widen_span[field](size, &least, &most)
+    factor_long_lanes[field](t, c, n, count)
+    rcond = estimate_lanes[field](t, <Vec[field]*>s.rhs, n, 2)
+    if q.treatment != KEEP_SUSPECTS:
+        usable = both(usable, _rest_on_no_suspect[field](s, rcond, least, most))
+    return both(both(usable, at_most(Vec[field](s.share.rcond_floor), rcond)), rcond)
+
+
+cdef inline Vec[field] _solve_normal(Vec[field]* y, Vec[field]* t, Py_ssize_t n) noexcept nogil:
+    """y becomes the d with d L L^H = -y. Returns the squared norm of d L."""
+    cdef Vec[field] image = Vec[field](0.0)
+    cdef Py_ssize_t j
+    divide_lanes[field](y, t, 0, n, 1)
+    for j in range(n):
+        image = fma(y[j], y[j], image)
+        y[j] = -y[j]
+    divide_adjoint_lanes[field](y, t, n)
+    return add_parts(image)
+
+
+cdef inline Vec[field] _find_covariance(FitLanes* s, double cutoff, field* _) noexcept nogil:
+    """Returns the lanes in which |M| |M^+|, in the Frobenius norm, shows that nothing is cut."""
+    cdef Py_ssize_t n = s.block.n, i, j
+    cdef Vec[field]* t = <Vec[field]*>s.triangle
+    cdef Vec[field]* scales = t + COLUMN_SCALE * n
+    cdef Vec[field]* row = <Vec[field]*>s.covariance
+    cdef Vec[field] zero = Vec[field](0.0), square = zero, inverse_square = zero
+    for i in range(n):
+        for j in range(n):
+            row[j] = from_parts(-scales[i], zero) if i == j else zero
+        _solve_normal[field](row, t, n)
+        for j in range(n):
+            row[j] = row[j] * scales[j]
+        square = square + t[SQUARES * n + i] / (scales[i] * scales[i])
+        inverse_square = inverse_square + magnitude(row[i])
+        row += n
+    if not cutoff:
+        return ~zero
+    return at_most(square * inverse_square * Vec[field](cutoff * cutoff), Vec[field](0.5))
+
+
+cdef inline Vec[field] _measure_fits(FitLanes* s, bint later, Vec[field]* square) noexcept nogil:
+    """Leave the gradient as the right-hand side's residual. Returns its backward error."""
+    cdef Py_ssize_t n = s.block.n, j
+    cdef Vec[field]* rhs = <Vec[field]*>s.rhs
+    cdef Vec[field]* sums = <Vec[field]*>s.sums
+    cdef Vec[field] zero = Vec[field](0.0), error = zero, rest
+    for j in range(n):
+        sums[j * SUM + HIGH] = rhs[B * n + j] if s.minimum_norm else zero
+        sums[j * SUM + BOUND] = absolute(sums[j * SUM + HIGH])
+        sums[j * SUM + LOW] = zero
+    find_residual[field](
+        &s.block, <Vec[field]*>s.f if not s.minimum_norm else NULL, rhs + Y * n,
+        rhs + Y_LOW * n if later else NULL)
+    square[0] = weigh_residual[field](&s.block, <Vec[field]*>s.weights)
+    subtract_gradient[field](&s.block, sums)
+    for j in range(n):
+        rhs[R * n + j] = rest = sums[j * SUM + HIGH] + sums[j * SUM + LOW]
+        error = larger(absolute(rest) * rough_inverse(sums[j * SUM + BOUND]), error)
+    return magnitude(error)
+
+
+cdef inline Vec[field] _refine_fits(
+    FitLanes* s, Vec[field] rcond, Vec[field] usable, Vec[field]* residual,
+) noexcept nogil:
+    """Returns the lanes that are still being solved."""
+    cdef Py_ssize_t n = s.block.n, j
+    cdef Vec[field]* rhs = <Vec[field]*>s.rhs
+    cdef Vec[field]* t = <Vec[field]*>s.triangle
+    cdef Vec[field] own[MEASURES]
+    cdef Vec[field] square, image, size, rest, change = Vec[field](INFINITY)
+    cdef int corrections = 0
+    own[GOING] = own[SOLVED] = usable
+    own[CORRECTIONS] = Vec[field](0.0)
+    while True:
+        own[ERROR] = _measure_fits[field](s, corrections, &square)
+        image = _solve_normal[field](rhs + R * n, t, n)
+        size = Vec[field](0.0)
+        rest = square - image
+        residual[0] = choose(
+            own[GOING], both(~at_most(rest * Vec[field](RSS_NOISE), square), rest), residual[0])
+        if not take_lane_residuals[field](own, &s.share.targets, change, corrections):
+            return own[SOLVED]
+        for j in range(n):
+            size = larger(magnitude(rhs[R * n + j]), size)
+        own[RCOND] = rcond * smaller(rcond * size / rough_root(image), Vec[field](1.0))
+        if not take_lane_corrections[field](own, &s.share.targets, rhs, n, corrections):
+            return own[SOLVED]
+        change = change_in_lanes[field](rhs, t + COLUMN_SCALE * n, n)
+        corrections += 1
+
+
+cdef inline Vec[field] _start_fits(
+    FitLanes* s, Vec[field]* scale, Vec[field]* residual,
+) noexcept nogil:
+    """From b in f, find the first t. Returns the lanes that are in range."""
+    cdef Py_ssize_t n = s.block.n, count = s.block.count, i
+    cdef Vec[field]* f = <Vec[field]*>s.f
+    cdef Vec[field]* t = <Vec[field]*>s.triangle
+    cdef Vec[field]* y = <Vec[field]*>s.rhs + Y * n
+    cdef Vec[field]* work = <Vec[field]*>s.block.high
+    cdef Vec[field]* weights = <Vec[field]*>s.weights
+    cdef Vec[field] zero = Vec[field](0.0), size
+    residual[0] = zero
+    if s.minimum_norm:
+        size = scale_rhs[field](f, y, t + COLUMN_SCALE * n, n)
+        for i in range(n):
+            (<Vec[field]*>s.rhs)[B * n + i] = f[i]
+        _solve_normal[field](y, t, n)
+        return size
+    for i in range(count):
+        f[i] = conjugate(unless_weightless[field](f[i], weights[i]) if weights else f[i])
+    size = _scale_long_row[field](f, work, <Vec[field]*>s.roots, count, scale)
+    reflect_long_lanes[field](work, t, <Vec[field]*>s.c, n, count)
+    for i in range(n):
+        y[i] = work[i]
+    for i in range(n, count):
+        residual[0] = fma(work[i], work[i], residual[0])
+    residual[0] = add_parts(residual[0])
+    divide_adjoint_lanes[field](y, t, n)
+    return both(in_range[field](size) | at_most(size, zero), at_most(zero, residual[0]))
+
+
+cdef inline unsigned _fit_rhs(
+    FitProblem* q, FitLanes* s, RhsLanes* at, Vec[field]* rcond, field* _,
+) noexcept nogil:
+    """Fit and store one right-hand side of each matrix. Flags the lanes that have failed."""
+    cdef Problem* p = &q.p
+    cdef Py_ssize_t n = s.block.n, parts = parts_of(_), j
+    cdef Vec[field]* scales = <Vec[field]*>s.triangle + COLUMN_SCALE * n
+    cdef Vec[field]* y = <Vec[field]*>s.rhs + Y * n
+    cdef Vec[field]* x = <Vec[field]*>s.block.high if s.minimum_norm else y
+    cdef Vec[field] zero = Vec[field](0.0), scale = Vec[field](1.0), residual, usable
+    cdef Vec[field] top = Vec[field](FLT_MAX if is_single(p.kind) else DBL_MAX)
+    load_lane_rhs[field](p, <Vec[field]*>s.f, &at.b, p.a.rows)
+    usable = both(~at_most(rcond[0], zero), _start_fits[field](s, &scale, &residual))
+    if s.minimum_norm or p.request.goal != UNREFINED:
+        usable = _refine_fits[field](s, rcond[0], usable, &residual)
+    if s.minimum_norm:
+        find_residual[field](&s.block, NULL, y, <Vec[field]*>s.rhs + Y_LOW * n)
+    scale = inverse_binade(scale)
+    for j in range(p.a.columns):
+        x[j] = conjugate(x[j] if s.minimum_norm else x[j] * (scales[j] * scale)) + zero
+        usable = both(usable, at_most(absolute(x[j]), top))
+    scatter_lanes[field](x, p.x, &at.x, p.kind, q.x_stride * size_of(p.kind), p.a.columns)
+    residual = zero if s.minimum_norm else residual * scale * scale
+    if q.residuals:
+        for j in range(at.x.count):
+            store_figures(
+                q, at.x.offsets[j] // size_of(p.kind), (<double*>&residual)[j * parts], n,
+                (<double*>rcond)[j * parts])
+    return part_flags(~both(usable, swap_parts(usable)))
+
+
+cdef inline unsigned _lacks_report(FitLanes* s, Vec[field] rcond) noexcept nogil:
+    """Flags the parts of the lanes whose covariance is not the one to report."""
+    cdef Vec[field] rough = at_most(rcond, Vec[field](s.share.report_rcond_floor))
+    if part_flags(rough):
+        rough = both(rough, ~_are_even[field](&s.block, <Vec[field]*>s.roots, BADLY_SCALED))
+    return ~0u if s.minimum_norm else part_flags(rough)
+
+
+cdef inline void fit_in_lanes(FitProblem* q, FitLanes* s, field* _) noexcept nogil:
+    """Fit the share's matrices, and note what is left of each."""
+    cdef Problem* p = &q.p
+    cdef FitSlice* share = s.share
+    cdef Py_ssize_t first = share.first, last = share.last, width = width_of(_), rhs, lane
+    cdef double cutoff = p.request.eps if q.cutoff < 0 else q.cutoff
+    cdef unsigned lacking = 0
+    cdef char* left
+    cdef Vec[field] rcond
+    cdef Covariance covariance
+    cdef RhsLanes member
+    cdef MatrixLanes group
+    while first < last:
+        find_matrices(p, &group, first, min(last - first, width), _)
+        left = share.left + first - share.first
+        first = first + group.a.count
+        rcond = _factor_fits(q, s, group.places, group.a.count, _)
+        if s.covariance:
+            rcond = both(_find_covariance(s, cutoff, _), rcond)
+        group.doubtful = part_flags(at_most(rcond, Vec[field](0.0)))
+        if part_flags(~at_most(rcond, Vec[field](0.0))):
+            for rhs in range(p.rhs.size):
+                aim_lanes(p, &member, &group, rhs, rhs + 1, by_rhs=False, _=_)
+                group.doubtful |= _fit_rhs(q, s, &member, &rcond, _)
+        if q.reports:
+            lacking = _lacks_report[field](s, rcond)
+        for lane in range(group.a.count):
+            left[lane] = FIT_LEFT if group.doubtful >> lane * parts_of(_) & 1 else (
+                REPORT_LEFT if lacking >> lane * parts_of(_) & 1 else NOTHING_LEFT)
+            if q.reports and left[lane] == NOTHING_LEFT:
+                covariance = Covariance(
+                    data=s.covariance + lane * sizeof(field), row_step=s.block.n * VECTOR_BYTES,
+                    column_step=VECTOR_BYTES)
+                store_report(q, group.places[lane], covariance, NULL)

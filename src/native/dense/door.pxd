@@ -1,0 +1,86 @@
+# The dense kernels, as the driver calls them. Each is documented in the file that has it.
+
+from libc.stdint cimport int64_t
+
+from layout.equations cimport SVD, Equations, Gradients, LineNorms, Pivoting, Swaps, Triangle
+from layout.fit_problem cimport Series
+from layout.matrix cimport LQ, Factored, Matrix, OrderSource, Ordering, Row
+from layout.operand cimport Operand
+from layout.request cimport Progress, Targets, Uncertainty
+from layout.square cimport CallerArrays, Finding, Iterate, Residual, RhsPlace, Scaling
+from machine.arena cimport Arena
+from machine.scalar cimport Kind, cdouble
+from machine.team cimport Call, Team
+
+cdef Py_ssize_t vector_bytes() noexcept nogil
+
+# These go by the element type of the factors.
+cdef bint factor(LQ* f, Team* team, double floor) noexcept nogil
+cdef Py_ssize_t dependent_row(LQ* f, double tol) noexcept nogil
+cdef double estimate_rcond(LQ* f, double threshold, double* closer, char* vector) noexcept nogil
+cdef void apply_q(
+    Matrix* rows, LQ* f, Py_ssize_t count, bint adjoint, bint many, Team* team,
+) noexcept nogil
+cdef void solve_l(Matrix* rows, LQ* f, bint adjoint, bint many, Team* team) noexcept nogil
+
+# Padded rows.
+cdef double largest_of(Row row) noexcept nogil
+cdef bint is_finite(Row row) noexcept nogil
+cdef void span_of(double* sizes, Py_ssize_t n, double* least, double* most) noexcept nogil
+cdef double square_of(Matrix* m, Py_ssize_t row, Py_ssize_t start) noexcept nogil
+cdef void scale_row(Row row, double factor) noexcept nogil
+cdef void subtract_row(Row row, Row other, cdouble factor) noexcept nogil
+
+# Square systems.
+cdef bint has_zero(Operand* a, char* scratch) noexcept nogil
+cdef bint find_ordering(
+    Ordering* out, Operand a, OrderSource order, Arena* memory, Team* team,
+) noexcept nogil
+cdef void copy_scaled(Scaling* s, double* column_sizes) noexcept nogil
+cdef void solve_rows(
+    Matrix* rows, LQ* f, bint adjoint, bint many, double* scales, Team* team,
+) noexcept nogil
+cdef bint load_rhs(
+    CallerArrays* sides, RhsPlace* place, double* scale, double rcond, Row b, Row r,
+) noexcept nogil
+cdef bint store_solution(
+    CallerArrays* sides, RhsPlace* place, double* scale, Row y, Row x,
+) noexcept nogil
+cdef void reload_solution(CallerArrays* sides, RhsPlace* place, double* scale, Row y) noexcept nogil
+cdef void compute_residuals(Residual* job) noexcept nogil
+cdef double backward_error(Row r, Row bounds, char* b) noexcept nogil
+cdef double backward_error_in_modulus(Row r, Row bounds) noexcept nogil
+cdef void correct_row(
+    Iterate y, Row d, double* scales, Uncertainty doubt, Targets* targets, Progress* progress,
+) noexcept nogil
+cdef void clear_small_residuals(Row r, Row bounds, double limit) noexcept nogil
+cdef double largest_unmet(Row r, Row bounds, double limit) noexcept nogil
+cdef bint drop_if_negligible(Row y, double* scales, double level, double share) noexcept nogil
+cdef double probe_inverse(Operand* a, Operand* x, char* scratch) noexcept nogil
+cdef double dynamic_range(Row y, Ordering* ordering) noexcept nogil
+cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogil
+cdef cdouble determinant_double_double(LQ* f, char* lows, int64_t* exponent) noexcept nogil
+cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil
+cdef Finding whole_determinant(
+    Operand* a, int64_t exponent, Call* call, cdouble* out,
+) noexcept nogil
+
+# Least squares.
+cdef void fetch_matrix(Operand a, Matrix out) noexcept nogil
+cdef Py_ssize_t factor_pivoted(
+    LQ* f, Py_ssize_t nrhs, Swaps swaps, double* levels, double floor, Call* call,
+) noexcept nogil
+cdef void update_triangle(
+    Triangle* t, Equations* e, Py_ssize_t first, Py_ssize_t count, Pivoting pivoting, Team* team,
+) noexcept nogil
+cdef void bidiagonalize(SVD* s, Call* call) noexcept nogil
+cdef void diagonalize(SVD* s, Call* call) noexcept nogil
+cdef void add_adjoint_product(
+    Matrix* c, Matrix* a, Matrix* b, Call* call, bint lower,
+) noexcept nogil
+cdef void find_norms(
+    Operand m, LineNorms rows, LineNorms columns, char* scratch, Kind kind,
+) noexcept nogil
+cdef void fit_series(Series* s) noexcept nogil
+cdef void lay_out_gradients(Gradients* g, Arena* arena, Py_ssize_t nrhs, Kind kind) noexcept nogil
+cdef void sweep_gradients(Gradients* g) noexcept nogil

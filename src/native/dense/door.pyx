@@ -1,0 +1,338 @@
+# The door to the dense kernels, compiled for each instruction set. Here the element type is chosen.
+
+from libc.stdint cimport int64_t
+
+cimport dense.correction as _correction
+cimport dense.determinant as _determinant
+cimport dense.envelope as _envelope
+cimport dense.estimates as _estimates
+cimport dense.factor as _factor
+cimport dense.matching as _matching
+cimport dense.modular as _modular
+cimport dense.norms as _norms
+cimport dense.pattern as _pattern
+cimport dense.pivoting as _pivoting
+cimport dense.residual as _residual
+cimport dense.rhs as _rhs
+cimport dense.rows as _rows
+cimport dense.scaling as _scaling
+cimport dense.series as _series
+cimport dense.substitution as _substitution
+cimport dense.svd as _svd
+cimport dense.sweep as _sweep
+cimport dense.update as _update
+
+from dense.factor cimport factor_lq
+from dense.substitution cimport apply_any_q, solve_any_l
+from layout.equations cimport SVD, Equations, Gradients, LineNorms, Pivoting, Swaps, Triangle
+from layout.fit_problem cimport Series
+from layout.matrix cimport LQ, Factored, Matrix, OrderSource, Ordering, Row, reflector_count
+from layout.operand cimport Operand
+from layout.request cimport Progress, Targets, Uncertainty
+from layout.square cimport CallerArrays, Finding, Iterate, Residual, RhsPlace, Scaling
+from machine.arena cimport Arena
+from machine.scalar cimport COMPLEX64, FLOAT32, FLOAT64, Kind, cdouble, cfloat, is_complex
+from machine.team cimport Call, Team
+from machine.vec cimport VECTOR_BYTES
+
+
+cdef Py_ssize_t vector_bytes() noexcept nogil:
+    return VECTOR_BYTES
+
+
+cdef bint factor(LQ* f, Team* team, double floor) noexcept nogil:
+    if f.factors.kind == FLOAT32:
+        return factor_lq(f, team, floor, <float*>NULL)
+    elif f.factors.kind == FLOAT64:
+        return factor_lq(f, team, floor, <double*>NULL)
+    elif f.factors.kind == COMPLEX64:
+        return factor_lq(f, team, floor, <cfloat*>NULL)
+    else:
+        return factor_lq(f, team, floor, <cdouble*>NULL)
+
+
+cdef Py_ssize_t dependent_row(LQ* f, double tol) noexcept nogil:
+    if f.factors.kind == FLOAT32:
+        return _factor.dependent_row(f, 0, reflector_count(f), tol, <float*>NULL)
+    elif f.factors.kind == FLOAT64:
+        return _factor.dependent_row(f, 0, reflector_count(f), tol, <double*>NULL)
+    elif f.factors.kind == COMPLEX64:
+        return _factor.dependent_row(f, 0, reflector_count(f), tol, <cfloat*>NULL)
+    else:
+        return _factor.dependent_row(f, 0, reflector_count(f), tol, <cdouble*>NULL)
+
+
+cdef double estimate_rcond(LQ* f, double threshold, double* closer, char* vector) noexcept nogil:
+    if f.factors.kind == FLOAT32:
+        return _estimates.estimate_rcond(f, threshold, closer, <float*>vector)
+    elif f.factors.kind == FLOAT64:
+        return _estimates.estimate_rcond(f, threshold, closer, <double*>vector)
+    elif f.factors.kind == COMPLEX64:
+        return _estimates.estimate_rcond(f, threshold, closer, <cfloat*>vector)
+    else:
+        return _estimates.estimate_rcond(f, threshold, closer, <cdouble*>vector)
+
+
+cdef void apply_q(
+    Matrix* rows, LQ* f, Py_ssize_t count, bint adjoint, bint many, Team* team,
+) noexcept nogil:
+    apply_any_q(rows, f, count, adjoint, many, team)
+
+
+cdef void solve_l(Matrix* rows, LQ* f, bint adjoint, bint many, Team* team) noexcept nogil:
+    solve_any_l(rows, f, adjoint, many, team)
+
+
+cdef double largest_of(Row row) noexcept nogil:
+    if is_complex(row.kind):
+        return _rows.largest_of(<cdouble*>row.data, row.length)
+    return _rows.largest_of(<double*>row.data, row.length)
+
+
+cdef bint is_finite(Row row) noexcept nogil:
+    if is_complex(row.kind):
+        return _rows.is_finite(<cdouble*>row.data, row.length)
+    return _rows.is_finite(<double*>row.data, row.length)
+
+
+cdef void span_of(double* sizes, Py_ssize_t n, double* least, double* most) noexcept nogil:
+    _rows.span_of(sizes, n, least, most)
+
+
+cdef double square_of(Matrix* m, Py_ssize_t row, Py_ssize_t start) noexcept nogil:
+    if is_complex(m.kind):
+        return _rows.square_of(m, row, start, <cdouble*>NULL)
+    return _rows.square_of(m, row, start, <double*>NULL)
+
+
+cdef void scale_row(Row row, double factor) noexcept nogil:
+    if is_complex(row.kind):
+        _rows.scale_row(<cdouble*>row.data, row.length, factor)
+    else:
+        _rows.scale_row(<double*>row.data, row.length, factor)
+
+
+cdef void subtract_row(Row row, Row other, cdouble factor) noexcept nogil:
+    if is_complex(row.kind):
+        _rows.subtract_row(<cdouble*>row.data, <cdouble*>other.data, row.length, factor)
+    else:
+        _rows.subtract_row(<double*>row.data, <double*>other.data, row.length, factor.real)
+
+
+cdef bint has_zero(Operand* a, char* scratch) noexcept nogil:
+    if is_complex(a.kind):
+        return _pattern.has_zero(a, scratch, <cdouble*>NULL)
+    return _pattern.has_zero(a, scratch, <double*>NULL)
+
+
+cdef bint find_ordering(
+    Ordering* out, Operand a, OrderSource order, Arena* memory, Team* team,
+) noexcept nogil:
+    if is_complex(a.kind):
+        return _envelope.find_ordering(out, a, order, memory, team, <cdouble*>NULL)
+    return _envelope.find_ordering(out, a, order, memory, team, <double*>NULL)
+
+
+cdef void copy_scaled(Scaling* s, double* column_sizes) noexcept nogil:
+    if is_complex(s.f.factors.kind):
+        _scaling.copy_scaled(s, column_sizes, <cdouble*>NULL)
+    else:
+        _scaling.copy_scaled(s, column_sizes, <double*>NULL)
+
+
+cdef void solve_rows(
+    Matrix* rows, LQ* f, bint adjoint, bint many, double* scales, Team* team,
+) noexcept nogil:
+    if is_complex(rows.kind):
+        _substitution.solve_rows(rows, f, adjoint, many, scales, team, <cdouble*>NULL)
+    else:
+        _substitution.solve_rows(rows, f, adjoint, many, scales, team, <double*>NULL)
+
+
+cdef bint load_rhs(
+    CallerArrays* sides, RhsPlace* place, double* scale, double rcond, Row b, Row r,
+) noexcept nogil:
+    if is_complex(b.kind):
+        return _rhs.load_rhs(sides, place, scale, rcond, <cdouble*>b.data, <cdouble*>r.data)
+    return _rhs.load_rhs(sides, place, scale, rcond, <double*>b.data, <double*>r.data)
+
+
+cdef bint store_solution(
+    CallerArrays* sides, RhsPlace* place, double* scale, Row y, Row x,
+) noexcept nogil:
+    if is_complex(y.kind):
+        return _rhs.store_solution(sides, place, scale, <cdouble*>y.data, <cdouble*>x.data)
+    return _rhs.store_solution(sides, place, scale, <double*>y.data, <double*>x.data)
+
+
+cdef void reload_solution(
+    CallerArrays* sides, RhsPlace* place, double* scale, Row y,
+) noexcept nogil:
+    if is_complex(y.kind):
+        _rhs.reload_solution(sides, place, scale, <cdouble*>y.data)
+    else:
+        _rhs.reload_solution(sides, place, scale, <double*>y.data)
+
+
+cdef void compute_residuals(Residual* job) noexcept nogil:
+    if is_complex(job.r.kind):
+        _residual.compute_residuals(job, <cdouble*>NULL)
+    else:
+        _residual.compute_residuals(job, <double*>NULL)
+
+
+cdef double backward_error(Row r, Row bounds, char* b) noexcept nogil:
+    if is_complex(r.kind):
+        return _residual.backward_error(
+            <cdouble*>r.data, <cdouble*>bounds.data, <cdouble*>b, r.length)
+    return _residual.backward_error(<double*>r.data, <double*>bounds.data, <double*>b, r.length)
+
+
+cdef double backward_error_in_modulus(Row r, Row bounds) noexcept nogil:
+    if is_complex(r.kind):
+        return _residual.backward_error_in_modulus(
+            <cdouble*>r.data, <cdouble*>bounds.data, r.length)
+    return _residual.backward_error_in_modulus(<double*>r.data, <double*>bounds.data, r.length)
+
+
+cdef void correct_row(
+    Iterate y, Row d, double* scales, Uncertainty doubt, Targets* targets, Progress* progress,
+) noexcept nogil:
+    if is_complex(d.kind):
+        _correction.correct_row(y, <cdouble*>d.data, scales, d.length, doubt, targets, progress)
+    else:
+        _correction.correct_row(y, <double*>d.data, scales, d.length, doubt, targets, progress)
+
+
+cdef void clear_small_residuals(Row r, Row bounds, double limit) noexcept nogil:
+    if is_complex(r.kind):
+        _correction.clear_small_residuals(<cdouble*>r.data, <cdouble*>bounds.data, r.length, limit)
+    else:
+        _correction.clear_small_residuals(<double*>r.data, <double*>bounds.data, r.length, limit)
+
+
+cdef double largest_unmet(Row r, Row bounds, double limit) noexcept nogil:
+    if is_complex(r.kind):
+        return _correction.largest_unmet(<cdouble*>r.data, <cdouble*>bounds.data, r.length, limit)
+    return _correction.largest_unmet(<double*>r.data, <double*>bounds.data, r.length, limit)
+
+
+cdef bint drop_if_negligible(Row y, double* scales, double level, double share) noexcept nogil:
+    if is_complex(y.kind):
+        return _correction.drop_if_negligible(<cdouble*>y.data, scales, y.length, level, share)
+    return _correction.drop_if_negligible(<double*>y.data, scales, y.length, level, share)
+
+
+cdef double probe_inverse(Operand* a, Operand* x, char* scratch) noexcept nogil:
+    if is_complex(x.kind):
+        return _estimates.probe_inverse(a, x, scratch, <cdouble*>NULL)
+    return _estimates.probe_inverse(a, x, scratch, <double*>NULL)
+
+
+cdef double dynamic_range(Row y, Ordering* ordering) noexcept nogil:
+    if is_complex(y.kind):
+        return _correction.dynamic_range(<cdouble*>y.data, ordering, y.length)
+    return _correction.dynamic_range(<double*>y.data, ordering, y.length)
+
+
+cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogil:
+    if is_complex(a.kind):
+        return _matching.scale_by_matching(a, out, call, <cdouble*>NULL)
+    return _matching.scale_by_matching(a, out, call, <double*>NULL)
+
+
+cdef cdouble determinant_double_double(LQ* f, char* lows, int64_t* exponent) noexcept nogil:
+    if is_complex(f.factors.kind):
+        return _determinant.determinant_double_double(f, <cdouble*>lows, exponent)
+    return _determinant.determinant_double_double(f, <double*>lows, exponent)
+
+
+cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil:
+    if is_complex(a.kind):
+        return _modular.exactly_dependent_row(a, call, <cdouble*>NULL)
+    return _modular.exactly_dependent_row(a, call, <double*>NULL)
+
+
+cdef Finding whole_determinant(
+    Operand* a, int64_t exponent, Call* call, cdouble* out,
+) noexcept nogil:
+    if is_complex(a.kind):
+        return _modular.whole_determinant(a, exponent, call, <cdouble*>out)
+    return _modular.whole_determinant(a, exponent, call, <double*>out)
+
+
+cdef void fetch_matrix(Operand a, Matrix out) noexcept nogil:
+    if is_complex(out.kind):
+        _rows.fetch_block(a, 0, out.rows, 0, a.columns, <cdouble*>out.data, out.stride)
+    else:
+        _rows.fetch_block(a, 0, out.rows, 0, a.columns, <double*>out.data, out.stride)
+
+
+cdef Py_ssize_t factor_pivoted(
+    LQ* f, Py_ssize_t nrhs, Swaps swaps, double* levels, double floor, Call* call,
+) noexcept nogil:
+    if is_complex(f.factors.kind):
+        return _pivoting.factor_pivoted(f, nrhs, swaps, levels, floor, call, <cdouble*>NULL)
+    return _pivoting.factor_pivoted(f, nrhs, swaps, levels, floor, call, <double*>NULL)
+
+
+cdef void update_triangle(
+    Triangle* t, Equations* e, Py_ssize_t first, Py_ssize_t count, Pivoting pivoting, Team* team,
+) noexcept nogil:
+    if is_complex(t.rhs.kind):
+        _update.update_triangle(t, e, first, count, pivoting, team, <cdouble*>NULL)
+    else:
+        _update.update_triangle(t, e, first, count, pivoting, team, <double*>NULL)
+
+
+cdef void bidiagonalize(SVD* s, Call* call) noexcept nogil:
+    if is_complex(s.rhs.kind):
+        _svd.bidiagonalize(s, call, <cdouble*>NULL)
+    else:
+        _svd.bidiagonalize(s, call, <double*>NULL)
+
+
+cdef void diagonalize(SVD* s, Call* call) noexcept nogil:
+    if is_complex(s.rhs.kind):
+        _svd.diagonalize(s, call, <cdouble*>NULL)
+    else:
+        _svd.diagonalize(s, call, <double*>NULL)
+
+
+cdef void add_adjoint_product(
+    Matrix* c, Matrix* a, Matrix* b, Call* call, bint lower,
+) noexcept nogil:
+    if is_complex(c.kind):
+        _rows.add_adjoint_product(c, a, b, call, <cdouble*>NULL, lower)
+    else:
+        _rows.add_adjoint_product(c, a, b, call, <double*>NULL, lower)
+
+
+cdef void find_norms(
+    Operand m, LineNorms rows, LineNorms columns, char* scratch, Kind kind,
+) noexcept nogil:
+    if is_complex(kind):
+        _norms.find_norms(m, rows, columns, <cdouble*>scratch)
+    else:
+        _norms.find_norms(m, rows, columns, <double*>scratch)
+
+
+cdef void fit_series(Series* s) noexcept nogil:
+    if is_complex(s.m.kind):
+        _series.fit_series(s, <cdouble*>NULL)
+    else:
+        _series.fit_series(s, <double*>NULL)
+
+
+cdef void lay_out_gradients(Gradients* g, Arena* arena, Py_ssize_t nrhs, Kind kind) noexcept nogil:
+    if is_complex(kind):
+        _sweep.lay_out_gradients(g, arena, nrhs, <cdouble*>NULL)
+    else:
+        _sweep.lay_out_gradients(g, arena, nrhs, <double*>NULL)
+
+
+cdef void sweep_gradients(Gradients* g) noexcept nogil:
+    if is_complex(g.high.kind):
+        _sweep.sweep_gradients(g, <cdouble*>NULL)
+    else:
+        _sweep.sweep_gradients(g, <double*>NULL)

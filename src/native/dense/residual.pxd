@@ -1,0 +1,67 @@
+# Residuals of the scaled system, from the caller's own matrix.
+#
+# For each right-hand side, held as a row: r = b - y A^H. Beside it go the *bounds*
+# |y| |A|^T + |b|; the componentwise backward error is the largest |r[i]| / bounds[i] (Oettli
+# and Prager). A complex system counts as the real one of twice its size, so a small imaginary
+# part has a bound of its own.
+#
+# Terms are added up in short *runs*, and the runs with no rounding error. An *exact* residual keeps
+# the errors within a run too, by starting its sum at an offset: see `add_product_to_offset`. It is
+# wrong by about eps^2 of the bound, and a plain one by about eps.
+
+from libc.float cimport DBL_EPSILON, DBL_MIN
+
+from dense.residual_row cimport row_task
+from dense.residual_strips cimport strip_task, strip_tasks
+from layout.operand cimport area_of
+from layout.square cimport Residual
+from machine.scalar cimport field, parts_of, pieces
+from machine.team cimport run_typed_tasks
+from machine.tuning cimport FETCH_ROWS
+from machine.vec cimport (
+    Vec, absolute, add_parts, at_most, both, first_part, fma, larger, largest, load, load_first,
+    magnitude, root, total, width_of,
+)
+
+
+cdef inline void compute_residuals(Residual* job, field* _) noexcept nogil:
+    """Fill r and bounds, as far as a.rows; the padding of r is left alone or zeroed."""
+    cdef double work = area_of(&job.a) * sizeof(field) * (2 + job.y.rows * (1 + job.exact)) / 2
+    if job.lone:
+        run_typed_tasks(job.team, pieces(job.a.rows, FETCH_ROWS), work, row_task[field], job, _)
+    else:
+        run_typed_tasks(job.team, strip_tasks(job, _), work, strip_task[field], job, _)
+
+
+cdef inline Vec[field] _unless_underflow(Vec[field] r) noexcept nogil:
+    """A residual that underflow explains counts as zero."""
+    return both(~at_most(absolute(r), Vec[field](DBL_MIN * DBL_EPSILON * 256)), r)
+
+
+cdef inline double backward_error(field* r, field* bounds, field* b, Py_ssize_t n) noexcept nogil:
+    """The largest |r[i]| / bounds[i], part by part; NaN if r is not finite.
+
+    If b is not NULL, only where it is not zero.
+    """
+    cdef Py_ssize_t width = width_of(r), j
+    cdef Vec[field] zero = Vec[field](0.0), worst = zero, poison = zero, size
+    for j in range(pieces(n, width)):
+        size = absolute(load_first(r + j * width, n - j * width))
+        poison = fma(size, zero, poison)
+        if b:
+            size = both(~at_most(magnitude(load(b + j * width)), zero), size)
+        worst = larger(_unless_underflow[field](size) / load(bounds + j * width), worst)
+    return first_part(largest(worst) + add_parts(total(poison)))
+
+
+cdef inline double backward_error_in_modulus(field* r, field* bounds, Py_ssize_t n) noexcept nogil:
+    """With complex entries taken whole. Their bounds are understated by up to a factor of 2."""
+    cdef Py_ssize_t width = width_of(r), j
+    cdef Vec[field] zero = Vec[field](0.0), worst = zero, poison = zero, ratio, bound
+    for j in range(pieces(n, width)):
+        ratio = load_first(r + j * width, n - j * width)
+        poison = fma(ratio, zero, poison)
+        bound = add_parts(load(bounds + j * width)) * Vec[field](1.0 / parts_of(r))
+        ratio = _unless_underflow[field](ratio) / bound
+        worst = larger(add_parts(ratio * ratio), worst)
+    return first_part(root(largest(worst)) + add_parts(total(poison)))

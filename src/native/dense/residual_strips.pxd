@@ -1,0 +1,301 @@
+# Residuals of several right-hand sides. residual.pxd says what they are.
+#
+# A *strip* of equations, one in each lane of a few vectors, is packed a block of terms at a time,
+# and every right-hand side passes over that block. Vectors of zeros are left out if they are many.
+
+from libc.stdlib cimport llabs
+
+from dense.rows cimport fetch_rows
+from layout.matrix cimport Extent, row_start
+from layout.operand cimport Operand, adjoint_of, extent_of
+from layout.square cimport Residual
+from machine.double_double cimport OFFSET_FACTOR, RUN, add_exactly, add_product_to_offset
+from machine.scalar cimport field, parts_of, pieces
+from machine.team cimport prefetch, private_memory
+from machine.tuning cimport MAX_LANES, STRIP_DEPTH, STRIP_RHS, STRIP_VECTORS
+from machine.vec cimport (
+    REGISTERS, Vec, absolute, as_parts, conjugate, fma, inlined, is_blank, isolated, load,
+    load_first, load_once, scaled, splat, store, times_i, transpose, width_of,
+)
+
+# The sums of a strip, each of STRIP_VECTORS vectors. REST is the share of y_low.
+cdef enum:
+    HIGH = 0
+    LOW = HIGH + STRIP_VECTORS
+    REST = LOW + STRIP_VECTORS
+    BOUND = REST + STRIP_VECTORS
+    SUMS = BOUND + STRIP_VECTORS
+
+# A block of -conj(A) as real terms: a complex entry p gives the two terms p and i p.
+ctypedef struct PackedTerms:
+    # Vector v of term t is at t STRIP_VECTORS + v.
+    char* entries
+    Py_ssize_t count, vectors
+    # NULL; or if vectors of zeros have been left out, the unknown that each vector multiplies.
+    unsigned char* places
+
+# The unknowns that a block multiplies, for the first of some right-hand sides `stride` apart.
+ctypedef struct Unknowns:
+    double* high
+    # May be NULL.
+    double* low
+    Py_ssize_t stride
+
+
+cdef inline Vec[double] _unknown(
+    double* y, unsigned char* places, Py_ssize_t term, Py_ssize_t vector,
+) noexcept nogil:
+    return splat(y[places[term * STRIP_VECTORS + vector] if places else term])
+
+
+cdef inline inlined _add_terms(
+    Vec[double]* sums, PackedTerms* terms, Unknowns y, unsigned char* places, Py_ssize_t vectors,
+    Py_ssize_t sides, bint exact, bint has_low,
+) noexcept nogil:
+    """For one or two right-hand sides. The last five arguments are constants once inlined."""
+    cdef double* entries = <double*>terms.entries
+    cdef double* rough = y.low if exact else y.high
+    cdef Py_ssize_t width = width_of(entries), count = terms.count, start = 0, stop, t, v, k
+    cdef Vec[double] bounds[2][STRIP_VECTORS]
+    cdef Vec[double] plain[2][STRIP_VECTORS]
+    cdef Vec[double] highs[2][STRIP_VECTORS]
+    cdef Vec[double] lows[2][STRIP_VECTORS]
+    cdef Vec[double] entry, size
+    cdef Vec[double]* own
+    while start < count:
+        stop = min(start + RUN, count)
+        for k in range(sides):
+            for v in range(vectors):
+                bounds[k][v] = plain[k][v] = lows[k][v] = Vec[double](0.0)
+        for t in range(start, stop):
+            for v in range(vectors):
+                entry = load_once(entries + (t * STRIP_VECTORS + v) * width)
+                for k in range(sides):
+                    size = absolute(_unknown(y.high + k * y.stride, places, t, v))
+                    bounds[k][v] = fma(absolute(entry), size, bounds[k][v])
+                    if has_low or not exact:
+                        plain[k][v] = fma(
+                            entry, _unknown(rough + k * y.stride, places, t, v), plain[k][v])
+        for k in range(sides):
+            for v in range(vectors):
+                own = sums + k * SUMS + v
+                own[BOUND] = own[BOUND] + bounds[k][v]
+                highs[k][v] = bounds[k][v] = bounds[k][v] * Vec[double](OFFSET_FACTOR)
+                if has_low:
+                    own[REST] = own[REST] + plain[k][v]
+        if exact:
+            for t in range(start, stop):
+                for v in range(vectors):
+                    entry = load_once(entries + (t * STRIP_VECTORS + v) * width)
+                    for k in range(sides):
+                        add_product_to_offset[double](
+                            &highs[k][v], &lows[k][v], entry,
+                            _unknown(y.high + k * y.stride, places, t, v))
+        for k in range(sides):
+            for v in range(vectors):
+                own = sums + k * SUMS + v
+                if exact:
+                    plain[k][v] = highs[k][v] - bounds[k][v]
+                    own[LOW] = own[LOW] + lows[k][v]
+                add_exactly[double](own + HIGH, own + LOW, plain[k][v])
+        start = stop
+
+
+cdef inline inlined _add_for_all(
+    Vec[double]* sums, PackedTerms* terms, Unknowns y, Py_ssize_t count, bint exact,
+    unsigned char* places, Py_ssize_t vectors,
+) noexcept nogil:
+    """Right-hand sides go in pairs where the registers allow, so that no sum waits for itself."""
+    cdef Py_ssize_t sides = 2 if 8 * vectors <= REGISTERS and not places else 1, step
+    while count:
+        step = sides if count >= sides and not y.low else 1
+        if y.low:
+            _add_terms(sums, terms, y, places, vectors, sides=1, exact=True, has_low=True)
+            y.low += y.stride
+        elif exact and step == 2:
+            _add_terms(sums, terms, y, places, vectors, sides, exact=True, has_low=False)
+        elif exact:
+            _add_terms(sums, terms, y, places, vectors, sides=1, exact=True, has_low=False)
+        elif step == 2:
+            _add_terms(sums, terms, y, places, vectors, sides, exact=False, has_low=False)
+        else:
+            _add_terms(sums, terms, y, places, vectors, sides=1, exact=False, has_low=False)
+        y.high += step * y.stride
+        sums += step * SUMS
+        count -= step
+
+
+cdef inline isolated _add_block(
+    Vec[double]* sums, PackedTerms* terms, Unknowns y, Py_ssize_t count, bint exact,
+) noexcept nogil:
+    if terms.places:
+        _add_for_all(sums, terms, y, count, exact, terms.places, vectors=STRIP_VECTORS)
+    elif terms.vectors == STRIP_VECTORS:
+        _add_for_all(sums, terms, y, count, exact, NULL, vectors=STRIP_VECTORS)
+    elif terms.vectors == 3:
+        _add_for_all(sums, terms, y, count, exact, NULL, vectors=3)
+    elif terms.vectors == 2:
+        _add_for_all(sums, terms, y, count, exact, NULL, vectors=2)
+    else:
+        _add_for_all(sums, terms, y, count, exact, NULL, vectors=1)
+
+
+cdef inline void _put_term(
+    Vec[double]* place, Vec[field] entries, Vec[field] row_scales, double column_scale,
+) noexcept nogil:
+    entries = entries * row_scales * Vec[field](column_scale)
+    place[0] = as_parts(entries)
+    if parts_of(<field*>NULL) == 2:
+        place[STRIP_VECTORS] = as_parts(times_i(entries))
+
+
+cdef inline inlined _pack_square(
+    Vec[double]* out, field** lines, Py_ssize_t first, Py_ssize_t count, Vec[field] row_scales,
+    double* column_scale,
+) noexcept nogil:
+    """`count` entries of each line, from `first` on."""
+    cdef Py_ssize_t width = width_of(lines[0]), parts = parts_of(lines[0]), i
+    cdef Vec[field] square[MAX_LANES]
+    for i in range(width):
+        prefetch(lines[i] + first + STRIP_DEPTH // parts)
+        square[i] = load_first(lines[i] + first, count)
+    transpose(&square[0])
+    for i in range(width):
+        _put_term[field](
+            out + i * parts * STRIP_VECTORS, square[i], row_scales, column_scale[first + i])
+
+
+cdef inline isolated _pack(
+    Vec[double]* out, Operand* block, Vec[field]* row_scales, double* column_scale, field* buffer,
+) noexcept nogil:
+    """Read the block in the order in which it is stored. Spare lanes repeat the last row."""
+    cdef Py_ssize_t width = width_of(buffer), step = STRIP_VECTORS * parts_of(buffer)
+    cdef Py_ssize_t rows = block.rows, columns = block.columns, stride, v, i, j
+    cdef Operand transposed = adjoint_of(block[0])
+    cdef Vec[field] entries
+    cdef field* lines[MAX_LANES]
+    cdef field* a
+    transposed.conjugated = False
+    if llabs(block.row_stride) < llabs(block.column_stride):
+        stride = STRIP_VECTORS * width
+        a = fetch_rows(&transposed, 0, columns, buffer, &stride)
+        for j in range(columns):
+            for v in range(pieces(rows, width)):
+                prefetch(a + j * stride + (STRIP_VECTORS + v) * width)
+                entries = load_first(a + j * stride + v * width, rows - v * width)
+                _put_term[field](out + j * step + v, entries, row_scales[v], column_scale[j])
+        return
+    stride = STRIP_DEPTH // parts_of(buffer)
+    a = fetch_rows(block, 0, rows, buffer, &stride)
+    for v in range(pieces(rows, width)):
+        for i in range(width):
+            lines[i] = a + min(v * width + i, rows - 1) * stride
+        j = 0
+        while j + width <= columns:
+            _pack_square[field](out + j * step + v, lines, j, width, row_scales[v], column_scale)
+            j += width
+        if j < columns:
+            _pack_square[field](
+                out + j * step + v, lines, j, columns - j, row_scales[v], column_scale)
+
+
+cdef inline void _leave_out_zeros(PackedTerms* terms, unsigned char* places) noexcept nogil:
+    """If that leaves under half of the work."""
+    cdef Vec[double]* entries = <Vec[double]*>terms.entries
+    cdef Py_ssize_t counts[STRIP_VECTORS]
+    cdef Py_ssize_t most = 0, t, v, place
+    for v in range(STRIP_VECTORS):
+        counts[v] = 0
+        for t in range(terms.count if v < terms.vectors else 0):
+            places[counts[v] * STRIP_VECTORS + v] = t
+            counts[v] += not is_blank(absolute(entries[t * STRIP_VECTORS + v]))
+        most = max(most, counts[v])
+        if 2 * most * STRIP_VECTORS > terms.count * terms.vectors:
+            return
+    for v in range(STRIP_VECTORS):
+        for t in range(most):
+            place = t * STRIP_VECTORS + v
+            if t < counts[v]:
+                entries[place] = entries[places[place] * STRIP_VECTORS + v]
+            else:
+                entries[place] = Vec[double](0.0)
+                places[place] = 0
+    terms.count = most
+    terms.places = places
+
+
+cdef inline void _start_sums(Vec[double]* sums, field* b, Py_ssize_t vectors) noexcept nogil:
+    cdef Py_ssize_t v
+    for v in range(STRIP_VECTORS):
+        sums[LOW + v] = sums[REST + v] = Vec[double](0.0)
+        sums[HIGH + v] = as_parts(load(b + v * width_of(b))) if v < vectors else Vec[double](0.0)
+        sums[BOUND + v] = absolute(sums[HIGH + v])
+
+
+cdef inline void _store_sums(
+    Vec[double]* sums, double* r, double* bounds, Py_ssize_t vectors,
+) noexcept nogil:
+    cdef Py_ssize_t v
+    for v in range(vectors):
+        # The rest comes last, so that nothing rounds it away if the sum before it is exactly zero.
+        store(r + v * width_of(r), (sums[HIGH + v] + sums[LOW + v]) + sums[REST + v])
+        store(bounds + v * width_of(r), sums[BOUND + v])
+
+
+cdef inline void _find_strip(
+    Residual* job, Py_ssize_t top, Py_ssize_t first, Py_ssize_t last, char* scratch, field* _,
+) noexcept nogil:
+    """For the strip that starts with equation `top`, and right-hand sides first..last."""
+    cdef Py_ssize_t width = width_of(_), depth = STRIP_DEPTH // parts_of(_), rhs, v
+    cdef Py_ssize_t rows = min(job.a.rows - top, STRIP_VECTORS * width)
+    cdef Py_ssize_t vectors = pieces(rows, width)
+    cdef Extent extent = extent_of(&job.a, top, rows, width)
+    cdef Py_ssize_t column = extent.first
+    cdef Vec[double]* entries = <Vec[double]*>scratch
+    cdef Vec[double]* buffer = entries + STRIP_DEPTH * STRIP_VECTORS
+    cdef Vec[double]* sums = buffer + STRIP_DEPTH * STRIP_VECTORS
+    cdef Vec[field] sign = Vec[field](-1.0) if job.a.conjugated else conjugate(Vec[field](-1.0))
+    cdef Vec[field] row_scales[STRIP_VECTORS]
+    cdef double padded_scales[MAX_LANES * STRIP_VECTORS]
+    cdef unsigned char places[STRIP_DEPTH * STRIP_VECTORS]
+    cdef Operand block = job.a
+    cdef Unknowns y = Unknowns(high=NULL, low=NULL, stride=job.y.stride * parts_of(_))
+    cdef PackedTerms terms
+    for v in range(vectors * width):
+        padded_scales[v] = job.row_scale[top + v] if v < rows else 0
+    for v in range(vectors):
+        row_scales[v] = scaled(sign, padded_scales + v * width)
+    for rhs in range(first, last):
+        _start_sums(sums + (rhs - first) * SUMS, row_start(&job.b, rhs, _) + top, vectors)
+    block.rows = rows
+    block.conjugated = False
+    while column < extent.end:
+        block.data = job.a.data + top * job.a.row_stride + column * job.a.column_stride
+        block.columns = min(extent.end - column, depth)
+        _pack[field](entries, &block, row_scales, job.column_scale + column, <field*>buffer)
+        terms = PackedTerms(
+            entries=scratch, count=block.columns * parts_of(_), vectors=vectors, places=NULL)
+        if job.a.extents:
+            _leave_out_zeros(&terms, places)
+        y.high = <double*>(row_start(&job.y, first, _) + column)
+        y.low = <double*>(row_start(&job.y_low, first, _) + column) if job.y_low.data else NULL
+        _add_block(sums, &terms, y, last - first, job.exact)
+        column += depth
+    for rhs in range(first, last):
+        _store_sums(
+            sums + (rhs - first) * SUMS, <double*>(row_start(&job.r, rhs, _) + top),
+            <double*>(row_start(&job.bounds, rhs, _) + top), vectors)
+
+
+cdef inline void strip_task(void* data, Py_ssize_t index, int thread, field* _) noexcept nogil:
+    cdef Residual* job = <Residual*>data
+    cdef Py_ssize_t height = STRIP_VECTORS * width_of(_), strips = pieces(job.a.rows, height)
+    cdef Py_ssize_t share = pieces(job.y.rows, pieces(job.y.rows, STRIP_RHS))
+    cdef Py_ssize_t first = index // strips * share
+    _find_strip(
+        job, index % strips * height, first, min(first + share, job.y.rows),
+        private_memory(job.team, thread), _)
+
+
+cdef inline Py_ssize_t strip_tasks(Residual* job, field* _) noexcept nogil:
+    return pieces(job.a.rows, STRIP_VECTORS * width_of(_)) * pieces(job.y.rows, STRIP_RHS)

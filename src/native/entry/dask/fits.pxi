@@ -1,0 +1,171 @@
+# The refinement of fit/augmented.pxd, cut in two for equations that lie on other machines: each
+# block gives its gradients, and their sum drives a round of the seminormal equations.
+
+# The blocks of rows in a `DistributedFit`, with one row for each right-hand side in each. The first
+# is x^H in the caller's units, and the next two are the sums of the gradients. The rest are as in
+# a `FitRefinement`.
+cdef enum:
+    ANSWERS, GRADIENTS, BOUNDS, SCALED, SCALED_LOW, DROPPED, DISTRIBUTED_ROWS
+
+ctypedef struct DistributedFit:
+    Matrix rows
+    double* scales
+    FitProgress* progresses
+
+
+cdef inline Matrix _batch(
+    Matrix* rows, int block, Py_ssize_t nrhs, Py_ssize_t first,
+) noexcept nogil:
+    return some_rows(rows, block * nrhs + first, min(nrhs - first, <Py_ssize_t>SWEEP_RHS))
+
+
+cdef inline Py_ssize_t find_gradients(
+    DistributedFit* d, Equations* e, Matrix* out, Call* call,
+) noexcept nogil:
+    """Add to three blocks of zeros the high halves, low halves and bounds of the gradients.
+
+    Returns 0, or the bytes that could not be had.
+    """
+    cdef Py_ssize_t nrhs = e.rhs.rows, first = 0, i
+    cdef Arena arena = empty_arena()
+    cdef Gradients g
+    g.e = e
+    g.scales = d.scales
+    g.team.threads = 1
+    g.team.call = call
+    g.v.data = NULL
+    while laying_out(&arena):
+        dense.lay_out_gradients(&g, &arena, min(nrhs, <Py_ssize_t>SWEEP_RHS), out.kind)
+    if not arena.block:
+        return arena.used
+    while first < nrhs and not call.interrupted:
+        g.t = _batch(&d.rows, SCALED, nrhs, first)
+        g.t_low = _batch(&d.rows, SCALED_LOW, nrhs, first)
+        g.high = _batch(out, 0, nrhs, first)
+        g.low = _batch(out, 1, nrhs, first)
+        g.bounds = _batch(out, 2, nrhs, first)
+        g.first_rhs = first
+        for i in range(g.t.rows):
+            g.going[i] = is_going(&d.progresses[first + i].progress)
+        dense.sweep_gradients(&g)
+        first += SWEEP_RHS
+    release(arena.block)
+    return 0
+
+
+cdef inline void _convert(DistributedFit* d, int source, int target) noexcept nogil:
+    """Between ANSWERS and SCALED."""
+    cdef Py_ssize_t n = d.rows.columns, nrhs = d.rows.rows // DISTRIBUTED_ROWS, rhs, j
+    cdef int sign = 1 if target == SCALED else -1, shift
+    cdef cdouble value
+    for rhs in range(nrhs):
+        for j in range(n):
+            shift = sign * (exponent_of(d.scales[n + rhs]) - exponent_of(d.scales[j]))
+            value = get_entry(&d.rows, source * nrhs + rhs, j)
+            set_entry(&d.rows, target * nrhs + rhs, j, shifted(value, shift))
+
+
+cdef inline State _start(DistributedFit* d, FitLQ* f, Fit* fit) noexcept nogil:
+    cdef Py_ssize_t rhs
+    if not refines_distributed(fit, imbalance_of(&f.c.t)):
+        return CONVERGED
+    # To pivot would take the equations themselves.
+    if not suits_seminormal(fit.rcond):
+        return NO_PROGRESS
+    memcpy(d.scales, f.c.t.scales, (fit.x.columns + fit.x.rows) * sizeof(double))
+    _convert(d, ANSWERS, SCALED)
+    for rhs in range(fit.x.rows):
+        d.progresses[rhs] = new_fit_progress(going=True)
+    return MEASURING
+
+
+cdef inline State _correct(DistributedFit* d, FitLQ* f, Fit* fit) noexcept nogil:
+    cdef Py_ssize_t nrhs = fit.x.rows, first = 0, rhs
+    cdef Arena arena = empty_arena()
+    cdef bint going = False, stalled = False
+    cdef FitRefinement r
+    r.t = &f.c.t
+    r.team = &f.c.team
+    if not open_fit_refinement(&r, fit, &arena):
+        return NO_PROGRESS
+    while first < nrhs:
+        r.g.high = _batch(&d.rows, GRADIENTS, nrhs, first)
+        r.g.bounds = _batch(&d.rows, BOUNDS, nrhs, first)
+        r.x = _batch(&d.rows, SCALED, nrhs, first)
+        r.low = _batch(&d.rows, SCALED_LOW, nrhs, first)
+        r.dropped = _batch(&d.rows, DROPPED, nrhs, first)
+        r.progresses = d.progresses + first
+        going |= correct_batch(&r, fit)
+        first += SWEEP_RHS
+    release(arena.block)
+    for rhs in range(nrhs):
+        stalled |= fit_has_stalled(&r, fit, d.progresses + rhs, final=True)
+    # The first answer had any pivoting that it needs, and is then safer than an unfinished one.
+    if not (going or stalled) or imbalance_of(r.t) <= BADLY_SCALED:
+        _convert(d, SCALED, ANSWERS)
+    return MEASURING if going else NO_PROGRESS if stalled else CONVERGED
+
+
+cdef inline State advance(DistributedFit* d, Fit* fit, bint starting) noexcept nogil:
+    """Start from the ANSWERS; or correct them. `fit` has the equations of the triangle."""
+    cdef State standing = NO_PROGRESS
+    cdef FitLQ f
+    open_fit_lq(&f)
+    if factor_fit(&f, fit, UNPIVOTED):
+        standing = _start(d, &f, fit) if starting else _correct(d, &f, fit)
+    close_fit_lq(&f)
+    return standing
+
+
+cdef DistributedFit _distributed(state, Equations* stored) except *:
+    """From the arrays of a householder.dask._fit.Refinement."""
+    cdef Py_ssize_t n = stored.m.rows, nrhs = stored.rhs.rows
+    cdef DistributedFit d
+    d.scales = _reals(state.scales, n + nrhs)
+    d.rows = _matrix(state.rows, stored.m.kind, n)
+    d.progresses = <FitProgress*>_reals(state.progresses, nrhs * PROGRESS_SIZE)
+    if d.rows.rows != DISTRIBUTED_ROWS * nrhs:
+        raise ValueError("working storage does not fit the triangle")
+    return d
+
+
+def fit_gradients(triangle, state, np.ndarray a, np.ndarray b, np.ndarray out):
+    """Fill the padded rows `out` as `find_gradients` does."""
+    cdef Equations stored = _stored_equations(triangle), e = _new_equations(a, b, &stored)
+    cdef DistributedFit d = _distributed(state, &stored)
+    cdef Matrix rows = _matrix(_written(out), stored.m.kind, stored.m.rows)
+    cdef Py_ssize_t wanted
+    cdef Call call
+    if rows.rows != 3 * stored.rhs.rows:
+        raise ValueError("working storage does not fit the triangle")
+    begin_call(&call)
+    with nogil:
+        wanted = find_gradients(&d, &e, &rows, &call)
+    _finish(&call)
+    if wanted:
+        raise memory_error(wanted)
+
+
+def advance_fit(triangle, state, refine, double eps, bint starting):
+    """Change the state as `advance` does. Returns where it stands, and rcond."""
+    cdef Equations e = _stored_equations(triangle)
+    cdef DistributedFit d = _distributed(state, &e)
+    cdef Request request = Request(goal=_goal(refine, e.m.rows), n=e.m.rows, eps=eps, tol=0)
+    cdef Matrix x = some_rows(&d.rows, 0, e.rhs.rows)
+    cdef Call call
+    cdef Fit fit = new_fit(e, request, x, NULL, 1, &call)
+    cdef State standing
+    for array in state:
+        _written(array)
+    begin_call(&call)
+    with nogil:
+        standing = advance(&d, &fit, starting)
+    _finish(&call)
+    if fit.failure.reason:
+        raise memory_error(fit.failure.size)
+    return {MEASURING: "going", CONVERGED: "converged", NO_PROGRESS: "stalled"}[standing], fit.rcond
+
+
+# In float64 numbers; and in rows for each right-hand side.
+PROGRESS_SIZE = (sizeof(FitProgress) + 7) // 8
+REFINEMENT_ROWS = DISTRIBUTED_ROWS

@@ -1,0 +1,110 @@
+# The driver's rules and its refinement, a step at a time, for a system that Dask holds. Dask
+# brings only the solves and the residuals. `plan` and `state` are as in householder/dask.
+
+RECORD_BYTES = sizeof(Rhs)
+BADLY_SCALED_RATIO = BADLY_SCALED
+
+
+cdef Request _request(plan) except *:
+    return Request(goal=_goal(plan.refine, plan.n), n=plan.n, eps=plan.eps, tol=plan.tol)
+
+
+def wants_last_bit(plan):
+    return _request(plan).goal >= LAST_BIT
+
+
+def floor_of(plan, bint single):
+    cdef Request request = _request(plan)
+    return rcond_floor(&request, single)
+
+
+def passes_verdict(plan, double rcond, bint singular):
+    cdef Request request = _request(plan)
+    return passes(&request, rcond, singular)
+
+
+def overrules(plan, double rcond, double before):
+    cdef Request request = _request(plan)
+    return is_far_better(&request, rcond, before)
+
+
+def is_vanishing(double column_size):
+    return has_vanished(column_size)
+
+
+def is_estimate_final(double rcond, double before, double threshold):
+    return rcond == 0 or rcond > CLEAR_MARGIN * threshold or has_levelled_off(rcond, before)
+
+
+def guide(np.ndarray y, np.ndarray unknowns, Py_ssize_t n):
+    """For a scaling by the solution y times `unknowns`, both padded rows; or None."""
+    cdef Py_ssize_t length = round_up(n, PADDING)
+    cdef np.ndarray out = unknowns.copy()
+    cdef Matrix solution = padded_matrix(_vector(y, widened(_kind(y)), length), _kind(y), 1, n)
+    return out if guide_by_solution(
+        &solution, _reals(unknowns, length), <double*>out.data) else None
+
+
+cdef CallerArrays _sides(np.ndarray b, np.ndarray x) except *:
+    return CallerArrays(
+        n=x.shape[0], k=x.shape[1], b=b.data, b_kind=<Kind>_source_kind(b), b_stride=b.strides[0],
+        x=_written(x).data, kind=_kind(x), conjugated=False)
+
+
+cdef Chunk _chunk(rows, np.ndarray records, Py_ssize_t n) except *:
+    cdef Kind kind = _kind(_written(rows.y))
+    return Chunk(
+        capacity=len(records), rhs=<Rhs*>_written(records).data, b=_matrix(rows.b, kind, n),
+        y=_matrix(rows.y, kind, n), y_low=_matrix(rows.y_low, kind, n),
+        dropped=_matrix(rows.dropped, kind, n), r=_matrix(rows.r, kind, n),
+        bounds=_matrix(rows.bounds, kind, n), scratch=NULL)
+
+
+def step_refinement(str step, plan, state):
+    """Step the state's x, rows and records in place. Returns how many rows are still going.
+
+    The step is "begin", "solved", "measured", or "measured last" if no correction can follow.
+    """
+    cdef np.ndarray b = state.b
+    cdef Request request = _request(plan)
+    cdef Py_ssize_t length = round_up(request.n, PADDING), i
+    cdef FactorQuality condition = FactorQuality(
+        state.rcond, single=plan.is_single, scaled_by_solution=plan.by_solution, fills_zeros=False)
+    cdef Call call
+    cdef Team team
+    team.threads = 1
+    team.call = &call
+    cdef Refinement job = Refinement(
+        chunk=_chunk(state.rows, state.records, request.n), sides=_sides(b, state.x),
+        equations=_reals(state.scales.rows, length), unknowns=_reals(state.scales.columns, length),
+        condition=condition, targets=targets_for(&request, condition), ordering=NULL, team=&team,
+        many=False, going=state.going, started=state.started)
+    if step == "measured last":
+        job.targets.max_corrections = 0
+    if step == "begin":
+        for i in range(job.chunk.capacity):
+            if not plan.continues:
+                job.chunk.rhs[i].answer = no_answer(i)
+            index = job.chunk.rhs[i].answer.index
+            job.chunk.rhs[i].place = RhsPlace(b=index * b.strides[1], x=index, shift=0)
+    begin_call(&call)
+    if step == "begin":
+        begin_refinement(&job, job.chunk.capacity, resumed=False)
+    elif step == "solved":
+        take_solves(&job)
+    else:
+        take_residuals(&job)
+    _finish(&call)
+    return job.going
+
+
+def stalled_records(plan, np.ndarray records, double rcond):
+    """The records of the right-hand sides that have stalled; their columns; and those to refuse."""
+    cdef Request request = _request(plan)
+    records = records.copy()
+    cdef Rhs* rhs = <Rhs*>records.data
+    cdef Py_ssize_t i
+    stalled = [i for i in range(len(records)) if has_stalled(rhs + i)]
+    columns = [rhs[i].answer.index for i in stalled]
+    refused = [rhs[i].answer.index for i in stalled if rhs[i].answer.quality != ACCEPTABLE]
+    return records[stalled], columns, [] if accepts_any_answer(&request, rcond) else refused

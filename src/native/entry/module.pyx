@@ -1,0 +1,92 @@
+# The compiled module: all that Python and C can call. Entry points unpack arrays, release
+# the GIL and return a failure as a value.
+
+from collections import namedtuple
+
+cimport cython
+cimport householder as c_api
+cimport numpy as np
+from cpython.exc cimport PyErr_Occurred
+from cpython.pycapsule cimport PyCapsule_New
+from libc.math cimport INFINITY
+from libc.stddef cimport ptrdiff_t
+from libc.string cimport memcpy, memset
+
+from fit.augmented cimport (
+    FitProgress, FitRefinement, correct_batch, fit_has_stalled, new_fit_progress,
+    open_fit_refinement,
+)
+from fit.forgetting cimport extend_triangle
+from fit.full_rank cimport FitLQ, close_fit_lq, factor_fit, open_fit_lq
+from fit.policy cimport UNPIVOTED, default_fit_tol, pinv_goal, refines_distributed, suits_seminormal
+from fit.problem cimport Fit, new_fit
+from fit.stack cimport fit_problem, work_of_fit
+from fit.tsqr cimport TSQR, close_tsqr
+from householder._simd cimport dense
+from layout.equations cimport (
+    SWEEP_RHS, Equations, Gradients, Triangle, imbalance_of, plain_equations,
+)
+from layout.fit_problem cimport (
+    DROP_SUSPECTS, KEEP_SUSPECTS, NO_SUSPECT, SUSPECT_COLUMN, SUSPECT_ENTRIES, SUSPECT_ROW,
+    WARN_OF_SUSPECTS, FitProblem, FitReports, clear_fit_options,
+)
+from layout.matrix cimport (
+    BADLY_SCALED, KEEP_ORDER, LQ, Factored, Matrix, Ordering, fill_padded, is_finite_row,
+    lay_out_ordering, padded_matrix, reflector_count, some_rows, stride_for,
+)
+from layout.operand cimport (
+    Operand, adjoint_of, copy_operand, get_entry, get_value, set_entry, strided, write,
+)
+from layout.problem cimport (
+    CONTRADICTS, FILL, ILL_CONDITIONED, INDISTINCT, MAX_AXES, MAX_ROWS, NOT_FINITE, NO_FAILURE,
+    NO_MEMORY, OVERFLOW, RAISE, REDUNDANT, SINGULAR, STALLED, VIA_BATCHED, VIA_DOUBLE,
+    VIA_DOUBLE_DOUBLE, VIA_EXACT_RESIDUAL, VIA_FARTHEST_FIRST, VIA_MATCHING, VIA_MODULAR,
+    VIA_ORDERING, VIA_PIVOTING, VIA_RESIDUAL, VIA_SERIES, VIA_SINGLE, VIA_SKEEL, VIA_SUBSET,
+    VIA_SVD, WARN, Errors, Failure, Offsets, Problem, Report, add_axis, origin,
+)
+from layout.request cimport (
+    BACKWARD, CONVERGED, DETERMINANT, EXTRA, LAST_BIT, MEASURING, NO_PROGRESS, UNREFINED, Goal,
+    Request, State, default_goal, has_levelled_off, solve_goal,
+)
+from layout.square cimport CallerArrays, Residual, RhsPlace, Scaling, lay_out_team
+from machine.arena cimport MAX_ENTRIES, Arena, empty_arena, laying_out
+from machine.scalar cimport (
+    BOOLEAN, BYTES, COMPLEX, COMPLEX128, COMPLEX64, FLOAT32, FLOAT64, FOREIGN, REAL, SIGNED,
+    SWAPPED, Kind, cdouble, eps_of, exponent_of, is_complex, is_single, modulus, pseudorandom, real,
+    round_up, shifted, size_of, widened, with_precision,
+)
+from machine.team cimport (
+    Call, Team, begin_call, end_call, find_main_thread, release, threads_for, usable_processors,
+)
+from machine.tuning cimport CACHE_LINE, CLEAR_MARGIN, MANY_RHS, MAX_PANEL, PADDING, STRIP_RHS
+from square.convergence cimport is_going
+from square.factorization cimport factor_matrix
+from square.factors cimport guide_by_solution
+from square.lq cimport explicit_lq
+from square.policy cimport (
+    DEFAULT_TOL, DOUBLE_DOUBLE_SIZE, FactorQuality, accepts_any_answer, has_vanished, is_far_better,
+    passes, rcond_floor, targets_for,
+)
+from square.refinement cimport (
+    ACCEPTABLE, Chunk, Refinement, Rhs, begin_refinement, has_stalled, no_answer, take_residuals,
+    take_solves,
+)
+from square.stack cimport solve_problem, work_of
+from square.stream cimport PROBES, Stream, extend_stream
+from square.workspace cimport lay_out_factored
+
+np.import_array()
+
+include "arguments.pxi"
+include "arrays.pxi"
+include "outcome.pxi"
+include "threads.pxi"
+include "factors.pxi"
+include "systems.pxi"
+include "fit.pxi"
+include "streaming.pxi"
+include "table.pxi"
+include "numba.pxi"
+include "dask/blocks.pxi"
+include "dask/systems.pxi"
+include "dask/fits.pxi"

@@ -1,0 +1,290 @@
+# Refining a fit of full rank. Least squares and minimum norm are cases of one *augmented* system:
+#
+#     v + t M = f,    v W M^H = g,    W = diag(weights).
+#
+# With g = 0, t is the least-squares solution and v its residual. With f = 0, v is the
+# minimum-norm solution. Given M = L Q, a round corrects both from residuals in double-double
+# precision (Bjorck). If v is taken to be f - t M itself, a round needs no Q, and so no more than
+# the triangle: these are the corrected *seminormal* equations. They fail only as rcond nears eps.
+
+from libc.limits cimport INT_MIN
+from libc.math cimport INFINITY, sqrt
+from libc.string cimport memcpy
+
+from fit.policy cimport fit_targets, is_diverging, seminormal_rcond
+from fit.problem cimport Fit, has_memory
+from householder._simd cimport dense
+from layout.equations cimport (
+    RSS_NOISE, SWEEP_RHS, Gradients, Triangle, imbalance_of, swap_entries, weight_of,
+)
+from layout.matrix cimport (
+    BADLY_SCALED, Matrix, Row, clear_row, clear_rows, fill_padded, padded_matrix, real_row, row_of,
+    some_rows, start_of_row, take_rows,
+)
+from layout.operand cimport get_entry, rows_from, set_entry
+from layout.request cimport (
+    CONVERGED, EXTRA, MEASURING, NO_PROGRESS, Progress, Request, Targets, new_progress,
+)
+from layout.square cimport Iterate
+from machine.arena cimport Arena, laying_out, take_reals
+from machine.scalar cimport Kind, cdouble, exponent_of, modulus, parts_in, shifted
+from machine.team cimport Team
+from machine.tuning cimport BLOCKED_RHS
+from square.convergence cimport is_going, take_correction, take_residual
+from square.policy cimport is_settled
+
+# How far one right-hand side has come. It is plain data, which Dask passes from task to task.
+ctypedef struct FitProgress:
+    Progress progress
+    double last_correction
+
+# A batch of right-hand sides.
+ctypedef struct FitRefinement:
+    Gradients g
+    Triangle* t
+    Team* team
+    bint augmented
+    FitProgress* progresses
+    # The scaled answers, their low halves and what is dropped; and the other of t and v.
+    Matrix x, low, dropped, other
+    # The low half of t, if v is wanted in double-double precision. Otherwise it has no rows.
+    Matrix other_low
+    # The scales of the answer's entries, as a padded row.
+    double* units
+    # For each correction d to t, the squared norm of d L.
+    double images[SWEEP_RHS]
+
+
+cdef inline bint open_fit_refinement(FitRefinement* r, Fit* fit, Arena* arena) noexcept nogil:
+    """Its triangle must be set. False as for `has_memory`."""
+    cdef Kind kind = fit.x.kind
+    cdef Py_ssize_t nrhs = min(fit.x.rows, <Py_ssize_t>SWEEP_RHS), count = fit.e.m.columns
+    cdef Py_ssize_t other = fit.e.m.rows if fit.minimum_norm else count
+    r.augmented = fit.minimum_norm or r.t.pivoted
+    r.g.e = &fit.e
+    r.g.scales = r.t.scales
+    r.g.team.threads = fit.threads
+    r.g.team.call = fit.call
+    while laying_out(arena):
+        dense.lay_out_gradients(&r.g, arena, nrhs, kind)
+        r.low = take_rows(arena, nrhs, fit.x.columns, kind)
+        r.dropped = take_rows(arena, nrhs, fit.x.columns, kind)
+        r.other = take_rows(arena, nrhs * r.augmented, other, kind)
+        r.other_low = take_rows(arena, nrhs if fit.x_low.data else 0, other, kind)
+        r.g.rest = take_rows(arena, nrhs * r.augmented, count, kind)
+        r.units = take_reals(arena, fit.x.columns)
+    if not has_memory(fit, arena):
+        return False
+    fill_padded(r.units, fit.x.columns, 1)
+    if not fit.minimum_norm:
+        memcpy(r.units, r.t.scales, fit.x.columns * sizeof(double))
+    return True
+
+
+cdef inline FitProgress new_fit_progress(bint going) noexcept nogil:
+    return FitProgress(new_progress(MEASURING if going else CONVERGED), last_correction=INFINITY)
+
+
+cdef inline int load_target(Fit* fit, double* scales, Py_ssize_t rhs, Matrix g) noexcept nogil:
+    """Fill the one row of g under the scales, over 2^shift. Returns the shift."""
+    cdef Py_ssize_t n = fit.e.m.rows, j
+    cdef int shift = INT_MIN
+    dense.fetch_matrix(rows_from(fit.e.rhs, rhs), g)
+    for j in range(n):
+        if get_entry(&g, 0, j) != 0:
+            shift = max(shift, exponent_of(modulus(get_entry(&g, 0, j))) + exponent_of(scales[j]))
+    # A small g is brought up, and a large one down only as far as leaves room above.
+    shift = 0 if shift == INT_MIN else shift - min(max(shift, 0), 700)
+    for j in range(n):
+        set_entry(&g, 0, j, shifted(get_entry(&g, 0, j), exponent_of(scales[j]) - shift))
+    return shift
+
+
+cdef inline void _solve_seminormal(FitRefinement* r) noexcept nogil:
+    """The gradients h become the corrections d with d L L^H = -h."""
+    cdef Matrix* h = &r.g.high
+    cdef Py_ssize_t i
+    dense.solve_l(h, &r.t.f, adjoint=False, many=False, team=r.team)
+    for i in range(h.rows):
+        dense.scale_row(row_of(h, i), -1)
+        r.images[i] = dense.square_of(h, i, 0)
+    dense.solve_l(h, &r.t.f, adjoint=True, many=False, team=r.team)
+
+
+cdef inline void _solve_augmented(FitRefinement* r) noexcept nogil:
+    """The gradients become the corrections to t, and `rest` those to the weighted v."""
+    cdef Triangle* t = r.t
+    cdef Matrix* h = &r.g.high
+    cdef Matrix* rest = &r.g.rest
+    cdef Py_ssize_t n = h.columns, i, j
+    cdef cdouble solved
+    cdef bint many = h.rows >= BLOCKED_RHS
+    if t.pivoted:
+        swap_entries(h, t.swaps.rows, n, undo=False)
+        swap_entries(rest, t.swaps.columns, n, undo=False)
+    dense.solve_l(h, &t.f, adjoint=False, many=False, team=r.team)
+    dense.apply_q(rest, &t.f, count=1, adjoint=False, many=many, team=r.team)
+    for i in range(h.rows):
+        for j in range(n):
+            solved = get_entry(h, i, j)
+            set_entry(h, i, j, get_entry(rest, i, j) - solved)
+            set_entry(rest, i, j, solved)
+    dense.solve_l(h, &t.f, adjoint=True, many=False, team=r.team)
+    dense.apply_q(rest, &t.f, count=1, adjoint=True, many=many, team=r.team)
+    if t.pivoted:
+        swap_entries(h, t.swaps.rows, n, undo=True)
+        swap_entries(rest, t.swaps.columns, n, undo=True)
+
+
+cdef inline void _add_to_halves(double* high, double* low, double* d, Py_ssize_t n) noexcept nogil:
+    """high + low += d, by Knuth's two-sum."""
+    cdef double term, rounded, taken
+    cdef Py_ssize_t j
+    for j in range(n):
+        term = low[j] + d[j]
+        rounded = high[j] + term
+        taken = rounded - high[j]
+        low[j] = (high[j] - (rounded - taken)) + (term - taken)
+        high[j] = rounded
+
+
+cdef inline void _correct_other(FitRefinement* r, Fit* fit, Py_ssize_t i) noexcept nogil:
+    cdef double* other = <double*>row_of(&r.other, i).data
+    cdef double* d = <double*>row_of(&r.g.high if fit.minimum_norm else &r.g.rest, i).data
+    cdef Py_ssize_t parts = parts_in(r.other.kind), j, part
+    cdef double weight
+    if r.other_low.rows:
+        _add_to_halves(other, <double*>row_of(&r.other_low, i).data, d, r.other.columns * parts)
+        return
+    for j in range(r.other.columns):
+        weight = 1 if fit.minimum_norm else weight_of(&fit.e, j)
+        if weight:
+            for part in range(j * parts, (j + 1) * parts):
+                other[part] += d[part] * (1 / sqrt(weight))
+
+
+cdef inline void _find_gradients(FitRefinement* r, Fit* fit, Py_ssize_t first) noexcept nogil:
+    cdef Py_ssize_t i
+    clear_rows(&r.g.high)
+    clear_rows(&r.g.rest)
+    for i in range(r.x.rows):
+        r.g.going[i] = is_going(&r.progresses[i].progress)
+        if fit.minimum_norm:
+            load_target(fit, r.t.scales, first + i, some_rows(&r.g.high, i, 1))
+    dense.sweep_gradients(&r.g)
+
+
+cdef inline void _start_other(FitRefinement* r, Fit* fit, Py_ssize_t first) noexcept nogil:
+    """Find the other of t and v, as a correction to zero."""
+    cdef Py_ssize_t i
+    clear_rows(&r.other)
+    clear_rows(&r.other_low)
+    if fit.minimum_norm:
+        clear_rows(&r.g.high)
+        clear_rows(&r.g.rest)
+        for i in range(r.x.rows):
+            dense.subtract_row(row_of(&r.g.rest, i), row_of(&r.x, i), 1)
+    else:
+        _find_gradients(r, fit, first)
+    _solve_augmented(r)
+    for i in range(r.x.rows):
+        _correct_other(r, fit, i)
+
+
+cdef inline void _correct(
+    FitRefinement* r, Fit* fit, Targets* targets, Py_ssize_t i,
+) noexcept nogil:
+    cdef FitProgress* c = r.progresses + i
+    cdef Row d = row_of(&r.g.rest if fit.minimum_norm else &r.g.high, i)
+    cdef double size = dense.largest_of(d)
+    cdef double x_size = dense.largest_of(row_of(&r.x, i))
+    if not dense.is_finite(d) or (
+        c.progress.error and is_diverging(size, c.last_correction, x_size, r.augmented)
+    ):
+        c.progress.state = NO_PROGRESS
+        return
+    cdef Iterate x = Iterate(
+        high=row_of(&r.x, i).data, low=row_of(&r.low, i).data, dropped=row_of(&r.dropped, i).data)
+    c.last_correction = size
+    # The augmented system's residual is that of the high half alone.
+    if r.augmented:
+        clear_row(start_of_row(&r.low, i, r.low.stride))
+    take_correction(
+        &c.progress, targets, x, d, r.units,
+        fit.rcond if r.augmented else seminormal_rcond(fit.rcond, size, sqrt(r.images[i])))
+    if r.augmented:
+        _correct_other(r, fit, i)
+
+
+cdef inline bint correct_batch(FitRefinement* r, Fit* fit) noexcept nogil:
+    """One round, from the gradients in r.g. Returns whether any right-hand side is still going."""
+    cdef Targets targets = fit_targets(r.x.columns, fit.request.eps, fit.rcond)
+    cdef Row no_bounds = real_row(NULL, 0)
+    cdef bint going = False
+    cdef Py_ssize_t i
+    for i in range(r.x.rows):
+        if is_going(&r.progresses[i].progress):
+            take_residual(
+                &r.progresses[i].progress, &targets, row_of(&r.g.high, i),
+                no_bounds if r.augmented else row_of(&r.g.bounds, i))
+    if r.augmented:
+        _solve_augmented(r)
+    else:
+        _solve_seminormal(r)
+    for i in range(r.x.rows):
+        if is_going(&r.progresses[i].progress):
+            _correct(r, fit, &targets, i)
+        going |= is_going(&r.progresses[i].progress)
+    return going
+
+
+cdef inline bint fit_has_stalled(
+    FitRefinement* r, Fit* fit, FitProgress* c, bint final,
+) noexcept nogil:
+    """`final` is whether no better factors can follow."""
+    cdef Request request = Request(goal=EXTRA, n=fit.x.columns, eps=fit.request.eps, tol=0)
+    if c.progress.state != NO_PROGRESS:
+        return False
+    # Without Q, heavy equations can hide the errors of light ones.
+    if not r.augmented and imbalance_of(r.t) > BADLY_SCALED:
+        return True
+    # An answer of zero never settles. It is there once it is under the rounding of its data.
+    cdef bint vanishes = final and c.last_correction <= 2 * request.eps
+    return not (vanishes or is_settled(&request, &c.progress))
+
+
+cdef inline bint refine_batch(
+    FitRefinement* r, Fit* fit, Py_ssize_t first, Py_ssize_t count,
+) noexcept nogil:
+    """Refine the scaled answers that are still going, and their rss. False if one stalls."""
+    cdef Gradients* g = &r.g
+    cdef bint going = True, converged = True
+    cdef Py_ssize_t i
+    cdef double rest
+    r.x = some_rows(&fit.x, first, count)
+    if fit.x_low.data:
+        r.low.data = row_of(&fit.x_low, first).data
+    g.high.rows = r.low.rows = count
+    g.rest.rows = r.other.rows = count * r.augmented
+    g.first_rhs = -1 if fit.minimum_norm else first
+    g.t = r.other if fit.minimum_norm else r.x
+    g.v = r.x if fit.minimum_norm else r.other
+    g.t_low = r.other_low if r.other_low.rows else padded_matrix(NULL, fit.x.kind, 0, 0)
+    if r.augmented:
+        _start_other(r, fit, first)
+    else:
+        g.v.data = NULL
+    while going:
+        _find_gradients(r, fit, first)
+        if fit.call.interrupted:
+            break
+        going = correct_batch(r, fit)
+        for i in range(count):
+            if g.going[i] and not fit.minimum_norm:
+                rest = g.squares[i] - (0 if r.augmented else r.images[i])
+                r.t.rss[first + i] = rest if rest * RSS_NOISE > g.squares[i] else 0
+        if not r.augmented:
+            g.t_low = r.low
+    for i in range(count):
+        converged &= not fit_has_stalled(r, fit, r.progresses + i, final=r.augmented)
+    return converged

@@ -1,0 +1,139 @@
+# Exponential forgetting: each new equation multiplies the weights of those before it by `forget`.
+#
+# A direction that no new equation excites fades without end, beside rounding errors that do not.
+# So it is dropped from the rank before they take it over, at a moment that does not depend on how
+# the equations were cut into blocks. Equations that are all zero drop nothing.
+
+from libc.math cimport INFINITY, pow, sqrt
+from libc.string cimport memcpy
+
+from fit.policy cimport FADED_SHARE, forgetting_tol
+from fit.problem cimport Fit
+from fit.solve cimport fit_any
+from fit.tsqr cimport IN_PIECES, TSQR, add_equations, open_tsqr
+from householder._simd cimport dense
+from layout.equations cimport (
+    IF_STALE, IF_UNEVEN, Equations, Triangle, settle, some_equations, weight_of,
+)
+from layout.matrix cimport BADLY_SCALED, clear_row, real_row, start_of_row
+from layout.operand cimport get_entry, operand_entry
+from machine.scalar cimport modulus
+from machine.team cimport Call
+
+
+cdef inline void _fade(Triangle* t, double weight_root, double least_root) noexcept nogil:
+    """Multiply the weights by the square of the first; those of the triangle by no less than
+    the square of the second."""
+    cdef double root = max(weight_root, least_root)
+    cdef Py_ssize_t i
+    for i in range(t.f.factors.rows + t.rhs.rows):
+        dense.scale_row(start_of_row(&t.f.factors, i, t.head), root)
+    dense.scale_row(real_row(t.levels, t.head), root)
+    for i in range(t.rhs.rows):
+        t.rss[i] *= weight_root * weight_root
+
+
+cdef inline Py_ssize_t _look_back(Equations* e, double* lightest) noexcept nogil:
+    """Count the equations up to the last that is not zero, and lower `lightest` to the size of
+    any of the last n + 1 such."""
+    cdef Py_ssize_t count = 0, seen = 0, i = e.m.columns, j
+    cdef double size, entry
+    while i and seen <= e.m.rows:
+        i -= 1
+        size = 0
+        if weight_of(e, i):
+            for j in range(e.m.rows):
+                entry = modulus(operand_entry(&e.m, j, i))
+                size = size if entry <= size else entry
+        if size != 0:
+            count = max(count, i + 1)
+            seen += 1
+            size = e.levels[i] if e.levels else size * sqrt(weight_of(e, i))
+            lightest[0] = min(lightest[0], size)
+    return count
+
+
+cdef inline void _drop_faded_unknowns(Triangle* t) noexcept nogil:
+    cdef Py_ssize_t n = t.f.factors.rows, i
+    for i in range(n):
+        t.roots[i] = dense.largest_of(start_of_row(&t.f.factors, i, n)) / t.scales[i]
+    cdef double floor = FADED_SHARE * dense.largest_of(real_row(t.roots, n))
+    for i in range(n):
+        if t.roots[i] < floor < INFINITY:
+            clear_row(start_of_row(&t.f.factors, i, n))
+
+
+cdef inline bint _add_fading(TSQR* c, Equations* e, double forget, double age) noexcept nogil:
+    cdef Triangle* t = &c.t
+    cdef Py_ssize_t n = t.f.factors.rows, count = e.m.columns, live, j
+    cdef double lightest, heaviest, idle
+    cdef bint done
+    dense.span_of(t.levels, n, &lightest, &heaviest)
+    live = _look_back(e, &lightest)
+    live = count if live and e.scales else live
+    idle = count - live if live else age
+    cdef Equations part = some_equations(e, 0, live)
+    _fade(t, pow(forget, (age - idle) / 2), 0)
+    done = add_equations(c, &part, IF_STALE)
+    settle(t)
+    _drop_faded_unknowns(t)
+    # An equation that is light only because it has faded is not to be scaled up for the rank.
+    for j in range(n):
+        t.levels[j] = max(t.levels[j], lightest) if t.levels[j] else 0
+    if idle:
+        part = some_equations(e, live, count)
+        _fade(t, pow(forget, idle / 2), min(1e-250 / dense.largest_of(real_row(t.levels, n)), 1.0))
+        done = done and add_equations(c, &part, IF_STALE)
+    return done
+
+
+cdef inline bint extend_triangle(
+    TSQR* c, Equations* stored, Equations* e, double forget, double age, int threads, Call* call,
+) noexcept nogil:
+    """Open c with a stored triangle, and add equations that stand for `age` rows.
+
+    False if memory is short, or on an interruption. Either way c must be closed.
+    """
+    cdef Triangle* t = &c.t
+    cdef Py_ssize_t n = e.m.rows, nrhs = e.rhs.rows
+    if not open_tsqr(c, e, stored.m.kind, IN_PIECES, nrhs, threads, call):
+        return False
+    dense.fetch_matrix(stored.m, t.f.factors)
+    dense.fetch_matrix(stored.rhs, t.rhs)
+    memcpy(t.scales, stored.scales, (n + nrhs) * sizeof(double))
+    memcpy(t.levels, stored.levels, n * sizeof(double))
+    memcpy(t.rss, stored.rss, nrhs * sizeof(double))
+    cdef bint done = _add_fading(c, e, forget, age) if forget < 1 else (
+        add_equations(c, e, IF_UNEVEN))
+    settle(t)
+    return done
+
+
+cdef inline double _needed_tol(Fit* fit) noexcept nogil:
+    cdef double lightest, heaviest, size, tol = 0
+    cdef Py_ssize_t n = fit.e.m.rows, rhs, j
+    dense.span_of(fit.e.levels, n, &lightest, &heaviest)
+    for rhs in range(fit.x.rows):
+        size = 0
+        for j in range(n):
+            size = max(size, modulus(get_entry(&fit.x, rhs, j)) / fit.e.scales[j])
+        # The rank is judged with heavy equations scaled down, and x must be measured likewise.
+        size *= lightest / heaviest if heaviest > BADLY_SCALED * lightest else 1
+        tol = max(tol, forgetting_tol(sqrt(fit.residuals[rhs]), size))
+    return tol
+
+
+cdef inline void fit_faded(Fit* fit) noexcept nogil:
+    """Fit a triangle, with a tolerance that is raised until it suits the answer."""
+    cdef Py_ssize_t rank_before = -1
+    cdef double tol
+    fit.faded = True
+    while True:
+        fit_any(fit)
+        if fit.failure.reason or fit.call.interrupted or fit.rank == rank_before:
+            return
+        tol = _needed_tol(fit)
+        rank_before = fit.rank
+        if tol <= max(fit.request.tol, fit.rcond):
+            return
+        fit.request.tol = tol

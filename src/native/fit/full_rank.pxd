@@ -1,0 +1,239 @@
+# A fit of full rank: factor, estimate rcond, substitute and refine.
+
+from libc.math cimport INFINITY, NAN, fabs, sqrt
+from libc.string cimport memcpy
+
+from fit.augmented cimport (
+    FitProgress, FitRefinement, load_target, new_fit_progress, open_fit_refinement, refine_batch,
+)
+from fit.policy cimport (
+    PIVOTED, SERIES, UNPIVOTED, FitRoute, is_nearly_exact, is_nearly_real, refines_fit,
+)
+from fit.problem cimport Fit, has_memory, is_stored
+from fit.tsqr cimport AT_ONCE, IN_PIECES, TSQR, add_equations, close_tsqr, open_tsqr, piece_for
+from householder._simd cimport dense
+from layout.equations cimport (
+    ALWAYS, NEVER, SWEEP_RHS, Equations, Triangle, imbalance_of, swap_entries,
+)
+from layout.matrix cimport (
+    LQ, Matrix, Row, clear_row, clear_rows, row_of, some_rows, start_of_row, take_lq, take_rows,
+)
+from layout.operand cimport get_beta, get_entry, set_beta, set_entry
+from layout.problem cimport (
+    NOT_FINITE, VIA_DOUBLE, VIA_DOUBLE_DOUBLE, VIA_PIVOTING, failure_of, out_of_memory,
+)
+from machine.arena cimport Arena, empty_arena, laying_out, take
+from machine.scalar cimport (
+    Kind, cdouble, exponent_of, is_complex, parts_in, shifted, size_of, unit_scale,
+)
+from machine.team cimport interrupted, release
+from machine.tuning cimport BLOCKED_RHS, MAX_SHARES, UNBLOCKED_ROWS
+from square.convergence cimport is_going
+
+# The factors of M. `unit` is its L with equations of one level and rows of unit length.
+ctypedef struct FitLQ:
+    TSQR c
+    LQ unit
+    # The route that they were made for, once the arena has a block.
+    FitRoute route
+    # A padded row of scratch.
+    char* vector
+    # For each minimum-norm solution, the exponent of the power of two that it is divided by.
+    int* shifts
+    Arena arena
+
+
+cdef inline void open_fit_lq(FitLQ* f) noexcept nogil:
+    f.arena = f.c.arena = empty_arena()
+
+
+cdef inline void close_fit_lq(FitLQ* f) noexcept nogil:
+    close_tsqr(&f.c)
+    release(f.arena.block)
+    f.arena = empty_arena()
+
+
+cdef inline void copy_row_of_l(Triangle* t, Py_ssize_t i, Matrix* out) noexcept nogil:
+    clear_row(start_of_row(out, i, out.stride))
+    memcpy(row_of(out, i).data, row_of(&t.f.factors, i).data, i * size_of(out.kind))
+    set_entry(out, i, i, get_beta(&t.f, i))
+
+
+cdef inline void _make_unit(FitLQ* f) noexcept nogil:
+    cdef Triangle* t = &f.c.t
+    cdef Py_ssize_t i, j
+    cdef Matrix* unit = &f.unit.factors
+    cdef double norm, lift
+    cdef Row row
+    for i in range(t.f.factors.rows):
+        if i % 256 == 255 and interrupted(f.c.team.call):
+            return
+        copy_row_of_l(t, i, unit)
+        if t.pivoted:
+            for j in range(i + 1):
+                lift = t.heaviest / t.levels[j] if t.levels[j] else 0
+                set_entry(unit, i, j, get_entry(unit, i, j) * lift if lift else 0)
+        row = start_of_row(unit, i, i + 1)
+        dense.scale_row(row, unit_scale(dense.largest_of(row)))
+        norm = sqrt(dense.square_of(unit, i, 0))
+        dense.scale_row(row, 1 / norm if norm else 1)
+        set_beta(&f.unit, i, get_entry(unit, i, i))
+        f.unit.row_norms[i] = 1
+
+
+cdef inline bint factor_fit(FitLQ* f, Fit* fit, FitRoute route) noexcept nogil:
+    """Have the factors for this route, and their rcond in the fit.
+
+    False if the fit has failed, or the call is interrupted.
+    """
+    cdef Kind kind = fit.x.kind
+    cdef Equations e = fit.e
+    cdef Py_ssize_t n = e.m.rows, count = e.m.columns
+    if f.arena.block and f.route == route:
+        return True
+    if fit.minimum_norm or route == SERIES:
+        e.rhs.rows = 0
+    cdef bint keeps_q = count >= n and (
+        fit.minimum_norm or route != UNPIVOTED or count <= 2 * piece_for(n, e.rhs.rows, kind))
+    fit.routes |= VIA_PIVOTING if route == PIVOTED else VIA_DOUBLE
+    close_fit_lq(f)
+    f.route = route
+    while laying_out(&f.arena):
+        f.unit = take_lq(&f.arena, n, n, n, kind)
+        f.vector = take_rows(&f.arena, 1, n, kind).data
+        f.shifts = <int*>take(&f.arena, (fit.x.rows if fit.minimum_norm else n) * sizeof(int))
+    open_tsqr(&f.c, &e, kind, AT_ONCE if keeps_q else IN_PIECES, fit.x.rows, fit.threads, fit.call)
+    if not (has_memory(fit, &f.arena) and has_memory(fit, &f.c.arena)):
+        return False
+    f.c.t.exact = fit.exact
+    if not add_equations(&f.c, &e, ALWAYS if route == PIVOTED else NEVER):
+        fit.failure = out_of_memory(MAX_SHARES * f.c.arena.used)
+        return False
+    if not f.c.t.finite:
+        fit.failure = failure_of(NOT_FINITE, NAN)
+        return False
+    _make_unit(f)
+    if fit.call.interrupted:
+        return False
+    fit.rcond = dense.estimate_rcond(&f.unit, INFINITY, NULL, f.vector)
+    return True
+
+
+cdef inline void invert_l(FitLQ* f, Matrix* out) noexcept nogil:
+    """Fill n rows with the inverse of L, in the caller's order and units."""
+    cdef Triangle* t = &f.c.t
+    cdef Py_ssize_t n = t.f.factors.rows, i, j
+    clear_rows(out)
+    for i in range(n):
+        set_entry(out, i, i, 1)
+    dense.solve_l(out, &t.f, adjoint=True, many=n > UNBLOCKED_ROWS, team=&f.c.team)
+    if t.pivoted:
+        swap_entries(out, t.swaps.rows, n, undo=True)
+    for i in range(n):
+        for j in range(n):
+            set_entry(out, i, j, get_entry(out, i, j) * t.scales[j])
+
+
+cdef inline void load_targets(FitLQ* f, Fit* fit, double* scales) noexcept nogil:
+    """Put in x what L is to be solved with."""
+    cdef Triangle* t = &f.c.t
+    cdef Py_ssize_t rhs
+    clear_rows(&fit.x)
+    for rhs in range(fit.x.rows):
+        if fit.minimum_norm:
+            f.shifts[rhs] = load_target(fit, scales, rhs, some_rows(&fit.x, rhs, 1))
+        else:
+            memcpy(
+                row_of(&fit.x, rhs).data, row_of(&t.rhs, rhs).data,
+                fit.x.columns * size_of(fit.x.kind))
+
+
+cdef inline void substitute(FitLQ* f, Fit* fit) noexcept nogil:
+    """Fill x with the first answers, scaled."""
+    cdef Triangle* t = &f.c.t
+    cdef Py_ssize_t n = t.f.factors.rows
+    cdef bint many = fit.x.rows >= BLOCKED_RHS
+    load_targets(f, fit, t.scales)
+    if fit.minimum_norm and t.pivoted:
+        swap_entries(&fit.x, t.swaps.rows, n, undo=False)
+    dense.solve_l(&fit.x, &t.f, adjoint=not fit.minimum_norm, many=many, team=&f.c.team)
+    if fit.minimum_norm:
+        dense.apply_q(&fit.x, &t.f, count=1, adjoint=True, many=many, team=&f.c.team)
+    if t.pivoted:
+        swap_entries(&fit.x, t.swaps.columns if fit.minimum_norm else t.swaps.rows, n, undo=True)
+
+
+cdef inline void unscale(FitLQ* f, Fit* fit, double* scales) noexcept nogil:
+    """Bring x and the residuals to the caller's units, from rows of M under these scales."""
+    cdef Triangle* t = &f.c.t
+    cdef Py_ssize_t n = t.f.factors.rows, rhs, j
+    cdef Py_ssize_t parts = parts_in(fit.x.kind)
+    cdef int shift
+    cdef double* x
+    for rhs in range(fit.x.rows):
+        if is_stored(fit, rhs):
+            continue
+        x = <double*>row_of(&fit.x, rhs).data
+        if fit.minimum_norm:
+            fit.residuals[rhs] = 0
+            shift = f.shifts[rhs]
+            if shift:
+                for j in range(fit.x.columns * parts):
+                    x[j] = shifted(x[j], shift)
+            continue
+        shift = -exponent_of(t.scales[n + rhs])
+        for j in range(n * parts):
+            x[j] = shifted(x[j], shift + exponent_of(scales[j >> parts - 1]))
+        fit.residuals[rhs] = shifted(t.rss[rhs], 2 * shift)
+        if t.rss[rhs] != t.rss[rhs]:
+            set_entry(&fit.x, rhs, 0, NAN)
+
+
+cdef inline double _largest_imaginary_part(Row x) noexcept nogil:
+    cdef double largest = 0
+    cdef Py_ssize_t j
+    if is_complex(x.kind):
+        for j in range(x.length):
+            largest = max(largest, fabs((<cdouble*>x.data)[j].imag))
+    return largest
+
+
+cdef inline bint _is_refined(Triangle* t, Fit* fit, Py_ssize_t rhs) noexcept nogil:
+    if is_stored(fit, rhs):
+        return False
+    cdef Row x = row_of(&fit.x, rhs)
+    cdef double rss = 0 if fit.minimum_norm else t.rss[rhs]
+    cdef double size = dense.largest_of(x)
+    cdef bint nearly_exact = is_nearly_exact(rss, fit.e.m.columns, size)
+    cdef bint nearly_real = is_nearly_real(_largest_imaginary_part(x), size)
+    if rss != rss or not refines_fit(fit, imbalance_of(t), nearly_exact, nearly_real):
+        return False
+    return dense.is_finite(x)
+
+
+cdef inline bint refine_fit(FitLQ* f, Fit* fit) noexcept nogil:
+    """Refine the scaled answers that need it. False on a stall."""
+    cdef Arena arena = empty_arena()
+    cdef Py_ssize_t first = 0, count, i
+    cdef bint converged = True, wanted
+    cdef FitRefinement r
+    cdef FitProgress progresses[SWEEP_RHS]
+    r.t = &f.c.t
+    r.team = &f.c.team
+    r.progresses = &progresses[0]
+    while first < fit.x.rows:
+        count = min(fit.x.rows - first, <Py_ssize_t>SWEEP_RHS)
+        wanted = False
+        for i in range(count):
+            progresses[i] = new_fit_progress(_is_refined(r.t, fit, first + i))
+            wanted |= is_going(&progresses[i].progress)
+        if wanted:
+            if arena.block and interrupted(fit.call):
+                break
+            if not arena.block and not open_fit_refinement(&r, fit, &arena):
+                break
+            fit.routes |= VIA_DOUBLE_DOUBLE
+            converged &= refine_batch(&r, fit, first, count)
+        first += count
+    release(arena.block)
+    return converged

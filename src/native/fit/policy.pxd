@@ -1,0 +1,289 @@
+# The decisions of least squares. When to stop refining is decided in square/policy.pxd.
+#
+# The *imbalance* of a fit is its largest equation over its smallest that is not zero.
+
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, fmin, sqrt
+
+from fit.problem cimport Fit
+from layout.matrix cimport BADLY_SCALED
+from layout.request cimport (
+    BACKWARD, EXTRA, LAST_BIT, SMALL, UNREFINED, Goal, Request, Targets, default_goal,
+)
+from machine.tuning cimport MANY_RHS, SERIES_COLUMNS, SERIES_ENTRIES, SERIES_RHS, SERIES_ROWS
+from square.policy cimport FactorQuality, targets_for
+
+# How a fit is factored. One that stalls on either of the first two routes goes on to the last.
+cdef enum FitRoute:
+    # The matrix alone, for its pseudoinverse: see series.pxd.
+    SERIES
+    UNPIVOTED
+    PIVOTED
+
+cdef extern from *:
+    # A minimum-norm solution has an entry for each equation, and that of a heavy one is tiny. Over
+    # this imbalance, refinement no longer finds it without pivoting.
+    const double MINIMUM_NORM_IMBALANCE "1e10"
+    # Nothing so large is taken for rounding noise: an intercept beside nanoseconds is real.
+    const double SUSPECT_SIZE "1e-8"
+    # A row that has faded to this share of the largest is cleared, before its squares underflow.
+    const double FADED_SHARE "1e-120"
+
+
+cdef inline double default_fit_tol(double m, double n, double eps) noexcept nogil:
+    """The work is in double precision, so single-precision data add only their own rounding."""
+    return max(max(m, n) * DBL_EPSILON, n * eps)
+
+
+cdef inline bint truncates(double rcond, double m, double n) noexcept nogil:
+    """Up to NumPy's default, `rcond` asks only that rounding errors add no rank."""
+    return rcond > max(m, n) * DBL_EPSILON
+
+
+cdef inline double suspect_share(double m, double n) noexcept nogil:
+    """Of the largest norm of a row or column: NumPy's default cut-off, with a margin.
+
+    NumPy's is a share of the largest singular value, which is up to sqrt(min(m, n)) times as large.
+    """
+    return 4 * max(m, n) * DBL_EPSILON
+
+
+cdef inline double suspect_limit(double largest, double m, double n) noexcept nogil:
+    """A row or column is suspect under this norm, if none has a norm over `largest`."""
+    return min(suspect_share(m, n) * largest, SUSPECT_SIZE)
+
+
+cdef inline double norm_per_entry(double m, double n) noexcept nogil:
+    """A bound on the norm of a row or column, over the largest real or imaginary part in it."""
+    return sqrt(2 * max(m, n))
+
+
+cdef inline double harmless_share(double equations) noexcept nogil:
+    """Of the smallest singular value. No rank is lost with all the equations that are under it.
+
+    Together they have a norm under that value, even if its estimate is 16 times too high.
+    """
+    return 1 / (16 * sqrt(equations))
+
+
+cdef inline double system_tol(double tol, double n) noexcept nogil:
+    """For a square fit that goes as a system. What that refuses is judged as a tall one would be.
+
+    A system has its rows scaled too, and with them their rounding errors. Those can lift the rcond
+    of a singular matrix some way over the default `tol`.
+    """
+    return max(tol, 32 * min(tol, n * DBL_EPSILON))
+
+
+cdef inline Goal pinv_goal(double m, double n) noexcept nogil:
+    """The last bit of every entry takes four times as long, so only small matrices get it."""
+    cdef Goal goal = default_goal(<Py_ssize_t>min(m, n), inverse=True)
+    cdef bint large = max(m, n) >= MANY_RHS and m * n * min(m, n) > SMALL * SMALL * SMALL
+    return BACKWARD if goal == LAST_BIT and large else goal
+
+
+cdef inline double tolerated_imbalance(Request* request, bint minimum_norm) noexcept nogil:
+    """Without pivoting, heavy equations swamp light ones, unless refinement makes up for it."""
+    if request.goal < BACKWARD:
+        return BADLY_SCALED
+    return MINIMUM_NORM_IMBALANCE if minimum_norm else INFINITY
+
+
+cdef inline bint lacks_rank(Fit* fit) noexcept nogil:
+    return fit.rcond < fit.request.tol or fit.rcond == 0 or fit.most_rank < fit.e.m.rows
+
+
+cdef inline double least_pivot(double best_elsewhere) noexcept nogil:
+    """Threshold pivoting: a block of rows may go on with a pivot somewhat under the best."""
+    return best_elsewhere / 8
+
+
+cdef inline bint suits_seminormal(double rcond) noexcept nogil:
+    """The seminormal equations gain a factor of only about eps / rcond in a round."""
+    return rcond >= 1e-13
+
+
+cdef inline bint _is_ill_conditioned(double rcond) noexcept nogil:
+    return rcond < 1e-3
+
+
+cdef inline bint may_have_lost_digits(double rcond, double imbalance) noexcept nogil:
+    return _is_ill_conditioned(rcond) or imbalance > BADLY_SCALED
+
+
+cdef inline bint _may_be_series(Fit* fit) noexcept nogil:
+    """A series gets the last bit of its largest term, which is not enough for EXTRA."""
+    return fit.results.q != NULL and fit.request.goal != EXTRA and not (
+        fit.minimum_norm or fit.e.weights.data or fit.e.scales)
+
+
+cdef inline bint _has_very_many_sides(Fit* fit) noexcept nogil:
+    """So many that it costs next to nothing to factor the matrix once more."""
+    return fit.x.rows >= SERIES_RHS * (fit.e.m.rows + 4)
+
+
+cdef inline double _series_rcond_floor(double equations, double imbalance) noexcept nogil:
+    """The product with the pseudoinverse is off by equations eps^2 / rcond of the largest term.
+
+    Heavy equations may make the other terms far smaller, and then its own error shows as well.
+    """
+    cdef double floor = 64 * equations * DBL_EPSILON
+    if imbalance <= BADLY_SCALED:
+        return floor
+    if imbalance > MINIMUM_NORM_IMBALANCE:
+        return INFINITY
+    return max(floor, 2 * sqrt(DBL_EPSILON * imbalance / BADLY_SCALED))
+
+
+cdef inline bint _suits_series(Fit* fit, double imbalance) noexcept nogil:
+    cdef Py_ssize_t n = fit.e.m.rows, m = fit.e.m.columns
+    if not _may_be_series(fit) or fit.rcond < _series_rcond_floor(m, imbalance):
+        return False
+    # It beats refining a few times n right-hand sides; and on a small matrix, even plain solves.
+    if fit.request.goal >= BACKWARD and may_have_lost_digits(fit.rcond, imbalance):
+        return fit.x.rows >= MANY_RHS + 3 * n
+    return _has_very_many_sides(fit) and (
+        m * n <= SERIES_ENTRIES or (n <= SERIES_COLUMNS and m <= SERIES_ROWS))
+
+
+cdef inline FitRoute likely_route(Fit* fit) noexcept nogil:
+    """The one whose factors are made first, to measure rcond and the imbalance."""
+    if fit.faded:
+        return PIVOTED
+    return SERIES if _may_be_series(fit) and _has_very_many_sides(fit) else UNPIVOTED
+
+
+cdef inline FitRoute fit_route(Fit* fit, double imbalance) noexcept nogil:
+    if fit.faded:
+        return PIVOTED
+    # Beside heavy equations, the rank that light ones give is seen only with pivoting.
+    if lacks_rank(fit):
+        return PIVOTED if imbalance > BADLY_SCALED else UNPIVOTED
+    if _suits_series(fit, imbalance):
+        return SERIES
+    if imbalance > tolerated_imbalance(&fit.request, fit.minimum_norm):
+        return PIVOTED
+    return UNPIVOTED if fit.request.goal < BACKWARD or suits_seminormal(fit.rcond) else PIVOTED
+
+
+cdef inline double batched_rcond_floor(Request* request) noexcept nogil:
+    """From here up, the rank is sure to be full and the seminormal equations converge."""
+    return max(8 * request.tol, 1e-11)
+
+
+cdef inline double series_sure_share(double rcond) noexcept nogil:
+    """An entry over this share of the largest has an error far under its own last bit.
+
+    That of the refined pseudoinverse is at most (eps / rcond)^2.
+    """
+    return 1024 * DBL_EPSILON / (rcond * rcond)
+
+
+cdef inline double series_exact_rss(double equations, double n) noexcept nogil:
+    """What the rounding of x may leave of an exact fit, over the square of its largest entry."""
+    return equations * (4 * n * DBL_EPSILON) ** 2
+
+
+cdef inline double covariance_rcond_floor() noexcept nogil:
+    """Under this, a covariance gets a pivoted factorization if the equations are badly scaled."""
+    return 1e-6
+
+
+cdef inline bint is_nearly_exact(double rss, double equations, double x_size) noexcept nogil:
+    """Whether a scaled fit may have no residual at all."""
+    return rss <= 1e-24 * equations * max(x_size * x_size, 1.0)
+
+
+cdef inline bint is_nearly_real(double imaginary_size, double x_size) noexcept nogil:
+    """As in a complex step. The phases of reflectors cost such small parts some digits, or all."""
+    return 0 < imaginary_size < 1e-8 * x_size
+
+
+cdef inline bint refines_fit(
+    Fit* fit, double imbalance, bint nearly_exact, bint nearly_real,
+) noexcept nogil:
+    """For one right-hand side of a fit of full rank."""
+    cdef Goal goal = fit.request.goal
+    if goal == EXTRA or (goal == LAST_BIT and (fit.x.rows < MANY_RHS or nearly_exact)):
+        return True
+    if nearly_real:
+        return goal != UNREFINED
+    return goal >= BACKWARD and may_have_lost_digits(fit.rcond, imbalance)
+
+
+cdef inline bint refines_distributed(Fit* fit, double imbalance) noexcept nogil:
+    """A round costs a pass over the blocks, however many right-hand sides they have."""
+    cdef Goal goal = fit.request.goal
+    return goal >= LAST_BIT or (goal == BACKWARD and may_have_lost_digits(fit.rcond, imbalance))
+
+
+cdef inline bint refines_split(Goal goal, double rcond, double miss, bint uneven) noexcept nogil:
+    """For a subset of rows with this rcond, which the nearest of the others misses by `miss`.
+
+    That row is taken for a combination of the subset, which moves x by miss / rcond. Where the
+    singular values fall past the tolerance with no gap, that leaves no digits worth refining.
+    """
+    if goal == EXTRA:
+        return True
+    return goal >= BACKWARD and (_is_ill_conditioned(rcond) or uneven) and miss < 1e-3 * rcond
+
+
+cdef inline double seminormal_rcond(double rcond, double size, double image) noexcept nogil:
+    """What stands for rcond in the error of a correction d of this size, with |d L| = image."""
+    return rcond * fmin(rcond * size / image, 1.0)
+
+
+cdef inline Targets fit_targets(Py_ssize_t n, double eps, double rcond) noexcept nogil:
+    """A fit that is refined at all is refined to the last bit, on equations with rcond squared."""
+    cdef Request request = Request(goal=EXTRA, n=n, eps=eps, tol=0)
+    cdef FactorQuality factors = FactorQuality(
+        rcond=rcond * rcond, single=False, scaled_by_solution=False, fills_zeros=True)
+    return targets_for(&request, factors)
+
+
+cdef inline bint is_diverging(
+    double correction, double last, double x_size, bint augmented,
+) noexcept nogil:
+    """The seminormal equations may converge in spite of one correction that has grown a little.
+
+    Those of the augmented system never fall under the rounding of x. One of that size is taken
+    all the same, since it brings back the small entries that the last has dropped as noise.
+    """
+    if augmented:
+        return correction >= last and correction > DBL_EPSILON * x_size
+    return correction >= 4 * last
+
+
+cdef inline double coefficient_rounding() noexcept nogil:
+    """The relative error in expressing a row in other rows that give it exactly."""
+    return 16 * DBL_EPSILON
+
+
+cdef inline double coefficient_noise(double miss, double rcond) noexcept nogil:
+    """The most that it can be, if they have this rcond and the row misses them by so much."""
+    return 16 * max(miss, DBL_EPSILON) / rcond
+
+
+cdef inline bint is_rounding(double difference, double terms) noexcept nogil:
+    """Whether two sums, whose terms add up to this in magnitude, differ only by their errors."""
+    return difference <= 32 * DBL_EPSILON * terms
+
+
+cdef inline bint is_cancellation_harmless(
+    double terms, double basic_terms, double error, double residual, double b_size,
+) noexcept nogil:
+    """Whether a minimum-norm solution fits as well as the basic one.
+
+    The terms of A x add up to `terms` in magnitude, and each has a relative `error`.
+    """
+    return terms <= 64 * basic_terms or error * terms <= 1e-6 * residual + 1e-11 * b_size
+
+
+cdef inline double forgetting_tol(double residual, double x_size) noexcept nogil:
+    """The rcond under which rounding errors would take over a direction that has faded.
+
+    They move a scaled x by eps / rcond, relative, plus eps |r| / rcond^2 (Wedin). The first
+    may reach 2e-4 and the second 1e-6 of x.
+    """
+    cdef double share = residual / max(x_size, residual) if residual else 0
+    return max(1e-12, sqrt(1e6 * DBL_EPSILON * share))

@@ -1,0 +1,142 @@
+# Sharing a call for least squares among threads, as square/stack.pxd does for systems.
+
+from fit.policy cimport (
+    SUSPECT_SIZE, batched_rcond_floor, covariance_rcond_floor, fit_targets, harmless_share,
+    norm_per_entry, suspect_share, tolerated_imbalance,
+)
+from fit.report cimport report_on_matrix
+from fit.staging cimport StagedFit, open_staging, solve_staged, store_staged
+from fit.suspects cimport (
+    SuspectSearch, close_suspects, note_suspect, open_suspects, solve_without_suspects,
+)
+from householder._simd cimport batched
+from layout.fit_problem cimport (
+    DROP_SUSPECTS, FIT_LEFT, NOTHING_LEFT, REPORT_LEFT, WARN_OF_SUSPECTS, FitProblem, FitSlice,
+)
+from layout.operand cimport Operand
+from layout.problem cimport (
+    VIA_BATCHED, Offsets, Problem, is_overtaken, locate, origin, out_of_memory, record,
+)
+from machine.arena cimport Arena, empty_arena, exchange
+from machine.scalar cimport is_complex, pieces, round_up
+from machine.team cimport Call, Team, lock, private_memory, release, run_tasks, unlock
+from machine.tuning cimport (
+    BATCHED_ALONE, BATCHED_FIT_ALONE, BATCHED_FIT_STACK, CACHE_LINE, MANY_RHS, MAX_LANES,
+    WORK_FOR_TEAM, WORK_PER_THREAD,
+)
+from square.inverse cimport symmetrize_all
+
+ctypedef struct FitTasks:
+    FitProblem* q
+    Team team
+    bint batched
+    Py_ssize_t per_task, mask_bytes
+    # The threads that each matrix gets.
+    int threads
+
+
+cdef inline double work_of_fit(Problem* p) noexcept nogil:
+    """Roughly the time that one matrix takes, in multiply-adds of the tile kernel."""
+    cdef double n = min(p.a.rows, p.a.columns), count = max(p.a.rows, p.a.columns)
+    return (count + 8) * (n + 1) * (n + 10 + 20.0 * p.rhs.size) * (1 + 3 * is_complex(p.kind))
+
+
+cdef inline bint _suits_batched(FitProblem* q) noexcept nogil:
+    cdef Problem* p = &q.p
+    cdef double size = <double>p.a.rows * p.a.columns
+    if q.e.scales or q.singular_values:
+        return False
+    if min(p.a.rows, p.a.columns) > BATCHED_ALONE or p.rhs.size >= MANY_RHS or (
+        p.a.rows < p.a.columns and q.e.weights.data
+    ):
+        return False
+    return size * p.rhs.size <= BATCHED_FIT_ALONE or (
+        p.matrices.size > 2 and size <= BATCHED_FIT_STACK)
+
+
+cdef inline void _fit_matrix(FitProblem* q, Offsets at, int threads, Call* call) noexcept nogil:
+    """Fit all the right-hand sides of the matrix at `at`."""
+    cdef StagedFit s
+    cdef SuspectSearch suspects
+    if not open_staging(&s, q, at, threads, call):
+        return
+    open_suspects(&suspects)
+    # A cut-off over NumPy's default leaves nothing of them anyway.
+    if q.treatment == DROP_SUSPECTS and not s.fit.cutoff:
+        solve_without_suspects(&s, &suspects)
+    else:
+        solve_staged(&s)
+    if q.treatment == WARN_OF_SUSPECTS:
+        note_suspect(&s, &suspects)
+    if not call.interrupted:
+        store_staged(&s)
+        if q.reports:
+            report_on_matrix(q, at, &s, threads, call)
+    lock(&q.p.failure_lock)
+    q.p.routes |= s.fit.routes
+    unlock(&q.p.failure_lock)
+    close_suspects(&suspects)
+    release(s.arena.block)
+
+
+cdef inline void _fit_task(void* data, Py_ssize_t index, int thread) noexcept nogil:
+    cdef FitTasks* plan = <FitTasks*>data
+    cdef Problem* p = &plan.q.p
+    cdef Py_ssize_t first = index * plan.per_task, item
+    cdef Py_ssize_t last = min(first + plan.per_task, p.matrices.size)
+    cdef char* memory = private_memory(&plan.team, thread)
+    cdef int left
+    cdef Offsets at
+    cdef Operand a = p.a
+    cdef Py_ssize_t m = a.rows, n = a.columns
+    cdef FitSlice share = FitSlice(
+        first, last, scratch=memory + plan.mask_bytes, left=memory,
+        rcond_floor=batched_rcond_floor(&p.request),
+        imbalance=tolerated_imbalance(&p.request, p.a.rows < p.a.columns),
+        report_rcond_floor=covariance_rcond_floor(), suspect_size=SUSPECT_SIZE,
+        suspect_share=suspect_share(m, n) * norm_per_entry(m, n),
+        harmless_share=harmless_share(max(m, n)),
+        targets=fit_targets(min(p.a.rows, p.a.columns), p.request.eps, rcond=1))
+    cdef bint inverts = not p.b and p.a.rows == p.a.columns
+    if index and is_overtaken(p, locate(&p.matrices, first, origin()).x):
+        return
+    if plan.batched:
+        batched.fit(plan.q, &share)
+    for item in range(first, last):
+        left = share.left[item - first] if plan.batched else FIT_LEFT
+        if left == NOTHING_LEFT and not inverts:
+            continue
+        at = locate(&p.matrices, item, origin())
+        if left == FIT_LEFT:
+            _fit_matrix(plan.q, at, plan.threads, plan.team.call)
+        elif left == REPORT_LEFT:
+            report_on_matrix(plan.q, at, NULL, 1, plan.team.call)
+        if inverts:
+            a.data = p.a.data + at.a
+            symmetrize_all(p, &a, at)
+
+
+cdef inline void fit_problem(FitProblem* q, int threads, Call* call) noexcept nogil:
+    """Fill x and the figures, or set the failure."""
+    cdef Py_ssize_t matrices = q.p.matrices.size
+    cdef double work = work_of_fit(&q.p)
+    cdef Arena arena = empty_arena()
+    cdef FitTasks plan
+    plan.q = q
+    plan.batched = _suits_batched(q)
+    plan.per_task = <Py_ssize_t>(4.0 * WORK_PER_THREAD / work) + 1
+    plan.threads = 1 if plan.batched or (matrices >= threads and work < WORK_FOR_TEAM) else threads
+    plan.team.threads = threads if plan.threads == 1 else 1
+    plan.team.call = call
+    plan.mask_bytes = plan.team.private_bytes = 0
+    if plan.batched:
+        q.p.routes = VIA_BATCHED
+        plan.per_task = round_up(plan.per_task, MAX_LANES)
+        plan.mask_bytes = round_up(min(plan.per_task, matrices), CACHE_LINE)
+        plan.team.private_bytes = plan.mask_bytes + batched.fit_scratch_bytes(q)
+    plan.team.private = exchange(&arena, plan.team.private_bytes * plan.team.threads)
+    if not arena.block:
+        record(&q.p, out_of_memory(arena.used))
+        return
+    run_tasks(&plan.team, pieces(matrices, plan.per_task), work * matrices, _fit_task, &plan)
+    release(arena.block)

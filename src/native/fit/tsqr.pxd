@@ -1,0 +1,128 @@
+# TSQR: many equations into one triangle. They go in *pieces* that fit the cache, and on several
+# threads in *shares*, whose triangles are merged. Neither depends on the number of threads.
+
+from householder._simd cimport dense
+from layout.equations cimport (
+    Equations, Pivoting, Triangle, empty_triangle, equations_of, share_for, take_swaps,
+)
+from layout.matrix cimport some_rows, take_lq, take_rows
+from layout.square cimport lay_out_panels
+from machine.arena cimport MAX_ENTRIES, Arena, empty_arena, laying_out, take_reals
+from machine.scalar cimport Kind, pieces, round_up, size_of
+from machine.team cimport Call, Team, interrupted, release, run_tasks
+from machine.tuning cimport BLOCKED_RHS, MAX_PANEL, MAX_SHARES, PADDING, PIECE_BYTES, UNBLOCKED_ROWS
+
+cdef enum Intake:
+    IN_PIECES
+    # As one piece, which keeps Q.
+    AT_ONCE
+
+# A triangle, the team that works on it, and their memory.
+ctypedef struct TSQR:
+    Triangle t
+    Team team
+    Py_ssize_t piece
+    Arena arena
+
+ctypedef struct TriangleTasks:
+    Equations* e
+    TSQR* parts
+    Py_ssize_t share
+    Pivoting pivoting
+
+
+cdef inline Py_ssize_t piece_for(Py_ssize_t n, Py_ssize_t nrhs, Kind kind) noexcept nogil:
+    return round_up(max(PIECE_BYTES // ((n + nrhs) * size_of(kind)), 16 * n), PADDING)
+
+
+cdef inline void _lay_out_tsqr(
+    TSQR* c, Py_ssize_t n, Py_ssize_t nrhs, bint many, Kind kind,
+) noexcept nogil:
+    cdef Triangle* t = &c.t
+    cdef Arena* arena = &c.arena
+    cdef Py_ssize_t columns = t.head + c.piece
+    t.f = take_lq(arena, n + nrhs, n, columns, kind)
+    t.rhs = some_rows(&t.f.factors, n, nrhs)
+    t.scales = take_reals(arena, n + nrhs)
+    t.rss = take_reals(arena, nrhs)
+    t.levels = take_reals(arena, columns)
+    t.roots = take_reals(arena, columns)
+    t.sizes = take_rows(arena, 1, columns, kind).data
+    t.swaps = take_swaps(arena, n)
+    lay_out_panels(&c.team, arena, n if many or n > UNBLOCKED_ROWS else 0, columns, 0, kind)
+
+
+cdef inline bint open_tsqr(
+    TSQR* c, Equations* e, Kind kind, Intake intake, Py_ssize_t solved_rhs, int threads, Call* call,
+) noexcept nogil:
+    """An empty triangle for these equations; or False if memory is short. It must be closed.
+
+    Its team can solve for `solved_rhs` rows at once.
+    """
+    cdef Py_ssize_t n = e.m.rows, nrhs = e.rhs.rows
+    c.piece = e.m.columns
+    c.t.head = 0
+    if intake == IN_PIECES:
+        c.piece = min(piece_for(n, nrhs, kind), max(e.m.columns, n))
+        c.t.head = round_up(n, PADDING)
+    c.team.threads = threads
+    c.team.call = call
+    c.arena = empty_arena()
+    if <double>(n + nrhs + MAX_PANEL) * (c.piece + c.t.head) > MAX_ENTRIES:
+        c.arena.used = MAX_ENTRIES * size_of(kind)
+        return False
+    while laying_out(&c.arena):
+        _lay_out_tsqr(c, n, nrhs, solved_rhs >= BLOCKED_RHS, kind)
+    if not c.arena.block:
+        return False
+    empty_triangle(&c.t)
+    return True
+
+
+cdef inline void close_tsqr(TSQR* c) noexcept nogil:
+    release(c.arena.block)
+    c.arena.block = NULL
+
+
+cdef inline void _add_pieces(
+    TSQR* c, Equations* e, Py_ssize_t first, Py_ssize_t last, Pivoting pivoting,
+) noexcept nogil:
+    while first < last:
+        dense.update_triangle(&c.t, e, first, min(last - first, c.piece), pivoting, &c.team)
+        first += c.piece
+        if first < last and interrupted(c.team.call):
+            return
+
+
+cdef inline void _share_task(void* data, Py_ssize_t index, int _thread) noexcept nogil:
+    cdef TriangleTasks* job = <TriangleTasks*>data
+    _add_pieces(
+        job.parts + index, job.e, index * job.share, min((index + 1) * job.share, job.e.m.columns),
+        job.pivoting)
+
+
+cdef inline bint add_equations(TSQR* c, Equations* e, Pivoting pivoting) noexcept nogil:
+    """False if memory is short, or on an interruption."""
+    cdef Py_ssize_t n = e.m.rows, count = e.m.columns, nrhs = e.rhs.rows, i
+    cdef TSQR parts[MAX_SHARES]
+    cdef TriangleTasks job = TriangleTasks(
+        e=e, parts=&parts[0], share=share_for(max(count, 1), c.piece), pivoting=pivoting)
+    cdef Py_ssize_t shares = pieces(count, job.share)
+    cdef bint opened = True
+    cdef Equations part
+    # With many unknowns, one piece has work enough for the whole team.
+    if shares <= 1 or n > 2 * MAX_PANEL:
+        _add_pieces(c, e, 0, count, pivoting)
+        return not c.team.call.interrupted
+    for i in range(shares):
+        opened &= open_tsqr(parts + i, e, c.t.rhs.kind, IN_PIECES, nrhs, 1, c.team.call)
+    if opened:
+        run_tasks(&c.team, shares, count * (n + 16.0) * (n + nrhs), _share_task, &job)
+    for i in range(shares):
+        if opened and not c.team.call.interrupted:
+            part = equations_of(&parts[i].t)
+            _add_pieces(c, &part, 0, n, pivoting)
+            c.t.lightest = min(c.t.lightest, parts[i].t.lightest)
+            c.t.finite &= parts[i].t.finite
+        close_tsqr(parts + i)
+    return opened and not c.team.call.interrupted

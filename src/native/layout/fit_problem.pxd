@@ -1,0 +1,181 @@
+# What a call for least squares asks for, and where its results go. Its `a` is m x n, its x n x k.
+
+from libc.math cimport NAN, sqrt
+
+from layout.equations cimport Equations, weight_of
+from layout.matrix cimport Matrix
+from layout.operand cimport Operand, conjugate_of, get_value, read, set_value, write
+from layout.problem cimport Offsets, Problem, locate, system_at
+from layout.request cimport Targets
+from machine.scalar cimport FLOAT32, FLOAT64, Kind, cdouble, is_single, modulus, size_of, widened
+from machine.team cimport Team
+
+# The further arrays of a `FitReport`.
+ctypedef struct FitReports:
+    double* degrees_of_freedom
+    char* variances
+    char* covariances
+    char* standard_errors
+    char* dependent
+
+# What becomes of rows and columns that may be rounding noise: see fit/suspects.pxd.
+cdef enum Treatment:
+    KEEP_SUSPECTS, WARN_OF_SUSPECTS, DROP_SUSPECTS
+
+cdef enum SuspectKind:
+    NO_SUSPECT, SUSPECT_ROW, SUSPECT_COLUMN, SUSPECT_ENTRIES
+
+# What the rank of a system depends on. The index is in the caller's matrix.
+ctypedef struct Suspect:
+    SuspectKind kind
+    Py_ssize_t system, index
+    # Its norm, or the largest of the entries; and the largest norm of any row or column.
+    double size, largest
+
+ctypedef struct FitProblem:
+    Problem p
+    # All that goes with a and b: the weights, with a row for each matrix; or what a triangle adds.
+    Equations e
+    # The number of equations, if there are no weights; and whether older ones have faded.
+    double observations
+    bint forgetting
+    # The caller's `rcond` for each system, or NULL; and the largest, or the only one, or 0.
+    double* cutoffs
+    double cutoff
+    # Whether to fail as SINGULAR where the rank is short, or may be by that cut-off.
+    bint full_rank_only
+    Treatment treatment
+    # That of the first system that has one, under WARN_OF_SUSPECTS.
+    Suspect suspect
+    # Whether `a` is the transpose of the caller's; and the elements from one unknown to the next.
+    bint transposed
+    Py_ssize_t x_stride
+    # NULL; or a real number for each column of x, with a rank and an rcond for each system.
+    char* residuals
+    Py_ssize_t* ranks
+    double* rconds
+    # Both may be NULL. The singular values are those of the only matrix.
+    FitReports* reports
+    double* singular_values
+
+# Where the answers of one matrix go, with a flag for each that has been stored.
+ctypedef struct FitDestination:
+    FitProblem* q
+    Offsets at
+    char* stored
+
+cdef enum:
+    # The right-hand sides that a task of a `Series` takes: four vectors or more, on any processor.
+    SERIES_CHUNK = 32
+
+# The scaled M, its pseudoinverse, and the caller's b with a column for each right-hand side.
+ctypedef struct Series:
+    Matrix m, inverse, inverse_low
+    Operand b
+    double rcond
+    # From `series_sure_share` and `series_exact_rss` of fit/policy.pxd.
+    double sure_share, exact_rss
+    Team team
+    FitDestination results
+    # For the rest, as in a `Triangle`: the rows x^H, the scales after those of M, and the rss.
+    Matrix x
+    double* scales
+    double* rss
+
+# The lower triangle of a Hermitian matrix. The steps are in bytes.
+ctypedef struct Covariance:
+    char* data
+    Py_ssize_t row_step, column_step
+
+# What the batched kernels leave of a matrix's work.
+cdef enum:
+    NOTHING_LEFT, FIT_LEFT, REPORT_LEFT
+
+# Matrices first..last of a stack, for the batched kernels.
+ctypedef struct FitSlice:
+    Py_ssize_t first, last
+    char* scratch
+    char* left
+    # A fit is left under this rcond, or over this imbalance of its equations; and the report of
+    # one with badly scaled equations, under the other rcond.
+    double rcond_floor, imbalance, report_rcond_floor
+    # No row or column is suspect over this size, or over this share of the largest entry.
+    double suspect_size, suspect_share
+    # From `harmless_share` of fit/policy.pxd.
+    double harmless_share
+    Targets targets
+
+
+cdef inline void clear_fit_options(FitProblem* q) noexcept nogil:
+    """Ask for x alone, of the caller's matrix as it is."""
+    q.forgetting = q.full_rank_only = q.transposed = False
+    q.cutoff = 0
+    q.cutoffs = NULL
+    q.treatment = KEEP_SUSPECTS
+    q.suspect.kind = NO_SUSPECT
+    q.residuals = NULL
+    q.reports = NULL
+    q.singular_values = NULL
+
+
+cdef inline void store_figures(
+    FitProblem* q, Py_ssize_t x_offset, double rss, Py_ssize_t rank, double rcond,
+) noexcept nogil:
+    cdef Problem* p = &q.p
+    if not q.residuals:
+        return
+    cdef Py_ssize_t system = system_at(p, x_offset)
+    cdef Py_ssize_t column = x_offset - system * (p.a.columns - 1) * p.k
+    write(q.residuals + column * (4 if is_single(p.kind) else 8), p.kind, rss)
+    if column == system * p.k:
+        q.ranks[system] = rank
+        q.rconds[system] = rcond
+
+
+cdef inline Equations equations_at(FitProblem* q, Offsets at) noexcept nogil:
+    """With the weights of one matrix; `m` and `rhs` are still to be set."""
+    cdef Equations e = q.e
+    if e.weights.data:
+        e.weights.data += at.weights
+    return e
+
+
+cdef inline void store_report(
+    FitProblem* q, Offsets at, Covariance c, char* dependent,
+) noexcept nogil:
+    """For a matrix whose figures are stored. `dependent` is NULL if no column is."""
+    cdef Problem* p = &q.p
+    cdef FitReports* out = q.reports
+    cdef Equations e = equations_at(q, at)
+    cdef Kind real_kind = FLOAT32 if is_single(p.kind) else FLOAT64
+    cdef Py_ssize_t n = p.a.columns, size = size_of(p.kind), rhs, x, system, column, i, j
+    cdef double freedom = q.observations - q.ranks[system_at(p, at.x)], variance
+    cdef char* covariance
+    cdef cdouble entry
+    if e.weights.data:
+        for i in range(p.a.rows):
+            freedom -= weight_of(&e, i) == 0
+    for rhs in range(p.rhs.size):
+        x = locate(&p.rhs, rhs, at).x
+        system = system_at(p, x)
+        column = (x - system * (n - 1) * p.k) * size_of(real_kind)
+        variance = read(q.residuals + column, real_kind, <double*>NULL)
+        variance = variance / freedom if freedom > 0 else NAN
+        write(out.variances + column, real_kind, variance)
+        for i in range(n):
+            entry = get_value(c.data + i * (c.row_step + c.column_step), widened(p.kind))
+            write(
+                out.standard_errors + (x + i * p.k) * size_of(real_kind), real_kind,
+                sqrt(modulus(entry)) * sqrt(variance))
+        if rhs % p.k:
+            continue
+        covariance = out.covariances + system * n * n * size
+        out.degrees_of_freedom[system] = 0 if freedom < 0 else freedom
+        for i in range(n):
+            out.dependent[system * n + i] = dependent != NULL and dependent[i] != 0
+            for j in range(i + 1):
+                entry = get_value(c.data + i * c.row_step + j * c.column_step, widened(p.kind))
+                if i == j:
+                    entry = modulus(entry)
+                set_value(covariance + (j * n + i) * size, p.kind, conjugate_of(entry))
+                set_value(covariance + (i * n + j) * size, p.kind, entry)

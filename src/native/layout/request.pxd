@@ -1,0 +1,102 @@
+# What a call asks for, and the record of a refinement toward it. square/policy.pxd has the rules.
+
+from libc.float cimport DBL_EPSILON, FLT_EPSILON
+from libc.math cimport INFINITY
+
+cdef enum:
+    # Up to so many unknowns, or right-hand sides, the last bit is nearly free, and is the default.
+    SMALL = 16
+    # A backward error of up to this many eps may be only the rounding of one solve.
+    ROUNDING_LEVEL = 64
+
+cdef enum Goal:
+    DETERMINANT
+    # One factorization and one solve.
+    UNREFINED
+    # Columns about as accurate as those from LU; and the step that mends an inverse that has not.
+    INVERSE
+    EXACT_STEP
+    # A componentwise backward error of 4 eps.
+    BACKWARD
+    # The last bit of every entry; failing that, BACKWARD.
+    LAST_BIT
+    # The last bit of every entry; failing that, of the largest.
+    EXTRA
+
+# `eps` is that of the result.
+ctypedef struct Request:
+    Goal goal
+    Py_ssize_t n
+    double eps, tol
+
+# The states of refinement: waiting for a correction or for a residual, or finished.
+cdef enum State:
+    CORRECTING, MEASURING, CONVERGED, NO_PROGRESS
+
+# What has been measured of a solution y, and of its last correction d. Until then, infinity.
+ctypedef struct Progress:
+    State state
+    int corrections
+    # The componentwise backward error, and whether it was found to be above the rounding level.
+    double error
+    bint far
+    # Whether the equations that hold are being left out of the residual.
+    bint partial
+    # The largest entry of d over: the smallest of y; the largest of y; and the largest of y
+    # with both in the caller's units.
+    double entrywise_change, scaled_change, change
+    # Whether the error left in y is too small to change how any entry is rounded.
+    bint rounded
+    # What the last round multiplied `error` or `scaled_change` by, whichever fell more; and the
+    # most that any round has multiplied `scaled_change` by.
+    double contraction, slowest
+
+# When to stop refining.
+ctypedef struct Targets:
+    Goal goal
+    # That of the result.
+    double eps
+    # A solution has converged once its last change is under `change`, and either its backward
+    # error is under `error` or that change cannot have spoilt an entry. For the last bit, it has
+    # then been `rounded`; for other goals, no entry has changed by over that share of itself.
+    double error, change, entrywise_change
+    int max_corrections
+    # Whether the corrections are shared by so many solutions that tiny entries may be given up.
+    bint rationed
+    # Whether to drop entries that may be noise.
+    bint drops_noise
+    # Whether the factors are in single precision; and whether they may have no correct digit.
+    bint single, diverging
+
+# How far a correction d may be wrong, as shares of the largest entries of d and of eps y.
+ctypedef struct Uncertainty:
+    double of_correction, of_solution
+    # An entry under that error is noise if d has moved it by over this many times itself.
+    double steady
+
+
+cdef inline Goal default_goal(Py_ssize_t n, bint inverse) noexcept nogil:
+    """Where solving is most of the work."""
+    return LAST_BIT if n <= SMALL else INVERSE if inverse else BACKWARD
+
+
+cdef inline Goal solve_goal(Py_ssize_t n, Py_ssize_t columns) noexcept nogil:
+    """For a matrix that is still to be factored, with so many columns in b."""
+    return LAST_BIT if columns <= SMALL else default_goal(n, inverse=False)
+
+
+cdef inline Progress new_progress(State state) noexcept nogil:
+    return Progress(
+        state=state, corrections=0, error=INFINITY, far=False, partial=False,
+        entrywise_change=INFINITY, scaled_change=INFINITY, change=INFINITY, rounded=False,
+        contraction=0, slowest=0)
+
+
+cdef inline double rounding_of(Py_ssize_t n, bint single) noexcept nogil:
+    """Over rcond, this bounds the error of a solve, relative to its largest entry."""
+    return 4 * n * (FLT_EPSILON if single else DBL_EPSILON)
+
+
+cdef inline bint has_levelled_off(double rcond, double before) noexcept nogil:
+    """Whether inverse iteration, whose estimates can only fall, has come to its end."""
+    return rcond > 0.95 * before

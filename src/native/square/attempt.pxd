@@ -1,0 +1,114 @@
+# An *attempt* refines right-hand sides on one factorization, a chunk at a time, as far as it can.
+
+from householder._simd cimport dense
+from layout.problem cimport (
+    VIA_EXACT_RESIDUAL, VIA_RESIDUAL, Offsets, Problem, fail_rhs, failure_of, is_overtaken, locate,
+    report_at,
+)
+from layout.request cimport BACKWARD, Targets
+from layout.square cimport CallerArrays, Residual, RhsPlace
+from machine.team cimport interrupted
+from machine.tuning cimport BLOCKED_RHS
+from square.factors cimport System
+from square.policy cimport needs_exact_residual
+from square.refinement cimport (
+    Answer, Refinement, Rhs, begin_refinement, has_stalled, is_noisy, take_residuals, take_solves,
+)
+from square.workspace cimport Workspace
+
+
+cdef inline Refinement refinement_for(
+    Workspace* w, Problem* p, System* system, Targets targets,
+) noexcept nogil:
+    cdef CallerArrays sides = CallerArrays(
+        n=p.a.rows, k=p.k, b=p.b, b_kind=p.b_kind, b_stride=p.b_stride, x=p.x, kind=p.kind,
+        conjugated=p.conjugated)
+    return Refinement(
+        w.chunk, sides, system.equations, system.unknowns, system.condition, targets,
+        ordering=system.factors.f.ordering, team=&w.team, many=p.rhs.size >= BLOCKED_RHS, going=0,
+        started=False)
+
+
+cdef inline void enlist(
+    Refinement* job, Problem* p, Offsets at, Answer* answers, Py_ssize_t count,
+) noexcept nogil:
+    """Fill the chunk's records with these right-hand sides of the matrix at `at`."""
+    cdef Py_ssize_t i
+    cdef Offsets place
+    for i in range(count):
+        place = locate(&p.rhs, answers[i].index, at)
+        job.chunk.rhs[i].place = RhsPlace(place.b, place.x, shift=0)
+        job.chunk.rhs[i].answer = answers[i]
+
+
+cdef inline void solve_rows(Refinement* job, System* system) noexcept nogil:
+    """Multiply the rows r by the inverse."""
+    dense.solve_rows(
+        &job.chunk.r, &system.factors.f, system.adjoint, job.many, job.chunk.scratch, job.team)
+
+
+cdef inline void find_residuals(
+    Refinement* job, System* system, bint exact, bint corrected,
+) noexcept nogil:
+    """Fill the rows r and bounds. Only solutions that have been corrected have a low half."""
+    cdef Residual rows = Residual(
+        system.a, row_scale=system.equations, column_scale=system.unknowns, team=job.team,
+        b=job.chunk.b, y=job.chunk.y, r=job.chunk.r, bounds=job.chunk.bounds, exact=exact,
+        y_low=job.chunk.y_low, lone=job.chunk.capacity == 1 and not system.adjoint)
+    if not (exact and corrected):
+        rows.y_low.data = NULL
+    dense.compute_residuals(&rows)
+
+
+cdef inline void _refine(Workspace* w, Refinement* job, System* system) noexcept nogil:
+    cdef int corrections = 0
+    cdef bint noisy = False, exact
+    cdef Py_ssize_t i
+    if job.going and not job.started:
+        solve_rows(job, system)
+        take_solves(job)
+    if job.targets.goal == BACKWARD:
+        for i in range(job.going):
+            noisy = noisy or is_noisy(job, i)
+    while job.going:
+        exact = needs_exact_residual(&job.targets, corrections, noisy)
+        w.store.routes |= VIA_EXACT_RESIDUAL if exact else VIA_RESIDUAL
+        find_residuals(job, system, exact, corrections > 0)
+        take_residuals(job)
+        if job.going:
+            solve_rows(job, system)
+            take_solves(job)
+        corrections += 1
+
+
+cdef inline Py_ssize_t attempt(
+    Workspace* w, Problem* p, Offsets at, System* system, Targets targets, Py_ssize_t count,
+    bint resumed,
+) noexcept nogil:
+    """Refine the first `count` of w.answers; if `resumed`, from what the result holds.
+
+    Returns how many have stalled, which are now the first. Those that fail are recorded in p.
+    """
+    cdef Refinement job = refinement_for(w, p, system, targets)
+    cdef Py_ssize_t first = 0, stalled = 0, size, i
+    cdef Rhs* rhs
+    while first < count:
+        size = min(count - first, w.chunk.capacity)
+        enlist(&job, p, at, w.answers + first, size)
+        if first and (interrupted(w.team.call) or is_overtaken(p, w.chunk.rhs.place.x)):
+            break
+        begin_refinement(&job, size, resumed)
+        _refine(w, &job, system)
+        if w.team.call.interrupted:
+            break
+        for i in range(size):
+            rhs = w.chunk.rhs + i
+            if rhs.failure:
+                fail_rhs(p, rhs.place.x, failure_of(rhs.failure, system.condition.rcond))
+            elif p.reports:
+                report_at(p, rhs.place.x).refinements = rhs.answer.corrections
+            if has_stalled(rhs):
+                w.answers[stalled] = rhs.answer
+                stalled += 1
+        first += size
+    return 0 if w.team.call.interrupted else stalled

@@ -1,0 +1,229 @@
+# An inverse: solve for the identity, and make the result as symmetric as the matrix is.
+#
+# Refining every column would treble the cost, and most inverses do not need it. So beyond n = 16 a
+# probe checks the columns together, and only those with tiny entries get a residual of their own.
+# If either finds a fault, all columns take a step X + X (I - A X) on an exact residual. It has to
+# be all: a correction gives each column errors of its own, which averaging would spread.
+#
+# A computed inverse X has a small residual A X - I. Averaging it with its transpose brings in
+# X A - I, which is small only if the columns of L do not far outgrow their diagonal entries.
+# Pivoting among the rows would see to that, and taking them *farthest first* does nearly as well.
+
+from libc.math cimport INFINITY, fabs, sqrt
+
+from householder._simd cimport dense
+from layout.matrix cimport LQ, Ordering, keep_order, span_all
+from layout.operand cimport Operand, conjugate_of, get_beta, get_entry, operand_entry, strided
+from layout.problem cimport VIA_FARTHEST_FIRST, Failure, Offsets, Problem, is_overtaken, locate
+from layout.request cimport BACKWARD, EXTRA, INVERSE, UNREFINED, Request, Targets
+from machine.scalar cimport Kind, cdouble, is_complex, is_single, modulus, pieces, real, size_of
+from square.attempt cimport attempt
+from square.factors cimport (
+    AS_SET, FactorStore, System, factor, is_triangular, lift_diagonal, take_scales,
+)
+from square.policy cimport (
+    MAX_GROWTH, exact_step_targets, is_unstable_inverse, may_diverge, may_have_grown, targets_for,
+)
+from square.solve cimport fail_matrix, first_system, solve_with
+from square.workspace cimport Workspace, list_answers
+
+cdef enum:
+    # The order of a block that stays in cache, with its mirror image.
+    BLOCK = 16
+
+# Flags. A real matrix has only the first.
+cdef enum:
+    SYMMETRIC = 1
+    HERMITIAN = 2
+
+
+cdef inline bint is_symmetric(Operand* a, bint hermitian) noexcept nogil:
+    cdef Py_ssize_t n = a.rows, block, i, j
+    cdef cdouble value
+    for block in range(pieces(n, BLOCK)):
+        for j in range(min((block + 1) * BLOCK, n)):
+            for i in range(max(block * BLOCK, j + (not hermitian)), min((block + 1) * BLOCK, n)):
+                value = operand_entry(a, i, j)
+                if operand_entry(a, j, i) != (conjugate_of(value) if hermitian else value):
+                    return False
+    return True
+
+
+cdef inline bint outgrows_diagonal(LQ* f, double limit, double* scratch) noexcept nogil:
+    """Whether an entry of L, with rows of unit length, exceeds the diagonal one above it so far."""
+    cdef Py_ssize_t i, k
+    for i in range(f.factors.rows):
+        scratch[i] = limit * modulus(get_beta(f, i)) / f.row_norms[i]
+        for k in range(i):
+            if modulus(get_entry(&f.factors, i, k)) > scratch[k] * f.row_norms[i]:
+                return True
+    return False
+
+
+cdef inline void order_farthest_first(
+    Ordering* out, Operand* a, double* units, double* distances,
+) noexcept nogil:
+    """Take next the row that is farthest from all that are taken. The two rows are scratch.
+
+    Under a unit diagonal, the distance between i and k is | |a_ii| + |a_kk| - 2 |a_ik| |.
+    """
+    cdef int n = a.rows, place, far, row, i, k
+    cdef double size
+    keep_order(out, n)
+    for i in range(n):
+        size = modulus(operand_entry(a, i, i))
+        units[i] = 1 / sqrt(size) if size else 0
+        distances[i] = INFINITY
+    for place in range(n - 1):
+        i = out.rows[place]
+        far = place + 1
+        for k in range(place + 1, n):
+            row = out.rows[k]
+            distances[row] = min(distances[row], _distance(a, units, i, row))
+            if distances[row] > distances[out.rows[far]]:
+                far = k
+        out.rows[place + 1], out.rows[far] = out.rows[far], out.rows[place + 1]
+    span_all(out, n)
+
+
+cdef inline double _distance(Operand* a, double* units, int i, int k) noexcept nogil:
+    """A zero on the diagonal has the unit 0, and is left unscaled."""
+    cdef double between = modulus(operand_entry(a, i, k)) * (units[i] or 1) * (units[k] or 1)
+    return fabs((units[i] != 0) + (units[k] != 0) - 2 * between)
+
+
+cdef inline void _average(real* x, Py_ssize_t n, Py_ssize_t step, real sign) noexcept nogil:
+    """Make x equal to its transpose times the sign. Its entries are `step` apart.
+
+    A zero may be an entry that refinement has given up, so it gives way to its mirror image.
+    """
+    cdef Py_ssize_t block, i, j
+    cdef real one, other
+    for block in range(pieces(n, BLOCK)):
+        for j in range(min((block + 1) * BLOCK, n)):
+            for i in range(max(block * BLOCK, j), min((block + 1) * BLOCK, n)):
+                one = x[(i * n + j) * step]
+                other = x[(j * n + i) * step] * sign
+                if one == 0 or other == 0:
+                    one += other
+                elif one != other:
+                    one = one / 2 + other / 2
+                x[(j * n + i) * step] = one * sign + 0
+                x[(i * n + j) * step] = one + 0
+
+
+cdef inline void symmetrize(char* x, Kind kind, Py_ssize_t n, bint hermitian) noexcept nogil:
+    """Average each entry with its mirror image. Copying one triangle would spoil the residual."""
+    cdef Py_ssize_t parts = 1 + is_complex(kind), part
+    for part in range(parts):
+        if is_single(kind):
+            _average[float](<float*>x + part, n, parts, -1 if part and hermitian else 1)
+        else:
+            _average[double](<double*>x + part, n, parts, -1 if part and hermitian else 1)
+
+
+cdef inline int _symmetries_of(Operand* a, Kind kind) noexcept nogil:
+    cdef int found = SYMMETRIC if is_symmetric(a, hermitian=False) else 0
+    if is_complex(kind) and is_symmetric(a, hermitian=True):
+        found |= HERMITIAN
+    return found
+
+
+cdef inline void _impose(Problem* p, Offsets at, int symmetries) noexcept nogil:
+    """A broadcast matrix has several copies of its inverse."""
+    cdef Py_ssize_t copy
+    cdef char* x
+    for copy in range(p.rhs.size // p.k if symmetries else 0):
+        x = p.x + locate(&p.rhs, copy * p.k, at).x * size_of(p.kind)
+        if symmetries & SYMMETRIC:
+            symmetrize(x, p.kind, p.k, hermitian=False)
+        if symmetries & HERMITIAN:
+            symmetrize(x, p.kind, p.k, hermitian=True)
+
+
+cdef inline void symmetrize_all(Problem* p, Operand* a, Offsets at) noexcept nogil:
+    _impose(p, at, _symmetries_of(a, p.kind))
+
+
+cdef inline System _suited_to_averaging(FactorStore* store, System system) noexcept nogil:
+    """For a symmetric matrix: with its rows farthest first, if L has grown."""
+    cdef LQ* f = &system.factors.f
+    cdef double rcond = system.condition.rcond
+    if f.ordering:
+        # Its zeros would be lost in another order, which is the last resort.
+        if not may_diverge(rcond):
+            return system
+    elif not (may_have_grown(rcond) and outgrows_diagonal(f, MAX_GROWTH, store.sizes)):
+        return system
+    order_farthest_first(store.ordering, &system.a, store.guide, store.sizes)
+    store.own.f.ordering = store.ordering
+    store.routes |= VIA_FARTHEST_FIRST
+    take_scales(store, &system)
+    cdef System suited = factor(store, system.a, AS_SET, system.condition.single, floor=0)
+    if not suited.failure.reason:
+        lift_diagonal(&suited.factors.f)
+        suited.condition.rcond = rcond
+        suited.matched = system.matched
+    return suited
+
+
+cdef inline bint _is_abandoned(Workspace* w, Problem* p, Offsets at) noexcept nogil:
+    """Whether the call will fail whatever this inverse is. Some of it may not be there."""
+    return w.team.call.interrupted or is_overtaken(p, at.x + p.a.rows * p.k)
+
+
+cdef inline bint _passes_unrefined(
+    Workspace* w, Problem* p, Offsets at, System* system, Targets targets, int symmetries,
+) noexcept nogil:
+    """Store the inverse as it comes from the factors, and check it."""
+    cdef Py_ssize_t n = p.a.rows, size = size_of(p.kind)
+    cdef Operand x = strided(p.x + at.x * size, p.kind, n, n, n * size, size)
+    cdef Py_ssize_t doubtful = attempt(w, p, at, system, targets, p.rhs.size, resumed=False)
+    if _is_abandoned(w, p, at):
+        return True
+    if doubtful:
+        return False
+    _impose(p, at, symmetries)
+    return not is_unstable_inverse(&p.request, dense.probe_inverse(&system.a, &x, w.team.private))
+
+
+cdef inline Failure _invert(
+    Workspace* w, Problem* p, Offsets at, System system, int symmetries,
+) noexcept nogil:
+    cdef Request request = p.request
+    cdef Py_ssize_t count = list_answers(w, 0, p.rhs.size, NULL)
+    # Corrections that do not converge would only spoil the residual.
+    if may_diverge(system.condition.rcond) and request.goal != EXTRA and (
+        symmetries or request.goal == INVERSE
+    ):
+        request.goal = UNREFINED
+    elif request.goal == INVERSE and system.condition.single:
+        request.goal = BACKWARD
+    system.condition.fills_zeros = request.goal == INVERSE and not is_triangular(
+        &system.factors.f) and dense.has_zero(&system.a, w.store.vector)
+    cdef Targets targets = targets_for(&request, system.condition)
+    targets.rationed = request.goal == INVERSE or request.goal == BACKWARD
+    if request.goal != INVERSE:
+        system = solve_with(w, p, at, system, targets, count, resumed=False)
+    elif _passes_unrefined(w, p, at, &system, targets, symmetries):
+        return system.failure
+    else:
+        targets = exact_step_targets(&request, system.condition, symmetries)
+        count = list_answers(w, 0, p.rhs.size, NULL)
+        system = solve_with(w, p, at, system, targets, count, resumed=True)
+    if not (system.failure.reason or _is_abandoned(w, p, at)):
+        _impose(p, at, symmetries)
+    return system.failure
+
+
+cdef inline double invert_matrix(Workspace* w, Problem* p, Offsets at) noexcept nogil:
+    """As `solve_matrix`, for the identity."""
+    cdef System system = first_system(w, p, at)
+    cdef double closer_rcond = system.closer_rcond
+    cdef int symmetries = 0 if system.failure.reason else _symmetries_of(&system.a, p.kind)
+    if symmetries:
+        system = _suited_to_averaging(&w.store, system)
+    if not system.failure.reason:
+        system.failure = _invert(w, p, at, system, symmetries)
+    fail_matrix(p, at, 0, p.rhs.size, system.failure)
+    return closer_rcond

@@ -1,0 +1,100 @@
+# The factors of A = L Q themselves, in the caller's order and precision.
+
+from libc.math cimport INFINITY
+from libc.string cimport memcpy, memset
+
+from householder._simd cimport dense
+from layout.matrix cimport LQ, Matrix, clear_rows, fill_padded, row_of, take_lq, take_rows
+from layout.operand cimport Operand, get_beta, get_entry, get_value, set_entry, set_value
+from layout.problem cimport (
+    NOT_FINITE, NO_FAILURE, OVERFLOW, Problem, Reason, failure_of, locate, origin, out_of_memory,
+)
+from layout.square cimport Scaling, lay_out_team
+from machine.arena cimport Arena, empty_arena, laying_out, take_reals
+from machine.scalar cimport Kind, cdouble, size_of
+from machine.team cimport Call, Team, interrupted, release
+from machine.tuning cimport MANY_RHS
+
+# For factoring with only the rows scaled. q has room for rows of Q.
+ctypedef struct RowFactoring:
+    LQ f
+    Matrix q
+    Team team
+    double* scales
+    double* ones
+    double* sizes
+    Arena arena
+
+
+cdef inline bint open_factoring(
+    RowFactoring* s, Py_ssize_t m, Py_ssize_t n, Py_ssize_t q_rows, Py_ssize_t reflectors,
+    Kind kind,
+) noexcept nogil:
+    """The team's threads must be set. Unless this fails, free the arena's block."""
+    s.arena = empty_arena()
+    while laying_out(&s.arena):
+        s.f = take_lq(&s.arena, m, m, n, kind)
+        s.q = take_rows(&s.arena, q_rows, n, kind)
+        s.scales = take_reals(&s.arena, m)
+        s.ones = take_reals(&s.arena, n)
+        s.sizes = take_reals(&s.arena, n)
+        lay_out_team(&s.team, &s.arena, reflectors, n, residuals=0, kind=kind)
+    if not s.arena.block:
+        return False
+    fill_padded(s.ones, n, 1)
+    return True
+
+
+cdef inline void load_scaled_rows(RowFactoring* s, Operand a) noexcept nogil:
+    cdef Scaling job = Scaling(
+        &a, &s.f, &s.team, row_scale=s.scales, column_scale=s.ones, choose=True, guide=NULL)
+    cdef Py_ssize_t i
+    s.f.factors.rows = a.rows
+    for i in range(a.rows):
+        s.scales[i] = 1
+    dense.copy_scaled(&job, s.sizes)
+
+
+cdef inline Reason _factor_one(RowFactoring* s, Operand a, char* lower, char* basis) noexcept nogil:
+    cdef Kind kind = s.f.factors.kind
+    cdef Py_ssize_t size = size_of(kind), inner = s.q.rows, i, j
+    cdef cdouble value
+    load_scaled_rows(s, a)
+    for i in range(a.rows):
+        if not s.f.row_norms[i] < INFINITY:
+            return NOT_FINITE
+    dense.factor(&s.f, &s.team, 0)
+    memset(lower, 0, a.rows * inner * size)
+    for i in range(a.rows):
+        for j in range(min(i + 1, a.columns)):
+            value = get_beta(&s.f, i) if i == j else get_entry(&s.f.factors, i, j)
+            set_value(lower + (i * inner + j) * size, kind, value * (1 / s.scales[i]))
+            if get_value(lower + (i * inner + j) * size, kind) * 0 != 0:
+                return OVERFLOW
+    clear_rows(&s.q)
+    for i in range(inner):
+        set_entry(&s.q, i, i, 1)
+    dense.apply_q(&s.q, &s.f, count=1, adjoint=True, many=inner >= MANY_RHS, team=&s.team)
+    for i in range(inner):
+        memcpy(basis + i * a.columns * size, row_of(&s.q, i).data, a.columns * size)
+    return NO_FAILURE
+
+
+cdef inline void explicit_lq(Problem* p, char* basis, int threads, Call* call) noexcept nogil:
+    """p.x gets each L, of p.k columns, and `basis` each Q; or p.failure is set."""
+    cdef Py_ssize_t size = p.k * size_of(p.kind), index
+    cdef Operand a = p.a
+    cdef RowFactoring s
+    s.team.threads = threads
+    s.team.call = call
+    if not open_factoring(&s, a.rows, a.columns, q_rows=p.k, reflectors=a.rows, kind=p.kind):
+        p.failure = out_of_memory(s.arena.used)
+        return
+    for index in range(p.matrices.size):
+        a.data = p.a.data + locate(&p.matrices, index, origin()).a
+        p.failure = failure_of(
+            _factor_one(&s, a, p.x + index * a.rows * size, basis + index * a.columns * size), 0)
+        p.failure.system = index
+        if p.failure.reason or (index % 16 == 15 and interrupted(call)) or call.interrupted:
+            break
+    release(s.arena.block)

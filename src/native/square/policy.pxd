@@ -1,0 +1,330 @@
+# The numerical rules for square systems. Each is a pure function; docs/method.md has the reasons.
+
+from libc.float cimport DBL_EPSILON, FLT_EPSILON
+from libc.math cimport INFINITY, sqrt
+
+from layout.matrix cimport BADLY_SCALED
+from layout.problem cimport Problem
+from layout.request cimport (
+    BACKWARD, DETERMINANT, EXACT_STEP, EXTRA, INVERSE, LAST_BIT, ROUNDING_LEVEL, SMALL, Progress,
+    Request, Targets, Uncertainty, rounding_of,
+)
+from layout.square cimport WHOLE_BITS
+
+cdef enum:
+    # The default `tol`, in eps. Rounding leaves a singular matrix with an rcond of up to 2 eps.
+    DEFAULT_TOL = 8
+    # If L outgrows its diagonal by this factor, averaging may spoil the residual of an inverse.
+    MAX_GROWTH = 256
+    # The most corrections in one attempt: enough to halve an error down to the last bit, or to
+    # cross the whole range 16 digits at a time. Factors in single precision get far fewer.
+    MAX_CORRECTIONS = 60
+    MAX_SINGLE_CORRECTIONS = 12
+    # So many corrections are spent on any entry of an inverse, however small.
+    RATION = 4
+    # Up to this size, a determinant may be computed in double-double precision.
+    DOUBLE_DOUBLE_SIZE = 64
+
+# What is known of the factorization in use.
+ctypedef struct FactorQuality:
+    double rcond
+    # Whether it is in single precision, so that one in double precision could follow.
+    bint single
+    # Whether it was scaled to suit one solution, and not for the matrix's own sake.
+    bint scaled_by_solution
+    # Whether the matrix has zeros that rounding errors can fill. Known only for an inverse.
+    bint fills_zeros
+
+
+cdef inline double rcond_floor(Request* request, bint single) noexcept nogil:
+    """From this rcond up, there is no need to look for a better factorization."""
+    if single:
+        return max(16 * FLT_EPSILON, 2 * request.tol)
+    return max(DEFAULT_TOL * request.eps, request.tol)
+
+
+cdef inline bint passes(Request* request, double rcond, bint singular) noexcept nogil:
+    """The verdict. `singular` is for a zero on the diagonal of L, which no `tol` excuses."""
+    return rcond >= request.tol and not singular
+
+
+cdef inline bint is_far_better(Request* request, double rcond, double before) noexcept nogil:
+    """Whether a scaling by a solution, which Dask has in place of a matching, overrules the first.
+
+    It follows the null vector of a singular matrix, but luck cannot lift rcond so far.
+    """
+    return rcond >= max(BADLY_SCALED * before, 8 * DEFAULT_TOL * request.eps)
+
+
+cdef inline bint has_vanished(double column_size) noexcept nogil:
+    """Whether scaling the rows first has pushed a column to the edge of underflow."""
+    return column_size < 1e-270
+
+
+cdef inline bint may_diverge(double rcond) noexcept nogil:
+    """Whether the factors may have no correct digit, so that a correction can do harm."""
+    return rcond < DEFAULT_TOL * DBL_EPSILON
+
+
+cdef inline double least_error(Py_ssize_t n) noexcept nogil:
+    """The backward error that the rounding of an exact residual can hardly account for."""
+    return max(8.0, 2 * sqrt(<double>n)) * DBL_EPSILON * DBL_EPSILON
+
+
+cdef inline Targets with_factors(Targets t, FactorQuality a) noexcept nogil:
+    t.diverging = may_diverge(a.rcond) and t.goal != EXTRA
+    if a.single and not t.single:
+        t.single = True
+        t.entrywise_change *= DBL_EPSILON / FLT_EPSILON
+    # A single-precision result must match one that was computed in double precision.
+    if a.single and t.eps > DBL_EPSILON and t.goal == BACKWARD:
+        t.error = t.eps / 4
+        t.change = t.eps / 16
+    return t
+
+
+cdef inline Targets targets_for(Request* request, FactorQuality a) noexcept nogil:
+    cdef double eps = request.eps
+    # Half of the 4 eps promised is left for the rounding of the residual. A correction leaves each
+    # equation a residual of its own rounding, which under this change is far below the equation's.
+    cdef Targets t = Targets(
+        request.goal, eps, error=2 * DBL_EPSILON, change=INFINITY,
+        entrywise_change=DBL_EPSILON / (8 * rounding_of(request.n, single=False)),
+        max_corrections=MAX_CORRECTIONS, rationed=False, drops_noise=True, single=False,
+        diverging=False)
+    if request.goal >= LAST_BIT:
+        # A backward error e leaves each entry within 2 e |A^-1| |A| |x| of the exact one.
+        # In single precision that must be far under eps^2, for a tie to be told at any condition.
+        t.error = max(least_error(request.n), eps * eps * eps)
+        t.change = eps / 2
+    elif request.goal == INVERSE:
+        # The probe sees to the large entries of an inverse. Tiny ones need only not be noise.
+        t.error = 1e-9
+        t.max_corrections = 0
+    return with_factors(t, a)
+
+
+cdef inline FactorQuality _in_double(double rcond) noexcept nogil:
+    return FactorQuality(rcond, single=False, scaled_by_solution=False, fills_zeros=False)
+
+
+cdef inline Targets solve_targets(Problem* p) noexcept nogil:
+    """For factors in double precision."""
+    cdef Targets t = targets_for(&p.request, _in_double(1))
+    t.rationed = p.request.goal == BACKWARD and p.k > SMALL
+    return t
+
+
+cdef inline Targets exact_step_targets(
+    Request* request, FactorQuality a, bint averaged,
+) noexcept nogil:
+    """One correction; and more while an entry may be noise, or averaging may spoil the residual."""
+    cdef Targets t = targets_for(request, a)
+    t.goal = EXACT_STEP
+    t.error = 16 * DBL_EPSILON
+    t.max_corrections = MAX_CORRECTIONS
+    t.rationed = True
+    # A step leaves about the square of its change.
+    t.change = sqrt(request.eps) if averaged else 1
+    t.drops_noise = a.fills_zeros
+    if not a.fills_zeros:
+        t.error = t.entrywise_change = INFINITY
+    return t
+
+
+cdef inline Targets measuring_targets(Request* request) noexcept nogil:
+    """For corrections that only measure an error, and must be taken as they are."""
+    cdef Request plain = Request(goal=BACKWARD, n=request.n, eps=request.eps, tol=request.tol)
+    cdef Targets t = targets_for(&plain, _in_double(1))
+    t.drops_noise = False
+    return t
+
+
+cdef inline bint needs_exact_residual(Targets* targets, int corrections, bint noisy) noexcept nogil:
+    """A plain one is cheaper, and as a rule one correction from it gives 4 eps.
+
+    But its own rounding would bring back the noise that a first solution may have.
+    """
+    if targets.goal == BACKWARD:
+        return noisy or (corrections > 0 and not targets.single)
+    return targets.goal != INVERSE
+
+
+cdef inline double _error_left(Progress* y) noexcept nogil:
+    """By the last correction, as a share of the largest scaled unknown."""
+    return y.scaled_change * min(y.slowest, 1.0) if y.corrections else INFINITY
+
+
+cdef inline bint has_converged(Targets* targets, Progress* y) noexcept nogil:
+    """By its residual. In the caller's units, an entry that cancels may be the largest of all."""
+    cdef double change = _error_left(y) if targets.goal >= LAST_BIT else y.change
+    return y.error <= targets.error and change <= targets.change
+
+
+cdef inline bint may_go_on(Targets* targets, Progress* y) noexcept nogil:
+    """Factors that may have no correct digit must gain one in each round."""
+    cdef int most = targets.max_corrections
+    if targets.single:
+        most = min(most, <int>MAX_SINGLE_CORRECTIONS)
+    if targets.diverging and y.slowest > 1.0 / 16:
+        return False
+    return y.corrections < most and y.error == y.error
+
+
+cdef inline bint is_contracting(Targets* targets, Progress* y) noexcept nogil:
+    """Factors in single precision must do better, since others can follow."""
+    return y.contraction < (0.25 if targets.single else 0.5)
+
+
+cdef inline double _steady(Targets* targets, Progress* y, double wobble) noexcept nogil:
+    """An entry that is real moves by far less than this `wobble` of itself."""
+    if not targets.drops_noise:
+        return INFINITY
+    # Noise that is too small for the residual to see does not move. For the last bit, all that may
+    # be noise must therefore come back once.
+    if targets.goal >= LAST_BIT:
+        return wobble if y.corrections else -1
+    # While every equation has correct digits, only an entry that has all but vanished is noise.
+    return wobble if y.error > 0.01 else 1 / wobble
+
+
+cdef inline Uncertainty uncertainty_of(
+    Targets* targets, Progress* y, Py_ssize_t n, double rcond,
+) noexcept nogil:
+    """Of the next correction."""
+    cdef double share = rounding_of(n, targets.single) / rcond
+    # For single precision that bound is too loose to be of use, and the rounds so far tell more.
+    if targets.single and y.corrections >= 2:
+        share = min(share, 16 * y.slowest)
+    return Uncertainty(
+        of_correction=share, of_solution=rounding_of(n, single=False) / rcond,
+        steady=_steady(targets, y, sqrt(min(share, 1.0 / 16))))
+
+
+cdef inline bint has_buried_unknowns(Progress* y) noexcept nogil:
+    """Whether some equation is far off, although the large unknowns have all their digits."""
+    return y.far and _error_left(y) <= DBL_EPSILON
+
+
+cdef inline double negligible_share(Progress* y) noexcept nogil:
+    """Entries under this share of their column's largest are not worth a shared correction.
+
+    At first these are only the ones that underflow has touched.
+    """
+    return 1e-50 if y.corrections >= RATION else 1e-250
+
+
+cdef inline bint may_hide_noise(double span, bint single) noexcept nogil:
+    """Whether a first solution has entries near the rounding level of its largest."""
+    return not span * (4 * FLT_EPSILON if single else ROUNDING_LEVEL * DBL_EPSILON) <= 1
+
+
+cdef inline bint is_settled(Request* request, Progress* y) noexcept nogil:
+    """Whether corrections no longer move the answer."""
+    return y.change <= (0.5 if request.goal == EXTRA else 4) * request.eps
+
+
+cdef inline bint is_acceptable(
+    Targets* targets, FactorQuality a, Progress* y, bint badly_scaled, double given_error,
+) noexcept nogil:
+    """Whether an answer that has not converged may still be returned.
+
+    `given_error` is the backward error of the equations whose right-hand side is not zero. Badly
+    scaled unknowns have no common unit, so a small correction alone is not enough.
+    """
+    cdef Request request = Request(targets.goal, n=0, eps=targets.eps, tol=0)
+    if targets.goal != EXTRA and y.error <= 2 * targets.eps:
+        return True
+    if badly_scaled and not given_error <= ROUNDING_LEVEL * targets.eps:
+        return False
+    # Among unknowns of one scale, a step leaves an inverse no worse than it came from the factors.
+    if targets.goal == EXACT_STEP and not badly_scaled:
+        return True
+    return is_settled(&request, y) and not (a.scaled_by_solution and may_diverge(a.rcond))
+
+
+cdef inline bint accepts_any_answer(Request* request, double rcond) noexcept nogil:
+    """A caller who has lowered the tolerance this far has asked for an approximate answer."""
+    return request.goal != EXTRA and (request.tol == 0 or rcond < DEFAULT_TOL * request.eps)
+
+
+cdef inline bint is_final(Request* request, double rcond) noexcept nogil:
+    """Whether to return answers that have stalled in double-double, with no other scaling tried."""
+    return may_diverge(rcond) and accepts_any_answer(request, rcond)
+
+
+cdef inline Targets batched_targets(Request* request) noexcept nogil:
+    """Each lane has an rcond of its own, which the batched kernels bring in."""
+    return targets_for(request, _in_double(1))
+
+
+cdef inline double batched_rcond_wanted(Request* request) noexcept nogil:
+    """A cheap lower bound on rcond that reaches this saves the estimate."""
+    if request.goal == DETERMINANT:
+        return 1e-4
+    # Under about 1e-7, the bound would seldom show that one correction gives the last bit.
+    return max(rcond_floor(request, single=False), 1e-7 if request.goal >= LAST_BIT else 0)
+
+
+cdef inline bint is_unstable_inverse(Request* request, double error) noexcept nogil:
+    """From the backward error of a probe. Rounding alone makes that grow as the root of n."""
+    return error > 2 * sqrt(<double>request.n) * request.eps
+
+
+cdef inline bint may_have_grown(double rcond) noexcept nogil:
+    """No entry of L exceeds its diagonal by more than 1 / rcond."""
+    return not rcond * MAX_GROWTH > 1
+
+
+cdef inline bint is_stable_determinant(Py_ssize_t n, double error) noexcept nogil:
+    """From the backward error of a probe."""
+    return error <= (ROUNDING_LEVEL + 4 * n) * DBL_EPSILON
+
+
+cdef inline bint may_be_singular(double growth) noexcept nogil:
+    """From the size of a probe's solution: whether half of the digits are lost."""
+    return growth * sqrt(DBL_EPSILON) > 1
+
+
+cdef inline double determinant_error(Py_ssize_t n, double rcond) noexcept nogil:
+    """A bound on its relative error; infinite if it may have no correct digit."""
+    cdef double error = 2 * rounding_of(n, single=False) / rcond
+    return error if error < 0.5 else INFINITY
+
+
+# In these, `quotient` is a determinant over a known divisor of the exact one, or else 0.
+
+cdef inline bint is_beyond_doubt(double growth, double quotient) noexcept nogil:
+    """Whether a determinant is too large to be rounded, and by a probe's growth far from zero."""
+    return growth < 1e4 and quotient >= 4 / DBL_EPSILON
+
+
+cdef inline bint can_be_rounded(double quotient, double error) noexcept nogil:
+    """Whether the exact determinant is the nearest multiple."""
+    return quotient * error < 0.5
+
+
+cdef inline bint may_be_small_integer(double quotient, double error) noexcept nogil:
+    """Whether it is too uncertain to be rounded, and may be in reach of modular arithmetic."""
+    return not can_be_rounded(quotient, error) and (
+        error == INFINITY or quotient < 1LL << WHOLE_BITS)
+
+
+cdef inline bint is_accurate_determinant(
+    Py_ssize_t n, double rcond, double quotient, double eps,
+) noexcept nogil:
+    """Whether few digits are lost, and no whole number is in doubt that the result could hold."""
+    return rcond >= 1e-6 and (
+        quotient >= 4 / eps or can_be_rounded(quotient, determinant_error(n, rcond)))
+
+
+# In these, a stream with this rcond has met an equation that depends on those before it.
+
+cdef inline bint is_indistinct(double left, double norm, double rcond, double eps) noexcept nogil:
+    """Whether more than rounding is left of it, or the stream is too uncertain to tell."""
+    return left != 0 and (rcond < sqrt(eps) or left > 8 * eps / rcond * norm)
+
+
+cdef inline double redundant_miss(double tol, double rcond, double eps) noexcept nogil:
+    """The backward error up to which it holds. The solution is only good to about eps / rcond."""
+    return 4 * max(tol, min(8 * eps / rcond, sqrt(eps)), 8 * eps)

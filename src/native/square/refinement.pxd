@@ -1,0 +1,269 @@
+# Refining a *chunk* of right-hand sides together, each held as a row.
+#
+#     begin_refinement, then in turn: solve with r, take_solves; find residuals, take_residuals
+#
+# The solves and the residuals are the caller's, so nothing here knows the matrix or its factors.
+# A right-hand side that does not converge has *stalled*, and the result holds its best answer.
+
+from libc.math cimport INFINITY
+
+from householder._simd cimport dense
+from layout.matrix cimport (
+    BADLY_SCALED, Matrix, Ordering, Row, clear_row, copy_row, is_badly_scaled, row_of, take_rows,
+)
+from layout.problem cimport NOT_FINITE, NO_FAILURE, OVERFLOW, Reason
+from layout.request cimport (
+    CONVERGED, CORRECTING, INVERSE, MEASURING, NO_PROGRESS, UNREFINED, Progress, Targets,
+    new_progress,
+)
+from layout.square cimport CallerArrays, Iterate, RhsPlace
+from machine.arena cimport Arena, take, take_reals
+from machine.scalar cimport Kind, pieces
+from machine.team cimport Team, run_tasks
+from square.convergence cimport is_going, take_correction, take_residual
+from square.policy cimport (
+    FactorQuality, is_acceptable, may_diverge, may_hide_noise, negligible_share,
+)
+
+cdef enum:
+    RHS_PER_TASK = 16
+
+cdef enum Quality:
+    UNSOLVED, POOR, ACCEPTABLE
+
+# What the result holds for the right-hand side of this index; and the corrections that went into
+# it, and its backward error.
+ctypedef struct Answer:
+    Py_ssize_t index
+    Quality quality
+    int corrections
+    double error
+
+# A right-hand side in a chunk. It fails if it is not finite, or its solution is not.
+ctypedef struct Rhs:
+    RhsPlace place
+    Answer answer
+    Progress progress
+    Reason failure
+
+# Room for `capacity` right-hand sides: a record for each, and a row of each matrix.
+ctypedef struct Chunk:
+    Py_ssize_t capacity
+    Rhs* rhs
+    Matrix b, y, y_low, dropped, r, bounds
+    double* scratch
+
+ctypedef struct Refinement:
+    Chunk chunk
+    CallerArrays sides
+    # The scales of the equations and of the unknowns.
+    double* equations
+    double* unknowns
+    FactorQuality condition
+    Targets targets
+    # NULL, or the order that tells which zeros of a solution are exact.
+    Ordering* ordering
+    Team* team
+    # Whether the call has so many that they are taken in blocks, however few are still going.
+    bint many
+    # The right-hand sides still going, which are the first ones; and whether y holds them yet.
+    Py_ssize_t going
+    bint started
+
+ctypedef void (*RhsStep)(Refinement* job, Py_ssize_t i) noexcept nogil
+
+# A step for each right-hand side that is going.
+ctypedef struct EachRhs:
+    Refinement* job
+    RhsStep step
+
+
+cdef inline void lay_out_chunk(Chunk* chunk, Arena* arena, Py_ssize_t n, Kind kind) noexcept nogil:
+    cdef Py_ssize_t count = chunk.capacity
+    chunk.rhs = <Rhs*>take(arena, count * sizeof(Rhs))
+    chunk.scratch = take_reals(arena, count)
+    chunk.b = take_rows(arena, count, n, kind)
+    chunk.y = take_rows(arena, count, n, kind)
+    chunk.r = take_rows(arena, count, n, kind)
+    chunk.bounds = take_rows(arena, count, n, kind)
+    chunk.y_low = take_rows(arena, count, n, kind)
+    chunk.dropped = take_rows(arena, count, n, kind)
+
+
+cdef inline Answer no_answer(Py_ssize_t index) noexcept nogil:
+    return Answer(index, quality=UNSOLVED, corrections=0, error=INFINITY)
+
+
+cdef inline bint has_stalled(Rhs* rhs) noexcept nogil:
+    return rhs.progress.state != CONVERGED and rhs.failure == NO_FAILURE
+
+
+cdef inline Iterate iterate_of(Chunk* chunk, Py_ssize_t i) noexcept nogil:
+    return Iterate(
+        high=row_of(&chunk.y, i).data, low=row_of(&chunk.y_low, i).data,
+        dropped=row_of(&chunk.dropped, i).data)
+
+
+cdef inline void _fail(Rhs* rhs, Reason reason) noexcept nogil:
+    rhs.failure = reason
+    rhs.progress.state = NO_PROGRESS
+
+
+cdef inline void _store(Refinement* job, Py_ssize_t i, Quality quality) noexcept nogil:
+    cdef Rhs* rhs = job.chunk.rhs + i
+    cdef Row y = row_of(&job.chunk.y, i)
+    cdef Row scratch = row_of(&job.chunk.bounds, i)
+    rhs.answer.quality = quality
+    rhs.answer.corrections = rhs.progress.corrections
+    rhs.answer.error = rhs.progress.error
+    if dense.store_solution(&job.sides, &rhs.place, job.unknowns, y, scratch):
+        return
+    if job.targets.goal == INVERSE and quality == POOR:
+        # It may be noise that overflows. The corrections that follow can start from zero.
+        clear_row(y)
+        dense.store_solution(&job.sides, &rhs.place, job.unknowns, y, scratch)
+    else:
+        _fail(rhs, OVERFLOW)
+
+
+cdef inline void _store_if_best(Refinement* job, Py_ssize_t i) noexcept nogil:
+    """For a solution that has not converged, with its residual in r."""
+    cdef Chunk* chunk = &job.chunk
+    cdef Answer* kept = &chunk.rhs[i].answer
+    cdef Progress* y = &chunk.rhs[i].progress
+    cdef Quality quality = POOR
+    cdef bint badly_scaled = is_badly_scaled(job.unknowns, job.sides.n, BADLY_SCALED)
+    cdef double given_error = dense.backward_error(
+        row_of(&chunk.r, i), row_of(&chunk.bounds, i), row_of(&chunk.b, i).data)
+    if is_acceptable(&job.targets, job.condition, y, badly_scaled, given_error):
+        quality = ACCEPTABLE
+    # The first solution has a small residual in norm, which one that diverges may have lost.
+    cdef bint closer = y.error <= kept.error and not (y.far and may_diverge(job.condition.rcond))
+    if quality > kept.quality or (quality == kept.quality and closer):
+        _store(job, i, quality)
+
+
+cdef inline void _load(Refinement* job, Py_ssize_t i) noexcept nogil:
+    cdef Chunk* chunk = &job.chunk
+    cdef Rhs* rhs = chunk.rhs + i
+    rhs.progress = new_progress(MEASURING if job.started else CORRECTING)
+    rhs.failure = NO_FAILURE
+    if not dense.load_rhs(
+        &job.sides, &rhs.place, job.equations, job.condition.rcond, row_of(&chunk.b, i),
+        row_of(&chunk.r, i),
+    ):
+        _fail(rhs, NOT_FINITE)
+    elif job.started:
+        dense.reload_solution(&job.sides, &rhs.place, job.unknowns, row_of(&chunk.y, i))
+
+
+cdef inline bint is_noisy(Refinement* job, Py_ssize_t i) noexcept nogil:
+    """Whether a first solution may have noise in place of zeros or of tiny entries."""
+    cdef double span = dense.dynamic_range(row_of(&job.chunk.y, i), job.ordering)
+    return may_hide_noise(span, job.condition.single)
+
+
+cdef inline bint _needs_measuring(Refinement* job, Py_ssize_t i) noexcept nogil:
+    """An inverse is probed afterwards, but a probe cannot see entries near the rounding level."""
+    if job.targets.goal == INVERSE:
+        return job.condition.fills_zeros and is_noisy(job, i)
+    return job.targets.goal != UNREFINED
+
+
+cdef inline void _take_solution(Refinement* job, Py_ssize_t i) noexcept nogil:
+    copy_row(row_of(&job.chunk.y, i), row_of(&job.chunk.r, i))
+    if _needs_measuring(job, i):
+        job.chunk.rhs[i].progress.state = MEASURING
+    else:
+        job.chunk.rhs[i].progress.state = CONVERGED
+        _store(job, i, ACCEPTABLE)
+
+
+cdef inline void _take_correction(Refinement* job, Py_ssize_t i) noexcept nogil:
+    cdef Progress* y = &job.chunk.rhs[i].progress
+    take_correction(
+        y, &job.targets, iterate_of(&job.chunk, i), row_of(&job.chunk.r, i), job.unknowns,
+        job.condition.rcond)
+    if y.state == CONVERGED:
+        _store(job, i, ACCEPTABLE)
+
+
+cdef inline bint _gives_up_the_rest(Refinement* job, Py_ssize_t i) noexcept nogil:
+    """If the equations that do not hold concern only negligible entries, set those to zero."""
+    cdef Chunk* chunk = &job.chunk
+    cdef Progress* y = &chunk.rhs[i].progress
+    if not (job.targets.rationed and y.change <= job.targets.change and y.error < INFINITY):
+        return False
+    cdef double unmet = dense.largest_unmet(
+        row_of(&chunk.r, i), row_of(&chunk.bounds, i), job.targets.error)
+    return dense.drop_if_negligible(
+        row_of(&chunk.y, i), job.unknowns, unmet / job.condition.rcond, negligible_share(y))
+
+
+cdef inline void _take_residual(Refinement* job, Py_ssize_t i) noexcept nogil:
+    cdef Chunk* chunk = &job.chunk
+    cdef Progress* y = &chunk.rhs[i].progress
+    take_residual(y, &job.targets, row_of(&chunk.r, i), row_of(&chunk.bounds, i))
+    if y.state == CONVERGED or _gives_up_the_rest(job, i):
+        y.state = CONVERGED
+        _store(job, i, ACCEPTABLE)
+    elif y.state == NO_PROGRESS or may_diverge(job.condition.rcond):
+        _store_if_best(job, i)
+
+
+cdef inline void _each_task(void* data, Py_ssize_t index, int _thread) noexcept nogil:
+    cdef EachRhs* each = <EachRhs*>data
+    cdef Py_ssize_t i
+    for i in range(index * RHS_PER_TASK, min((index + 1) * RHS_PER_TASK, each.job.going)):
+        each.step(each.job, i)
+
+
+cdef inline void _move(Chunk* chunk, Py_ssize_t source, Py_ssize_t target) noexcept nogil:
+    """The rows are copied, and the records exchanged."""
+    cdef Matrix* matrices[5]
+    cdef int m
+    matrices[:] = [&chunk.b, &chunk.y, &chunk.r, &chunk.dropped, &chunk.y_low]
+    chunk.rhs[source], chunk.rhs[target] = chunk.rhs[target], chunk.rhs[source]
+    for m in range(5):
+        copy_row(row_of(matrices[m], target), row_of(matrices[m], source))
+
+
+cdef inline void _for_each(Refinement* job, RhsStep step) noexcept nogil:
+    """Step the right-hand sides that are going, then move those that still are to the front."""
+    cdef EachRhs each = EachRhs(job, step)
+    cdef Chunk* chunk = &job.chunk
+    cdef Py_ssize_t i = 0
+    run_tasks(
+        job.team, pieces(job.going, RHS_PER_TASK), 100.0 * job.going * (job.sides.n + 32),
+        _each_task, &each)
+    if job.team.call.interrupted:
+        job.going = 0
+    while i < job.going:
+        if is_going(&chunk.rhs[i].progress):
+            i += 1
+            continue
+        job.going -= 1
+        if is_going(&chunk.rhs[job.going].progress):
+            _move(chunk, job.going, i)
+    chunk.y.rows = chunk.r.rows = job.going
+
+
+cdef inline void begin_refinement(Refinement* job, Py_ssize_t count, bint resumed) noexcept nogil:
+    """Load b and r for the first `count` records; and if `resumed`, y from the result."""
+    job.going = count
+    job.started = resumed
+    _for_each(job, _load)
+
+
+cdef inline void take_solves(Refinement* job) noexcept nogil:
+    """The rows r have been turned into first solutions, or into corrections."""
+    if job.started:
+        _for_each(job, _take_correction)
+    else:
+        _for_each(job, _take_solution)
+    job.started = True
+
+
+cdef inline void take_residuals(Refinement* job) noexcept nogil:
+    """The rows r and bounds have been filled."""
+    _for_each(job, _take_residual)

@@ -1,0 +1,217 @@
+# Sharing a call among threads: the batched kernels for small matrices, a matrix for each thread
+# when there are enough, and else the whole team on one matrix after another.
+
+from libc.math cimport NAN, isnan
+from libc.string cimport memchr, memset
+
+from householder._simd cimport batched, dense
+from layout.operand cimport Operand, get_value, set_value
+from layout.problem cimport (
+    FILL, VIA_BATCHED, Offsets, Problem, is_overtaken, locate, origin, out_of_memory, record,
+)
+from layout.request cimport DETERMINANT, LAST_BIT
+from layout.square cimport LaneDeterminant, StackSlice
+from machine.arena cimport Arena, take
+from machine.scalar cimport modulus, pieces, round_up, size_of, widened
+from machine.team cimport GUARD_BYTES, Call, Team, allocate, release, run_tasks
+from machine.tuning cimport (
+    BATCH, BATCHED_ALONE, BATCHED_BY_RHS, BATCHED_GIVEN, BATCHED_STACK, CACHE_LINE, WORK_FOR_TEAM,
+    WORK_PER_THREAD,
+)
+from square.determinant cimport find_determinant, finish_determinant
+from square.inverse cimport invert_matrix, symmetrize_all
+from square.policy cimport batched_rcond_wanted, batched_targets, rcond_floor
+from square.solve cimport solve_matrix
+from square.workspace cimport Workspace, begin_workspace, close_workspace
+
+cdef extern from *:
+    # So much memory comes from the stack; but ASan must see every block freed.
+    enum:
+        SMALL_BYTES "(hh::GUARD_BYTES ? 1 : 12000)"
+
+# Items and `by_rhs` are as in a `StackSlice`.
+ctypedef struct StackTasks:
+    Problem* p
+    bint batched, by_rhs
+    Py_ssize_t items, items_per_task
+    Workspace* workspaces
+    # For each thread: the batched kernels' scratch, followed by what they hand back.
+    char* memory
+    Py_ssize_t scratch_bytes, thread_bytes
+
+
+cdef inline double work_of(Problem* p) noexcept nogil:
+    """Roughly the time that one matrix takes, in multiply-adds of the tile kernel."""
+    cdef double n = p.a.rows
+    return (n + 4) * (n + 4) * (n + 100 + 20.0 * p.rhs.size) * size_of(p.kind) / 8
+
+
+cdef inline bint _suits_batched(Problem* p, Py_ssize_t width) noexcept nogil:
+    cdef Py_ssize_t n = p.a.rows
+    # The last bit is the same from any factors, and lanes make small ones at little cost.
+    if p.given and (p.request.goal < LAST_BIT or (n > BATCHED_GIVEN and p.rhs.size == 1)):
+        return False
+    if n <= BATCHED_ALONE:
+        return True
+    # Lanes cannot probe an inverse, or mend it.
+    if not p.b and p.request.goal != DETERMINANT:
+        return False
+    if p.rhs.size > n:
+        return n <= BATCHED_BY_RHS and p.rhs.size >= 8 * n and not p.given
+    return n <= min(<Py_ssize_t>BATCHED_STACK, BATCHED_ALONE + 8 * width) and p.matrices.size >= 4
+
+
+cdef inline void _spread_nan(Problem* p) noexcept nogil:
+    """Fill with NaN each system that has a failed right-hand side."""
+    cdef Py_ssize_t n = p.a.rows, size = size_of(p.kind), system, rhs, i
+    cdef char* x
+    for system in range(p.matrices.size * p.rhs.size // p.k):
+        x = p.x + system * n * p.k * size
+        for rhs in range(p.k):
+            if isnan(modulus(get_value(x + rhs * size, p.kind))):
+                for i in range(n * p.k):
+                    set_value(x + i * size, p.kind, NAN)
+                break
+
+
+cdef inline void _finish_share(
+    Workspace* w, Problem* p, StackSlice* share, bint any_left,
+) noexcept nogil:
+    """Solve what was left unsolved; report on all; and make inverses as symmetric as they are."""
+    cdef Py_ssize_t nrhs = p.rhs.size, per_item = 1 if share.by_rhs else nrhs
+    cdef Py_ssize_t start = share.first * per_item, last = share.last * per_item, count
+    cdef Py_ssize_t matrix = start // nrhs
+    cdef char* unsolved = share.unsolved
+    cdef Operand a = p.a
+    cdef bint left
+    cdef Offsets at
+    while start < last:
+        count = min(last, (matrix + 1) * nrhs) - start
+        at = locate(&p.matrices, matrix, origin())
+        left = any_left and memchr(unsolved, True, count) != NULL
+        if p.b and (left or p.reports):
+            solve_matrix(w, p, at, start % nrhs, start % nrhs + count, unsolved)
+        elif left:
+            invert_matrix(w, p, at)
+        elif not p.b:
+            a.data = p.a.data + at.a
+            symmetrize_all(p, &a, at)
+        matrix += 1
+        start += count
+        unsolved += count
+
+
+cdef inline void _solve_batched(
+    StackTasks* plan, int thread, Py_ssize_t first, Py_ssize_t last,
+) noexcept nogil:
+    cdef Problem* p = plan.p
+    cdef Workspace* w = plan.workspaces + thread
+    cdef char* scratch = plan.memory + thread * plan.thread_bytes
+    cdef char* results = scratch + plan.scratch_bytes
+    cdef StackSlice share = StackSlice(
+        plan.by_rhs, first, last, scratch, unsolved=results, determinants=<LaneDeterminant*>results,
+        rcond_floor=rcond_floor(&p.request, single=False),
+        rcond_wanted=batched_rcond_wanted(&p.request), targets=batched_targets(&p.request))
+    cdef Py_ssize_t item
+    w.store.routes |= VIA_BATCHED
+    if p.request.goal == DETERMINANT:
+        batched.solve(p, &share)
+        for item in range(first, last):
+            finish_determinant(
+                w, p, locate(&p.matrices, item, origin()), share.determinants + item - first)
+        return
+    memset(share.unsolved, 0, (last - first) * (1 if plan.by_rhs else p.rhs.size))
+    cdef bint any_left = batched.solve(p, &share)
+    if any_left or p.reports or not p.b:
+        _finish_share(w, p, &share, any_left)
+
+
+cdef inline void _task(void* data, Py_ssize_t index, int thread) noexcept nogil:
+    cdef StackTasks* plan = <StackTasks*>data
+    cdef Problem* p = plan.p
+    cdef Workspace* w = plan.workspaces + thread
+    cdef Py_ssize_t first = index * plan.items_per_task, item
+    cdef Py_ssize_t last = min(first + plan.items_per_task, plan.items)
+    cdef Offsets at
+    if index and is_overtaken(
+        p, locate(&p.matrices, first // p.rhs.size if plan.by_rhs else first, origin()).x
+    ):
+        return
+    if plan.batched:
+        _solve_batched(plan, thread, first, last)
+        return
+    for item in range(first, last):
+        at = locate(&p.matrices, item, origin())
+        if p.request.goal == DETERMINANT:
+            find_determinant(w, p, at)
+        elif p.b:
+            solve_matrix(w, p, at, 0, p.rhs.size, NULL)
+        else:
+            invert_matrix(w, p, at)
+
+
+cdef inline int _plan(StackTasks* plan, Problem* p, int threads, Py_ssize_t width) noexcept nogil:
+    """Cut the problem into tasks. Returns how many threads take tasks of their own."""
+    cdef Py_ssize_t matrices = p.matrices.size, nrhs = p.rhs.size, result_bytes
+    cdef double work = work_of(p) * matrices
+    plan.p = p
+    plan.batched = _suits_batched(p, width)
+    plan.by_rhs = plan.batched and (
+        nrhs > p.a.rows if p.a.rows > BATCHED_ALONE else nrhs > matrices or nrhs >= 64)
+    plan.items = plan.items_per_task = matrices * nrhs if plan.by_rhs else matrices
+    plan.scratch_bytes = plan.thread_bytes = 0
+    if work > 4 * WORK_PER_THREAD:
+        plan.items_per_task = <Py_ssize_t>(4.0 * WORK_PER_THREAD * plan.items / work) + 1
+    if plan.batched:
+        width *= BATCH if p.a.rows <= BATCHED_ALONE or plan.by_rhs else 1
+        # Each task factors its matrix anew.
+        if plan.by_rhs:
+            plan.items_per_task = max(plan.items_per_task, 16 * p.a.rows)
+        # An inverse is finished as a whole.
+        if plan.by_rhs and not p.b:
+            width = nrhs
+        plan.items_per_task = round_up(plan.items_per_task, width)
+        plan.scratch_bytes = batched.scratch_bytes(p, plan.by_rhs)
+        result_bytes = sizeof(LaneDeterminant) if p.request.goal == DETERMINANT else (
+            1 if plan.by_rhs else nrhs)
+        plan.thread_bytes = round_up(
+            plan.scratch_bytes + min(plan.items_per_task, plan.items) * result_bytes, CACHE_LINE)
+        return threads if plan.items > plan.items_per_task else 1
+    return threads if matrices >= threads and work_of(p) < WORK_FOR_TEAM else 1
+
+
+cdef inline void solve_problem(Problem* p, int threads, Call* call) noexcept nogil:
+    """Fill p.x and p.reports, or set p.failure."""
+    cdef double work = work_of(p) * p.matrices.size
+    cdef StackTasks plan
+    cdef Team team
+    cdef int thread
+    cdef char small[SMALL_BYTES]
+    team.call = call
+    team.threads = _plan(&plan, p, threads, dense.vector_bytes() // size_of(widened(p.kind)))
+    cdef Py_ssize_t size = team.threads * (sizeof(Workspace) + plan.thread_bytes)
+    size += 2 * (CACHE_LINE + GUARD_BYTES)
+    cdef Arena arena = Arena(&small[0], used=0)
+    if size > SMALL_BYTES:
+        arena.block = <char*>allocate(size)
+    if not arena.block:
+        record(p, out_of_memory(size))
+        return
+    plan.workspaces = <Workspace*>take(&arena, team.threads * sizeof(Workspace))
+    plan.memory = take(&arena, team.threads * plan.thread_bytes)
+    for thread in range(team.threads):
+        begin_workspace(
+            plan.workspaces + thread, 1 if plan.batched or team.threads > 1 else threads, call,
+            most_rhs=min(p.rhs.size, plan.items_per_task) if plan.by_rhs else p.rhs.size)
+    run_tasks(
+        &team, 1 if plan.items <= plan.items_per_task else pieces(plan.items, plan.items_per_task),
+        work, _task, &plan)
+    for thread in range(team.threads):
+        p.routes |= plan.workspaces[thread].store.routes
+        close_workspace(plan.workspaces + thread)
+    if arena.block != small:
+        release(arena.block)
+    if p.errors == FILL and p.failure.reason and p.failure.system >= 0 and not (
+        call.interrupted or p.request.goal == DETERMINANT
+    ):
+        _spread_nan(p)
