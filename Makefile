@@ -9,15 +9,10 @@ ISAS ?= native
 # What the tests run on: the checkout, built in place; or with INSTALL=wheel, the wheel.
 INSTALL ?= build
 # These run once more on each other build that the processor supports, and on aarch64.
-NUMERICAL := tests/test_lapack_ratios.py tests/test_hard_cases.py tests/test_stacks.py \
-	tests/test_accuracy.py tests/test_public_data.py tests/test_factorization.py \
-	tests/test_inv_det_lq.py tests/test_lstsq.py tests/test_streaming.py \
-	tests/test_last_bit.py tests/test_structure.py tests/test_determinants.py \
-	tests/test_designs.py tests/test_fit_options.py tests/test_streaming_fit.py \
-	tests/test_blocks.py tests/test_fit_report.py tests/test_forgetting.py tests/test_truncation.py \
-	tests/test_promises.py tests/test_nearest.py tests/test_complex_step.py tests/test_suspects.py
-QUICK := tests/test_last_bit.py tests/test_hard_cases.py tests/test_inv_det_lq.py \
-	tests/test_lstsq.py tests/test_thread_limits.py::test_omp_num_threads
+NUMERICAL := tests/square tests/fit tests/interface/test_public_data.py
+QUICK := tests/square/test_last_bit.py tests/square/test_growth_and_scaling.py \
+	tests/square/test_inv_det_lq.py tests/square/test_same_bits.py tests/fit/test_lstsq.py \
+	tests/hosts/test_thread_limits.py::test_omp_num_threads
 # Prints the requirements of the extras named after it.
 REQUIREMENTS := $(BIN)/python -c 'import sys, tomllib; \
 	extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; \
@@ -54,8 +49,8 @@ sanitize: $(VENV)/extra-test
 	bash .ci/sanitize $(BIN)/python address -n auto $(ARGS)
 
 stress: build $(VENV)/extra-test
-	$(BIN)/python tests/stress.py
-	OMP_NUM_THREADS=4 bash .ci/sanitize $(BIN)/python thread tests/test_embedding.py -k same_bits
+	$(BIN)/python tests/hosts/stress.py
+	OMP_NUM_THREADS=4 bash .ci/sanitize $(BIN)/python thread tests/hosts/test_threads_and_signals.py -k same_bits
 
 wheel: $(VENV)/extra-release
 	bash .ci/wheel $(BIN)/python
@@ -80,7 +75,7 @@ macos: $(VENV)/extra-portability
 	bash .ci/macos $(BIN)/python
 
 downstream: build $(VENV)/extra-downstream
-	$(BIN)/python tests/downstream.py $(ARGS)
+	$(BIN)/python tests/hosts/downstream.py $(ARGS)
 
 clean:
 	rm -rf $(VENV) build dist src/*.egg-info

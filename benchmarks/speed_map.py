@@ -62,13 +62,13 @@ def _difference(reference: Callable[[], Any], answer: Any) -> float:
 
 def cases(families: list[str], sizes: list[int], calls: list[str], seed: int) -> Iterator[Case]:
     import numpy as np
-    from families import FAMILIES
+    from families import EVERYDAY
     from systems import random
 
     import householder
 
     for family, n in product(families, sizes):
-        a = FAMILIES[family](np.random.default_rng([seed, n]), n)
+        a = EVERYDAY[family](np.random.default_rng([seed, n]), n)
         for call in calls:
             shape = {"1": (n,), "5": (n, 5), "n": (n, n)}.get(call)
             name, inputs = ("solve", (a, random(shape, a.dtype, 1))) if shape else (call, (a,))
@@ -93,11 +93,11 @@ def measure(arguments: argparse.Namespace) -> dict[str, Any]:
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
     keep_to_one_core()
     import numpy as np
-    from families import FAMILIES
+    from families import EVERYDAY
 
     import householder
 
-    families = choose(list(FAMILIES), arguments.families)
+    families = choose(list(EVERYDAY), arguments.families)
     grid = families, arguments.sizes or (QUICK_SIZES if arguments.quick else SIZES), arguments.calls
     seconds = (arguments.ms or (5 if arguments.quick else 20)) / 1000
     release = arguments.against and Release(arguments.against)

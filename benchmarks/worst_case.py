@@ -7,13 +7,11 @@ only as such. The fits are those of the suite `hard_fits`, each beside its own p
 import argparse
 import os
 import statistics
-import sys
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain, product
-from pathlib import Path
 from typing import Any
 
 from compare import duration, prepare_environment, processor
@@ -40,16 +38,12 @@ def parse() -> argparse.Namespace:
 
 
 def families(words: list[str]) -> dict[str, Callable[..., Any]]:
-    sys.path.append(str(Path(__file__).parents[1] / "tests"))
-    import built
-    import decaying
-    import gallery
+    from families import HARD
 
     return {
         name: make
-        for module in (gallery, built, decaying)
-        for name, make in module.FAMILIES.items()
-        if any(word in f"{module.__name__}.{name}" for word in words)
+        for (module, name), make in HARD.items()
+        if any(word in f"{module}.{name}" for word in words)
     }
 
 

@@ -1,8 +1,9 @@
-"""The demo: `python -m householder` solves two systems beside NumPy."""
+"""The demo: `python -m householder` solves some systems beside NumPy."""
 
 import statistics
 import time
 from collections.abc import Callable
+from fractions import Fraction
 
 import numpy as np
 
@@ -18,6 +19,29 @@ def multiple_shooting(intervals: int = 200, step: float = 0.3) -> Array:
     a = np.eye(2 * intervals + 2) - np.kron(np.eye(intervals + 1, k=-1), flow)
     a[:2, -2:] = np.eye(2)
     return a
+
+
+def rounded_exact_solution(a: Array, b: Array) -> Array:
+    """By Gauss-Jordan elimination in rational arithmetic, for a matrix that needs no pivoting."""
+    rows = [[Fraction(value) for value in row] for row in np.column_stack([a, b]).tolist()]
+    for k, pivot_row in enumerate(rows):
+        pivot_row[:] = [value / pivot_row[k] for value in pivot_row]
+        for row in rows[:k] + rows[k + 1 :]:
+            row[:] = [value - row[k] * other for value, other in zip(row, pivot_row, strict=True)]
+    return np.array([float(row[-1]) for row in rows])
+
+
+def _compare_with_exact(title: str, a: Array, b: Array) -> None:
+    exact = rounded_exact_solution(a, b)
+    print(f"\n{title}, n = {len(a)}, against rational arithmetic")
+    solvers: dict[str, Callable[[Array, Array], Array]] = {
+        "householder.solve": solve,
+        "numpy.linalg.solve": np.linalg.solve,
+    }
+    for name, solver in solvers.items():
+        x = solver(a, b)
+        error, right = abs(x / exact - 1).max(), np.count_nonzero(x == exact)
+        print(f"  {name:<21}error {error:7.1e}   {right} of {len(a)} entries have every bit right")
 
 
 def _measure(solver: Callable[[Array, Array], Array], a: Array, x: Array) -> str:
@@ -38,12 +62,16 @@ def _measure(solver: Callable[[Array, Array], Array], a: Array, x: Array) -> str
 def demonstrate() -> None:
     print("householder {version}, {isa} build, {threads} thread(s)".format(**config()))
     rng = np.random.default_rng(0)
+    hilbert = 1 / (np.add.outer(np.arange(10), np.arange(10)) + 1)
+    _compare_with_exact("Hilbert's matrix", hilbert, np.ones(10))
+    _compare_with_exact("Random", rng.standard_normal((24, 24)), rng.standard_normal(24))
+    # Short fractions times integers leave b exact, so that the random system has a known answer.
     systems = {
         "Multiple shooting, well conditioned": multiple_shooting(),
-        "Random": rng.standard_normal((2000, 2000)),
+        "Random": np.round(1024 * rng.standard_normal((2000, 2000))) / 1024,
     }
     for title, a in systems.items():
         print(f"\n{title}, n = {len(a)}")
-        x = rng.standard_normal(len(a))
+        x = rng.integers(1, 100, len(a)).astype(float)
         print(f"  householder.solve    {_measure(solve, a, x)}")
         print(f"  numpy.linalg.solve   {_measure(np.linalg.solve, a, x)}")

@@ -18,7 +18,7 @@ from ._tasks import Sized, task
 
 
 class Rows(NamedTuple):
-    """A padded row of each for every right-hand side, as src/native/square/refinement.pxd has them."""
+    """A padded row of each for every right-hand side, as in the driver's `Chunk`."""
 
     b: Array
     y: Array

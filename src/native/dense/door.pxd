@@ -41,12 +41,14 @@ cdef void solve_rows(
     Matrix* rows, LQ* f, bint adjoint, bint many, double* scales, Team* team,
 ) noexcept nogil
 cdef bint load_rhs(
-    CallerArrays* sides, RhsPlace* place, double* scale, double rcond, Row b, Row r,
+    CallerArrays* arrays, RhsPlace* place, double* scale, double rcond, Row b, Row r,
 ) noexcept nogil
 cdef bint store_solution(
-    CallerArrays* sides, RhsPlace* place, double* scale, Row y, Row x,
+    CallerArrays* arrays, RhsPlace* place, double* scale, Row y, Row x,
 ) noexcept nogil
-cdef void reload_solution(CallerArrays* sides, RhsPlace* place, double* scale, Row y) noexcept nogil
+cdef void reload_solution(
+    CallerArrays* arrays, RhsPlace* place, double* scale, Row y,
+) noexcept nogil
 cdef void compute_residuals(Residual* job) noexcept nogil
 cdef double backward_error(Row r, Row bounds, char* b) noexcept nogil
 cdef double backward_error_in_modulus(Row r, Row bounds) noexcept nogil

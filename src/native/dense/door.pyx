@@ -150,28 +150,28 @@ cdef void solve_rows(
 
 
 cdef bint load_rhs(
-    CallerArrays* sides, RhsPlace* place, double* scale, double rcond, Row b, Row r,
+    CallerArrays* arrays, RhsPlace* place, double* scale, double rcond, Row b, Row r,
 ) noexcept nogil:
     if is_complex(b.kind):
-        return _rhs.load_rhs(sides, place, scale, rcond, <cdouble*>b.data, <cdouble*>r.data)
-    return _rhs.load_rhs(sides, place, scale, rcond, <double*>b.data, <double*>r.data)
+        return _rhs.load_rhs(arrays, place, scale, rcond, <cdouble*>b.data, <cdouble*>r.data)
+    return _rhs.load_rhs(arrays, place, scale, rcond, <double*>b.data, <double*>r.data)
 
 
 cdef bint store_solution(
-    CallerArrays* sides, RhsPlace* place, double* scale, Row y, Row x,
+    CallerArrays* arrays, RhsPlace* place, double* scale, Row y, Row x,
 ) noexcept nogil:
     if is_complex(y.kind):
-        return _rhs.store_solution(sides, place, scale, <cdouble*>y.data, <cdouble*>x.data)
-    return _rhs.store_solution(sides, place, scale, <double*>y.data, <double*>x.data)
+        return _rhs.store_solution(arrays, place, scale, <cdouble*>y.data, <cdouble*>x.data)
+    return _rhs.store_solution(arrays, place, scale, <double*>y.data, <double*>x.data)
 
 
 cdef void reload_solution(
-    CallerArrays* sides, RhsPlace* place, double* scale, Row y,
+    CallerArrays* arrays, RhsPlace* place, double* scale, Row y,
 ) noexcept nogil:
     if is_complex(y.kind):
-        _rhs.reload_solution(sides, place, scale, <cdouble*>y.data)
+        _rhs.reload_solution(arrays, place, scale, <cdouble*>y.data)
     else:
-        _rhs.reload_solution(sides, place, scale, <double*>y.data)
+        _rhs.reload_solution(arrays, place, scale, <double*>y.data)
 
 
 cdef void compute_residuals(Residual* job) noexcept nogil:

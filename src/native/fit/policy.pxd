@@ -11,7 +11,7 @@ from layout.request cimport (
     BACKWARD, EXTRA, LAST_BIT, SMALL, UNREFINED, Goal, Request, Targets, default_goal,
 )
 from machine.tuning cimport MANY_RHS, SERIES_COLUMNS, SERIES_ENTRIES, SERIES_RHS, SERIES_ROWS
-from square.policy cimport FactorQuality, targets_for
+from square.policy cimport FactorCondition, targets_for
 
 # How a fit is factored. One that stalls on either of the first two routes goes on to the last.
 cdef enum FitRoute:
@@ -236,7 +236,7 @@ cdef inline double seminormal_rcond(double rcond, double size, double image) noe
 cdef inline Targets fit_targets(Py_ssize_t n, double eps, double rcond) noexcept nogil:
     """A fit that is refined at all is refined to the last bit, on equations with rcond squared."""
     cdef Request request = Request(goal=EXTRA, n=n, eps=eps, tol=0)
-    cdef FactorQuality factors = FactorQuality(
+    cdef FactorCondition factors = FactorCondition(
         rcond=rcond * rcond, single=False, scaled_by_solution=False, fills_zeros=True)
     return targets_for(&request, factors)
 

@@ -13,7 +13,7 @@ from machine.scalar cimport (
     SWAPPED, Kind, cdouble, cfloat, field, is_complex, is_single, pieces, size_of,
 )
 from machine.team cimport Team, load_bits, run_typed_tasks
-from machine.tuning cimport FETCH_ROWS
+from machine.tuning cimport FETCH_ROWS, MIRROR_BLOCK
 
 # Strides are in bytes.
 ctypedef struct Operand:
@@ -23,6 +23,9 @@ ctypedef struct Operand:
     bint conjugated
     # Of each row, if known.
     Extent* extents
+
+ctypedef struct OperandCopy:
+    Operand source, target
 
 
 cdef inline Operand strided(
@@ -187,8 +190,18 @@ cdef inline field conjugate_of(field value) noexcept nogil:
         return value.conjugate()
 
 
-ctypedef struct OperandCopy:
-    Operand source, target
+cdef inline bint is_symmetric(Operand* a, bint hermitian) noexcept nogil:
+    cdef Py_ssize_t n = a.rows, block, top, end, i, j
+    cdef cdouble value
+    for block in range(pieces(n, MIRROR_BLOCK)):
+        top = block * MIRROR_BLOCK
+        end = min(top + MIRROR_BLOCK, n)
+        for j in range(end):
+            for i in range(max(top, j + (not hermitian)), end):
+                value = operand_entry(a, i, j)
+                if operand_entry(a, j, i) != (conjugate_of(value) if hermitian else value):
+                    return False
+    return True
 
 
 cdef inline void _copy_rows(void* data, Py_ssize_t index, int _thread, field* _) noexcept nogil:

@@ -31,6 +31,8 @@ cdef enum:
     LONG_SUM = 256
     # Rows of the caller's matrix that are converted or transposed at a time.
     FETCH_ROWS = 16
+    # The order of a block that stays in cache with its mirror image.
+    MIRROR_BLOCK = 16
     # A residual is found for so many vectors of equations at a time, and packed so many real terms
     # at a time, for up to so many right-hand sides.
     STRIP_VECTORS = 4

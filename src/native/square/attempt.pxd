@@ -20,11 +20,11 @@ from square.workspace cimport Workspace
 cdef inline Refinement refinement_for(
     Workspace* w, Problem* p, System* system, Targets targets,
 ) noexcept nogil:
-    cdef CallerArrays sides = CallerArrays(
+    cdef CallerArrays arrays = CallerArrays(
         n=p.a.rows, k=p.k, b=p.b, b_kind=p.b_kind, b_stride=p.b_stride, x=p.x, kind=p.kind,
         conjugated=p.conjugated)
     return Refinement(
-        w.chunk, sides, system.equations, system.unknowns, system.condition, targets,
+        w.chunk, arrays, system.equations, system.unknowns, system.condition, targets,
         ordering=system.factors.f.ordering, team=&w.team, many=p.rhs.size >= BLOCKED_RHS, going=0,
         started=False)
 

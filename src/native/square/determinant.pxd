@@ -18,7 +18,8 @@ from libc.string cimport memcpy, memset
 from householder._simd cimport dense
 from layout.matrix cimport LQ, Extent, Factored, Ordering, Row, copy_row, row_of
 from layout.operand cimport (
-    Operand, adjoint_of, extent_of, get_beta, operand_entry, set_entry, set_value, write,
+    Operand, adjoint_of, extent_of, get_beta, is_symmetric, operand_entry, set_entry, set_value,
+    write,
 )
 from layout.problem cimport (
     INTERRUPTED, NO_FAILURE, OVERFLOW, VIA_DOUBLE_DOUBLE, VIA_MODULAR, WARN, Failure, Offsets,
@@ -37,7 +38,6 @@ from square.factors cimport (
     AS_SET, BY_MAXIMA, System, apply_scales, estimated, factor, is_structurally_singular,
     is_triangular, match, order_zeros, system_of,
 )
-from square.inverse cimport is_symmetric
 from square.policy cimport (
     DOUBLE_DOUBLE_SIZE, batched_rcond_wanted, can_be_rounded, determinant_error,
     is_accurate_determinant, is_beyond_doubt, is_stable_determinant, may_be_singular,
@@ -56,18 +56,18 @@ ctypedef struct DeterminantProbe:
     double error, growth
 
 
-cdef inline void _take_factor(cdouble* product, int64_t* exponent, cdouble factor) noexcept nogil:
-    """The factor is under 1e150."""
+cdef inline void _take_factor(cdouble* product, int64_t* exponent, cdouble value) noexcept nogil:
+    """The value is under 1e150."""
     cdef double scale
-    if not 1e-150 < modulus(factor):
-        scale = unit_scale(modulus(factor))
-        factor = factor * scale
-        exponent[0] = exponent[0] - exponent_of(scale)
-    product[0] *= factor
+    if not 1e-150 < modulus(value):
+        scale = unit_scale(modulus(value))
+        value *= scale
+        exponent[0] -= exponent_of(scale)
+    product[0] *= value
     if not 1e-150 < modulus(product[0]) < 1e150:
         scale = unit_scale(modulus(product[0]))
-        product[0] = product[0] * scale
-        exponent[0] = exponent[0] - exponent_of(scale)
+        product[0] *= scale
+        exponent[0] -= exponent_of(scale)
 
 
 cdef inline ScaledNumber unscaled(

@@ -30,7 +30,7 @@ from machine.scalar cimport (
 )
 from machine.team cimport Team
 from machine.tuning cimport PADDING
-from square.policy cimport DEFAULT_TOL, FactorQuality, has_vanished, passes, rcond_floor
+from square.policy cimport DEFAULT_TOL, FactorCondition, has_vanished, passes, rcond_floor
 
 cdef enum Scales:
     BY_MAXIMA
@@ -67,7 +67,7 @@ ctypedef struct System:
     double* equations
     double* unknowns
     bint matched
-    FactorQuality condition
+    FactorCondition condition
     # This is kept apart, so that a report changes no bit of x.
     double closer_rcond
 
@@ -125,7 +125,7 @@ cdef inline double equilibrate(
 
 cdef inline System system_of(Operand a, Factored* factors, bint adjoint) noexcept nogil:
     a.extents = factors.f.ordering.extents[adjoint] if factors.f.ordering else NULL
-    cdef FactorQuality condition = FactorQuality(
+    cdef FactorCondition condition = FactorCondition(
         factors.rcond, single=is_single(factors.f.factors.kind), scaled_by_solution=False,
         fills_zeros=False)
     cdef double* equations = factors.column_scale if adjoint else factors.row_scale

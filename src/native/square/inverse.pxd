@@ -13,10 +13,11 @@ from libc.math cimport INFINITY, fabs, sqrt
 
 from householder._simd cimport dense
 from layout.matrix cimport LQ, Ordering, keep_order, span_all
-from layout.operand cimport Operand, conjugate_of, get_beta, get_entry, operand_entry, strided
+from layout.operand cimport Operand, get_beta, get_entry, is_symmetric, operand_entry, strided
 from layout.problem cimport VIA_FARTHEST_FIRST, Failure, Offsets, Problem, is_overtaken, locate
 from layout.request cimport BACKWARD, EXTRA, INVERSE, UNREFINED, Request, Targets
-from machine.scalar cimport Kind, cdouble, is_complex, is_single, modulus, pieces, real, size_of
+from machine.scalar cimport Kind, is_complex, is_single, modulus, pieces, real, size_of
+from machine.tuning cimport MIRROR_BLOCK
 from square.attempt cimport attempt
 from square.factors cimport (
     AS_SET, FactorStore, System, factor, is_triangular, lift_diagonal, take_scales,
@@ -27,26 +28,10 @@ from square.policy cimport (
 from square.solve cimport fail_matrix, first_system, solve_with
 from square.workspace cimport Workspace, list_answers
 
-cdef enum:
-    # The order of a block that stays in cache, with its mirror image.
-    BLOCK = 16
-
 # Flags. A real matrix has only the first.
 cdef enum:
     SYMMETRIC = 1
     HERMITIAN = 2
-
-
-cdef inline bint is_symmetric(Operand* a, bint hermitian) noexcept nogil:
-    cdef Py_ssize_t n = a.rows, block, i, j
-    cdef cdouble value
-    for block in range(pieces(n, BLOCK)):
-        for j in range(min((block + 1) * BLOCK, n)):
-            for i in range(max(block * BLOCK, j + (not hermitian)), min((block + 1) * BLOCK, n)):
-                value = operand_entry(a, i, j)
-                if operand_entry(a, j, i) != (conjugate_of(value) if hermitian else value):
-                    return False
-    return True
 
 
 cdef inline bint outgrows_diagonal(LQ* f, double limit, double* scratch) noexcept nogil:
@@ -92,19 +77,23 @@ cdef inline double _distance(Operand* a, double* units, int i, int k) noexcept n
     return fabs((units[i] != 0) + (units[k] != 0) - 2 * between)
 
 
-cdef inline void _average(real* x, Py_ssize_t n, Py_ssize_t step, real sign) noexcept nogil:
+cdef inline void _average(
+    real* x, Py_ssize_t n, Py_ssize_t step, real sign, bint rationed,
+) noexcept nogil:
     """Make x equal to its transpose times the sign. Its entries are `step` apart.
 
-    A zero may be an entry that refinement has given up, so it gives way to its mirror image.
+    If `rationed`, a zero may be an entry that was given up, so it gives way to its mirror image.
     """
-    cdef Py_ssize_t block, i, j
+    cdef Py_ssize_t block, top, end, i, j
     cdef real one, other
-    for block in range(pieces(n, BLOCK)):
-        for j in range(min((block + 1) * BLOCK, n)):
-            for i in range(max(block * BLOCK, j), min((block + 1) * BLOCK, n)):
+    for block in range(pieces(n, MIRROR_BLOCK)):
+        top = block * MIRROR_BLOCK
+        end = min(top + MIRROR_BLOCK, n)
+        for j in range(end):
+            for i in range(max(top, j), end):
                 one = x[(i * n + j) * step]
                 other = x[(j * n + i) * step] * sign
-                if one == 0 or other == 0:
+                if rationed and (one == 0 or other == 0):
                     one += other
                 elif one != other:
                     one = one / 2 + other / 2
@@ -112,14 +101,16 @@ cdef inline void _average(real* x, Py_ssize_t n, Py_ssize_t step, real sign) noe
                 x[(i * n + j) * step] = one + 0
 
 
-cdef inline void symmetrize(char* x, Kind kind, Py_ssize_t n, bint hermitian) noexcept nogil:
+cdef inline void symmetrize(
+    char* x, Kind kind, Py_ssize_t n, bint hermitian, bint rationed,
+) noexcept nogil:
     """Average each entry with its mirror image. Copying one triangle would spoil the residual."""
     cdef Py_ssize_t parts = 1 + is_complex(kind), part
     for part in range(parts):
         if is_single(kind):
-            _average[float](<float*>x + part, n, parts, -1 if part and hermitian else 1)
+            _average[float](<float*>x + part, n, parts, -1 if part and hermitian else 1, rationed)
         else:
-            _average[double](<double*>x + part, n, parts, -1 if part and hermitian else 1)
+            _average[double](<double*>x + part, n, parts, -1 if part and hermitian else 1, rationed)
 
 
 cdef inline int _symmetries_of(Operand* a, Kind kind) noexcept nogil:
@@ -129,20 +120,20 @@ cdef inline int _symmetries_of(Operand* a, Kind kind) noexcept nogil:
     return found
 
 
-cdef inline void _impose(Problem* p, Offsets at, int symmetries) noexcept nogil:
+cdef inline void _impose(Problem* p, Offsets at, int symmetries, bint rationed) noexcept nogil:
     """A broadcast matrix has several copies of its inverse."""
     cdef Py_ssize_t copy
     cdef char* x
     for copy in range(p.rhs.size // p.k if symmetries else 0):
         x = p.x + locate(&p.rhs, copy * p.k, at).x * size_of(p.kind)
         if symmetries & SYMMETRIC:
-            symmetrize(x, p.kind, p.k, hermitian=False)
+            symmetrize(x, p.kind, p.k, hermitian=False, rationed=rationed)
         if symmetries & HERMITIAN:
-            symmetrize(x, p.kind, p.k, hermitian=True)
+            symmetrize(x, p.kind, p.k, hermitian=True, rationed=rationed)
 
 
 cdef inline void symmetrize_all(Problem* p, Operand* a, Offsets at) noexcept nogil:
-    _impose(p, at, _symmetries_of(a, p.kind))
+    _impose(p, at, _symmetries_of(a, p.kind), rationed=False)
 
 
 cdef inline System _suited_to_averaging(FactorStore* store, System system) noexcept nogil:
@@ -183,7 +174,7 @@ cdef inline bint _passes_unrefined(
         return True
     if doubtful:
         return False
-    _impose(p, at, symmetries)
+    _impose(p, at, symmetries, rationed=False)
     return not is_unstable_inverse(&p.request, dense.probe_inverse(&system.a, &x, w.team.private))
 
 
@@ -212,7 +203,7 @@ cdef inline Failure _invert(
         count = list_answers(w, 0, p.rhs.size, NULL)
         system = solve_with(w, p, at, system, targets, count, resumed=True)
     if not (system.failure.reason or _is_abandoned(w, p, at)):
-        _impose(p, at, symmetries)
+        _impose(p, at, symmetries, targets.rationed and system.condition.fills_zeros)
     return system.failure
 
 

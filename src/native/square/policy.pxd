@@ -26,7 +26,7 @@ cdef enum:
     DOUBLE_DOUBLE_SIZE = 64
 
 # What is known of the factorization in use.
-ctypedef struct FactorQuality:
+ctypedef struct FactorCondition:
     double rcond
     # Whether it is in single precision, so that one in double precision could follow.
     bint single
@@ -71,19 +71,19 @@ cdef inline double least_error(Py_ssize_t n) noexcept nogil:
     return max(8.0, 2 * sqrt(<double>n)) * DBL_EPSILON * DBL_EPSILON
 
 
-cdef inline Targets with_factors(Targets t, FactorQuality a) noexcept nogil:
-    t.diverging = may_diverge(a.rcond) and t.goal != EXTRA
-    if a.single and not t.single:
+cdef inline Targets with_factors(Targets t, FactorCondition factors) noexcept nogil:
+    t.diverging = may_diverge(factors.rcond) and t.goal != EXTRA
+    if factors.single and not t.single:
         t.single = True
         t.entrywise_change *= DBL_EPSILON / FLT_EPSILON
     # A single-precision result must match one that was computed in double precision.
-    if a.single and t.eps > DBL_EPSILON and t.goal == BACKWARD:
+    if factors.single and t.eps > DBL_EPSILON and t.goal == BACKWARD:
         t.error = t.eps / 4
         t.change = t.eps / 16
     return t
 
 
-cdef inline Targets targets_for(Request* request, FactorQuality a) noexcept nogil:
+cdef inline Targets targets_for(Request* request, FactorCondition factors) noexcept nogil:
     cdef double eps = request.eps
     # Half of the 4 eps promised is left for the rounding of the residual. A correction leaves each
     # equation a residual of its own rounding, which under this change is far below the equation's.
@@ -101,11 +101,11 @@ cdef inline Targets targets_for(Request* request, FactorQuality a) noexcept nogi
         # The probe sees to the large entries of an inverse. Tiny ones need only not be noise.
         t.error = 1e-9
         t.max_corrections = 0
-    return with_factors(t, a)
+    return with_factors(t, factors)
 
 
-cdef inline FactorQuality _in_double(double rcond) noexcept nogil:
-    return FactorQuality(rcond, single=False, scaled_by_solution=False, fills_zeros=False)
+cdef inline FactorCondition _in_double(double rcond) noexcept nogil:
+    return FactorCondition(rcond, single=False, scaled_by_solution=False, fills_zeros=False)
 
 
 cdef inline Targets solve_targets(Problem* p) noexcept nogil:
@@ -116,18 +116,18 @@ cdef inline Targets solve_targets(Problem* p) noexcept nogil:
 
 
 cdef inline Targets exact_step_targets(
-    Request* request, FactorQuality a, bint averaged,
+    Request* request, FactorCondition factors, bint averaged,
 ) noexcept nogil:
     """One correction; and more while an entry may be noise, or averaging may spoil the residual."""
-    cdef Targets t = targets_for(request, a)
+    cdef Targets t = targets_for(request, factors)
     t.goal = EXACT_STEP
     t.error = 16 * DBL_EPSILON
     t.max_corrections = MAX_CORRECTIONS
     t.rationed = True
     # A step leaves about the square of its change.
     t.change = sqrt(request.eps) if averaged else 1
-    t.drops_noise = a.fills_zeros
-    if not a.fills_zeros:
+    t.drops_noise = factors.fills_zeros
+    if not factors.fills_zeros:
         t.error = t.entrywise_change = INFINITY
     return t
 
@@ -225,7 +225,7 @@ cdef inline bint is_settled(Request* request, Progress* y) noexcept nogil:
 
 
 cdef inline bint is_acceptable(
-    Targets* targets, FactorQuality a, Progress* y, bint badly_scaled, double given_error,
+    Targets* targets, FactorCondition factors, Progress* y, bint badly_scaled, double given_error,
 ) noexcept nogil:
     """Whether an answer that has not converged may still be returned.
 
@@ -240,7 +240,8 @@ cdef inline bint is_acceptable(
     # Among unknowns of one scale, a step leaves an inverse no worse than it came from the factors.
     if targets.goal == EXACT_STEP and not badly_scaled:
         return True
-    return is_settled(&request, y) and not (a.scaled_by_solution and may_diverge(a.rcond))
+    return is_settled(&request, y) and not (
+        factors.scaled_by_solution and may_diverge(factors.rcond))
 
 
 cdef inline bint accepts_any_answer(Request* request, double rcond) noexcept nogil:

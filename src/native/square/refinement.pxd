@@ -22,7 +22,7 @@ from machine.scalar cimport Kind, pieces
 from machine.team cimport Team, run_tasks
 from square.convergence cimport is_going, take_correction, take_residual
 from square.policy cimport (
-    FactorQuality, is_acceptable, may_diverge, may_hide_noise, negligible_share,
+    FactorCondition, is_acceptable, may_diverge, may_hide_noise, negligible_share,
 )
 
 cdef enum:
@@ -55,11 +55,11 @@ ctypedef struct Chunk:
 
 ctypedef struct Refinement:
     Chunk chunk
-    CallerArrays sides
+    CallerArrays arrays
     # The scales of the equations and of the unknowns.
     double* equations
     double* unknowns
-    FactorQuality condition
+    FactorCondition condition
     Targets targets
     # NULL, or the order that tells which zeros of a solution are exact.
     Ordering* ordering
@@ -116,12 +116,12 @@ cdef inline void _store(Refinement* job, Py_ssize_t i, Quality quality) noexcept
     rhs.answer.quality = quality
     rhs.answer.corrections = rhs.progress.corrections
     rhs.answer.error = rhs.progress.error
-    if dense.store_solution(&job.sides, &rhs.place, job.unknowns, y, scratch):
+    if dense.store_solution(&job.arrays, &rhs.place, job.unknowns, y, scratch):
         return
     if job.targets.goal == INVERSE and quality == POOR:
         # It may be noise that overflows. The corrections that follow can start from zero.
         clear_row(y)
-        dense.store_solution(&job.sides, &rhs.place, job.unknowns, y, scratch)
+        dense.store_solution(&job.arrays, &rhs.place, job.unknowns, y, scratch)
     else:
         _fail(rhs, OVERFLOW)
 
@@ -132,7 +132,7 @@ cdef inline void _store_if_best(Refinement* job, Py_ssize_t i) noexcept nogil:
     cdef Answer* kept = &chunk.rhs[i].answer
     cdef Progress* y = &chunk.rhs[i].progress
     cdef Quality quality = POOR
-    cdef bint badly_scaled = is_badly_scaled(job.unknowns, job.sides.n, BADLY_SCALED)
+    cdef bint badly_scaled = is_badly_scaled(job.unknowns, job.arrays.n, BADLY_SCALED)
     cdef double given_error = dense.backward_error(
         row_of(&chunk.r, i), row_of(&chunk.bounds, i), row_of(&chunk.b, i).data)
     if is_acceptable(&job.targets, job.condition, y, badly_scaled, given_error):
@@ -149,12 +149,12 @@ cdef inline void _load(Refinement* job, Py_ssize_t i) noexcept nogil:
     rhs.progress = new_progress(MEASURING if job.started else CORRECTING)
     rhs.failure = NO_FAILURE
     if not dense.load_rhs(
-        &job.sides, &rhs.place, job.equations, job.condition.rcond, row_of(&chunk.b, i),
+        &job.arrays, &rhs.place, job.equations, job.condition.rcond, row_of(&chunk.b, i),
         row_of(&chunk.r, i),
     ):
         _fail(rhs, NOT_FINITE)
     elif job.started:
-        dense.reload_solution(&job.sides, &rhs.place, job.unknowns, row_of(&chunk.y, i))
+        dense.reload_solution(&job.arrays, &rhs.place, job.unknowns, row_of(&chunk.y, i))
 
 
 cdef inline bint is_noisy(Refinement* job, Py_ssize_t i) noexcept nogil:
@@ -234,7 +234,7 @@ cdef inline void _for_each(Refinement* job, RhsStep step) noexcept nogil:
     cdef Chunk* chunk = &job.chunk
     cdef Py_ssize_t i = 0
     run_tasks(
-        job.team, pieces(job.going, RHS_PER_TASK), 100.0 * job.going * (job.sides.n + 32),
+        job.team, pieces(job.going, RHS_PER_TASK), 100.0 * job.going * (job.arrays.n + 32),
         _each_task, &each)
     if job.team.call.interrupted:
         job.going = 0

@@ -45,7 +45,7 @@ def guide(np.ndarray y, np.ndarray unknowns, Py_ssize_t n):
         &solution, _reals(unknowns, length), <double*>out.data) else None
 
 
-cdef CallerArrays _sides(np.ndarray b, np.ndarray x) except *:
+cdef CallerArrays _arrays(np.ndarray b, np.ndarray x) except *:
     return CallerArrays(
         n=x.shape[0], k=x.shape[1], b=b.data, b_kind=<Kind>_source_kind(b), b_stride=b.strides[0],
         x=_written(x).data, kind=_kind(x), conjugated=False)
@@ -68,14 +68,14 @@ def step_refinement(str step, plan, state):
     cdef np.ndarray b = state.b
     cdef Request request = _request(plan)
     cdef Py_ssize_t length = round_up(request.n, PADDING), i
-    cdef FactorQuality condition = FactorQuality(
+    cdef FactorCondition condition = FactorCondition(
         state.rcond, single=plan.is_single, scaled_by_solution=plan.by_solution, fills_zeros=False)
     cdef Call call
     cdef Team team
     team.threads = 1
     team.call = &call
     cdef Refinement job = Refinement(
-        chunk=_chunk(state.rows, state.records, request.n), sides=_sides(b, state.x),
+        chunk=_chunk(state.rows, state.records, request.n), arrays=_arrays(b, state.x),
         equations=_reals(state.scales.rows, length), unknowns=_reals(state.scales.columns, length),
         condition=condition, targets=targets_for(&request, condition), ordering=NULL, team=&team,
         many=False, going=state.going, started=state.started)

@@ -1,0 +1,1 @@
+"""Matrices to test and to time."""

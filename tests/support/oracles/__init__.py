@@ -1,0 +1,1 @@
+"""Right answers and measures of error, none of which uses householder's arithmetic."""
