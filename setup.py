@@ -161,7 +161,8 @@ class BuildKernels(build_ext):
                 print(f"householder: this compiler cannot build {extension.name}", file=sys.stderr)
                 self.extensions.remove(extension)
             # -O3 unrolls loops of fixed length, which keeps small arrays of vectors in registers.
-            level = ["-O3", *targets[isa]] if isa in targets else []
+            # In the driver it moves the tests of an element type out of loops.
+            level = ["-O3", *targets.get(isa, [])]
             extension.extra_compile_args = STRICT + level + FLAGS + WARNINGS + unscheduled
             extension.extra_compile_args += SANITIZERS
             extension.extra_link_args = [*STRICT, "-pthread", *SANITIZERS]

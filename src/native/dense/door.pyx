@@ -84,13 +84,13 @@ cdef void solve_l(Matrix* rows, LQ* f, bint adjoint, bint many, Team* team) noex
 
 
 cdef double largest_of(Row row) noexcept nogil:
-    if is_complex(row.kind):
+    if row.parts == 2:
         return _rows.largest_of(<cdouble*>row.data, row.length)
     return _rows.largest_of(<double*>row.data, row.length)
 
 
 cdef bint is_finite(Row row) noexcept nogil:
-    if is_complex(row.kind):
+    if row.parts == 2:
         return _rows.is_finite(<cdouble*>row.data, row.length)
     return _rows.is_finite(<double*>row.data, row.length)
 
@@ -106,14 +106,14 @@ cdef double square_of(Matrix* m, Py_ssize_t row, Py_ssize_t start) noexcept nogi
 
 
 cdef void scale_row(Row row, double factor) noexcept nogil:
-    if is_complex(row.kind):
+    if row.parts == 2:
         _rows.scale_row(<cdouble*>row.data, row.length, factor)
     else:
         _rows.scale_row(<double*>row.data, row.length, factor)
 
 
 cdef void subtract_row(Row row, Row other, cdouble factor) noexcept nogil:
-    if is_complex(row.kind):
+    if row.parts == 2:
         _rows.subtract_row(<cdouble*>row.data, <cdouble*>other.data, row.length, factor)
     else:
         _rows.subtract_row(<double*>row.data, <double*>other.data, row.length, factor.real)
@@ -152,7 +152,7 @@ cdef void solve_rows(
 cdef bint load_rhs(
     CallerArrays* arrays, RhsPlace* place, double* scale, double rcond, Row b, Row r,
 ) noexcept nogil:
-    if is_complex(b.kind):
+    if b.parts == 2:
         return _rhs.load_rhs(arrays, place, scale, rcond, <cdouble*>b.data, <cdouble*>r.data)
     return _rhs.load_rhs(arrays, place, scale, rcond, <double*>b.data, <double*>r.data)
 
@@ -160,7 +160,7 @@ cdef bint load_rhs(
 cdef bint store_solution(
     CallerArrays* arrays, RhsPlace* place, double* scale, Row y, Row x,
 ) noexcept nogil:
-    if is_complex(y.kind):
+    if y.parts == 2:
         return _rhs.store_solution(arrays, place, scale, <cdouble*>y.data, <cdouble*>x.data)
     return _rhs.store_solution(arrays, place, scale, <double*>y.data, <double*>x.data)
 
@@ -168,7 +168,7 @@ cdef bint store_solution(
 cdef void reload_solution(
     CallerArrays* arrays, RhsPlace* place, double* scale, Row y,
 ) noexcept nogil:
-    if is_complex(y.kind):
+    if y.parts == 2:
         _rhs.reload_solution(arrays, place, scale, <cdouble*>y.data)
     else:
         _rhs.reload_solution(arrays, place, scale, <double*>y.data)
@@ -182,14 +182,14 @@ cdef void compute_residuals(Residual* job) noexcept nogil:
 
 
 cdef double backward_error(Row r, Row bounds, char* b) noexcept nogil:
-    if is_complex(r.kind):
+    if r.parts == 2:
         return _residual.backward_error(
             <cdouble*>r.data, <cdouble*>bounds.data, <cdouble*>b, r.length)
     return _residual.backward_error(<double*>r.data, <double*>bounds.data, <double*>b, r.length)
 
 
 cdef double backward_error_in_modulus(Row r, Row bounds) noexcept nogil:
-    if is_complex(r.kind):
+    if r.parts == 2:
         return _residual.backward_error_in_modulus(
             <cdouble*>r.data, <cdouble*>bounds.data, r.length)
     return _residual.backward_error_in_modulus(<double*>r.data, <double*>bounds.data, r.length)
@@ -198,27 +198,27 @@ cdef double backward_error_in_modulus(Row r, Row bounds) noexcept nogil:
 cdef void correct_row(
     Iterate y, Row d, double* scales, Uncertainty doubt, Targets* targets, Progress* progress,
 ) noexcept nogil:
-    if is_complex(d.kind):
+    if d.parts == 2:
         _correction.correct_row(y, <cdouble*>d.data, scales, d.length, doubt, targets, progress)
     else:
         _correction.correct_row(y, <double*>d.data, scales, d.length, doubt, targets, progress)
 
 
 cdef void clear_small_residuals(Row r, Row bounds, double limit) noexcept nogil:
-    if is_complex(r.kind):
+    if r.parts == 2:
         _correction.clear_small_residuals(<cdouble*>r.data, <cdouble*>bounds.data, r.length, limit)
     else:
         _correction.clear_small_residuals(<double*>r.data, <double*>bounds.data, r.length, limit)
 
 
 cdef double largest_unmet(Row r, Row bounds, double limit) noexcept nogil:
-    if is_complex(r.kind):
+    if r.parts == 2:
         return _correction.largest_unmet(<cdouble*>r.data, <cdouble*>bounds.data, r.length, limit)
     return _correction.largest_unmet(<double*>r.data, <double*>bounds.data, r.length, limit)
 
 
 cdef bint drop_if_negligible(Row y, double* scales, double level, double share) noexcept nogil:
-    if is_complex(y.kind):
+    if y.parts == 2:
         return _correction.drop_if_negligible(<cdouble*>y.data, scales, y.length, level, share)
     return _correction.drop_if_negligible(<double*>y.data, scales, y.length, level, share)
 
@@ -230,7 +230,7 @@ cdef double probe_inverse(Operand* a, Operand* x, char* scratch) noexcept nogil:
 
 
 cdef double dynamic_range(Row y, Ordering* ordering) noexcept nogil:
-    if is_complex(y.kind):
+    if y.parts == 2:
         return _correction.dynamic_range(<cdouble*>y.data, ordering, y.length)
     return _correction.dynamic_range(<double*>y.data, ordering, y.length)
 

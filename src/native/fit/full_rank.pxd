@@ -23,9 +23,7 @@ from layout.problem cimport (
     NOT_FINITE, VIA_DOUBLE, VIA_DOUBLE_DOUBLE, VIA_PIVOTING, failure_of, out_of_memory,
 )
 from machine.arena cimport Arena, empty_arena, laying_out, take
-from machine.scalar cimport (
-    Kind, cdouble, exponent_of, is_complex, parts_in, shifted, size_of, unit_scale,
-)
+from machine.scalar cimport Kind, cdouble, exponent_of, parts_in, shifted, size_of, unit_scale
 from machine.team cimport interrupted, release
 from machine.tuning cimport BLOCKED_RHS, MAX_SHARES, UNBLOCKED_ROWS
 from square.convergence cimport is_going
@@ -192,7 +190,7 @@ cdef inline void unscale(FitLQ* f, Fit* fit, double* scales) noexcept nogil:
 cdef inline double _largest_imaginary_part(Row x) noexcept nogil:
     cdef double largest = 0
     cdef Py_ssize_t j
-    if is_complex(x.kind):
+    if x.parts == 2:
         for j in range(x.length):
             largest = max(largest, fabs((<cdouble*>x.data)[j].imag))
     return largest

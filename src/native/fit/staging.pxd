@@ -12,7 +12,7 @@ from layout.equations cimport Equations, rows_as_operand, weight_of
 from layout.fit_problem cimport DROP_SUSPECTS, FitProblem, equations_at, store_figures
 from layout.matrix cimport Matrix, Row, clear_row, clear_rows, padded_matrix, row_of, take_rows
 from layout.operand cimport (
-    Operand, adjoint_of, conjugate_of, get_entry, get_value, operand_entry, set_entry, set_value,
+    Operand, adjoint_of, conjugate_of, get_value, operand_entry, set_entry, store_conjugate,
 )
 from layout.problem cimport (
     NOT_FINITE, NO_FAILURE, OVERFLOW, RAISE, WARN, Failure, Offsets, Problem, failure_of, locate,
@@ -222,7 +222,6 @@ cdef inline void store_staged(StagedFit* s) noexcept nogil:
     cdef Py_ssize_t step = s.q.x_stride * size
     cdef Kind kind = p.kind
     cdef bint answered = has_answer(fit)
-    cdef char* target
     cdef Failure failure
     for rhs in range(0 if s.is_system else p.rhs.size):
         if answered and is_stored(fit, rhs):
@@ -238,7 +237,5 @@ cdef inline void store_staged(StagedFit* s) noexcept nogil:
                 fit.residuals[rhs] = NAN
                 for j in range(n):
                     set_entry(&fit.x, rhs, j, NAN)
-        target = p.x + x * size
-        for j in range(n):
-            set_value(target + j * step, kind, conjugate_of(get_entry(&fit.x, rhs, j)) + 0)
+        store_conjugate(row_of(&fit.x, rhs), p.x + x * size, step, kind)
         store_figures(s.q, x, fit.residuals[rhs], fit.rank * answered, fit.rcond)

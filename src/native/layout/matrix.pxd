@@ -4,7 +4,7 @@ from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
 
 from machine.arena cimport Arena, take, take_reals
-from machine.scalar cimport FLOAT64, Kind, number, round_up, size_of
+from machine.scalar cimport Kind, number, parts_in, round_up, size_of
 from machine.tuning cimport PADDING
 
 cdef enum:
@@ -18,11 +18,15 @@ ctypedef struct Matrix:
     Kind kind
     Py_ssize_t rows, columns, stride
 
-# A row of such a matrix, or an array of reals that is padded likewise.
-ctypedef struct Row:
-    char* data
-    Kind kind
-    Py_ssize_t length
+# A row of such a matrix in double precision, or an array of reals that is padded likewise. An
+# element has 1 or 2 `parts`. Bit fields let it be passed in registers, which small calls feel.
+cdef extern from *:
+    """
+    struct HH_Row { char* data; long long parts : 8, length : 56; };
+    """
+    ctypedef struct Row "HH_Row":
+        char* data
+        Py_ssize_t parts, length
 
 # Positions first..end of a row or a column, outside which it is zero.
 ctypedef struct Extent:
@@ -83,15 +87,15 @@ cdef inline char* address_of(Matrix* m, Py_ssize_t i, Py_ssize_t j) noexcept nog
 
 
 cdef inline Row row_of(Matrix* m, Py_ssize_t i) noexcept nogil:
-    return Row(data=address_of(m, i, 0), kind=m.kind, length=m.columns)
+    return start_of_row(m, i, m.columns)
 
 
 cdef inline Row start_of_row(Matrix* m, Py_ssize_t i, Py_ssize_t length) noexcept nogil:
-    return Row(data=address_of(m, i, 0), kind=m.kind, length=length)
+    return Row(address_of(m, i, 0), parts_in(m.kind), length)
 
 
 cdef inline Row real_row(double* values, Py_ssize_t length) noexcept nogil:
-    return Row(data=<char*>values, kind=FLOAT64, length=length)
+    return Row(<char*>values, parts=1, length=length)
 
 
 cdef inline Matrix some_rows(Matrix* m, Py_ssize_t first, Py_ssize_t count) noexcept nogil:
@@ -145,12 +149,13 @@ cdef inline void clear_rows(Matrix* m) noexcept nogil:
 
 cdef inline void clear_row(Row row) noexcept nogil:
     """Its padding is left alone."""
-    memset(row.data, 0, row.length * size_of(row.kind))
+    memset(row.data, 0, row.length * row.parts * sizeof(double))
 
 
 cdef inline void copy_row(Row target, Row source) noexcept nogil:
     """With its padding."""
-    memcpy(target.data, source.data, round_up(source.length, PADDING) * size_of(source.kind))
+    memcpy(
+        target.data, source.data, round_up(source.length, PADDING) * source.parts * sizeof(double))
 
 
 cdef inline Matrix take_rows(

@@ -7,7 +7,7 @@ from libc.math cimport INFINITY, NAN
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from layout.matrix cimport LQ, Extent, Matrix, address_of
+from layout.matrix cimport LQ, Extent, Matrix, Row, address_of
 from machine.scalar cimport (
     BOOLEAN, BYTES, COMPLEX, COMPLEX128, COMPLEX64, FLOAT32, FLOAT64, FOREIGN, REAL, SIGNED,
     SWAPPED, Kind, cdouble, cfloat, field, is_complex, is_single, pieces, size_of,
@@ -152,6 +152,8 @@ cdef inline void write(char* address, Kind kind, field value) noexcept nogil:
 
 
 cdef inline cdouble get_value(char* address, Kind kind) noexcept nogil:
+    if kind == FLOAT64:
+        return (<double*>address)[0]
     return read(address, kind, <cdouble*>NULL)
 
 
@@ -164,7 +166,7 @@ cdef inline void set_value(char* address, Kind kind, cdouble value) noexcept nog
 
 
 cdef inline cdouble operand_entry(Operand* a, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
-    return entry_of(a, i, j, <cdouble*>NULL)
+    return get_value(a.data + i * a.row_stride + j * a.column_stride, a.kind)
 
 
 cdef inline cdouble get_entry(Matrix* m, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
@@ -173,6 +175,17 @@ cdef inline cdouble get_entry(Matrix* m, Py_ssize_t i, Py_ssize_t j) noexcept no
 
 cdef inline void set_entry(Matrix* m, Py_ssize_t i, Py_ssize_t j, cdouble value) noexcept nogil:
     set_value(address_of(m, i, j), m.kind, value)
+
+
+cdef inline void store_conjugate(Row row, char* target, Py_ssize_t step, Kind kind) noexcept nogil:
+    """For a row in double precision. Adding zero turns -0.0 into 0.0."""
+    cdef Py_ssize_t j
+    if is_complex(kind):
+        for j in range(row.length):
+            write(target + j * step, kind, conjugate_of((<cdouble*>row.data)[j]) + 0)
+    else:
+        for j in range(row.length):
+            write(target + j * step, kind, (<double*>row.data)[j] + 0)
 
 
 cdef inline cdouble get_beta(LQ* f, Py_ssize_t k) noexcept nogil:

@@ -80,7 +80,8 @@ cdef inline Kind kind_of(field* _) noexcept nogil:
 
 
 cdef inline Py_ssize_t size_of(Kind kind) noexcept nogil:
-    return (4 if is_single(kind) else 8) * (2 if is_complex(kind) else 1)
+    """For the four that the kernels compute in. Each bit of those doubles the size."""
+    return 4 << (kind & 1) + (kind >> 1 & 1)
 
 
 cdef inline Py_ssize_t parts_in(Kind kind) noexcept nogil:

@@ -18,8 +18,7 @@ from libc.string cimport memcpy, memset
 from householder._simd cimport dense
 from layout.matrix cimport LQ, Extent, Factored, Ordering, Row, copy_row, row_of
 from layout.operand cimport (
-    Operand, adjoint_of, extent_of, get_beta, is_symmetric, operand_entry, set_entry, set_value,
-    write,
+    Operand, adjoint_of, extent_of, get_beta, is_symmetric, operand_entry, set_entry, write,
 )
 from layout.problem cimport (
     INTERRUPTED, NO_FAILURE, OVERFLOW, VIA_DOUBLE_DOUBLE, VIA_MODULAR, WARN, Failure, Offsets,
@@ -28,8 +27,8 @@ from layout.problem cimport (
 from layout.request cimport SMALL
 from layout.square cimport FOUND, MEMORY_SHORT, Finding, LaneDeterminant, ScaledNumber
 from machine.scalar cimport (
-    cdouble, eps_of, exponent_of, is_complex, is_single, modulus, parts_in, pseudorandom, round_up,
-    shifted, size_of, unit_scale,
+    cdouble, eps_of, exponent_of, field, is_complex, is_single, modulus, parts_of, pseudorandom,
+    round_up, shifted, size_of, unit_scale,
 )
 from machine.team cimport bit_count, lowest_bit
 from machine.tuning cimport PADDING
@@ -143,7 +142,7 @@ cdef inline int64_t known_divisor(Operand* a, Py_ssize_t terms) noexcept nogil:
             left -= entry != 0
             if left < 0:
                 break
-            for part in range(2):
+            for part in range(1 + (entry.imag != 0)):
                 memcpy(&bits, <double*>&entry + part, sizeof(double))
                 if bits << 1:
                     exponent = (bits >> 52 & 2047) - 1023
@@ -285,30 +284,32 @@ cdef inline Failure _find(Workspace* w, Problem* p, Operand a, ScaledNumber* det
     return _sharpen(w, p, system, stable, det)
 
 
-cdef inline void _store(Problem* p, Offsets at, ScaledNumber det) noexcept nogil:
-    """Fill an entry of p.x, and of p.logarithms if there are any."""
-    cdef Operand a = p.a
-    cdef cdouble value = det.value
+cdef inline void _store_number(
+    Problem* p, Offsets at, field value, int64_t exponent,
+) noexcept nogil:
     cdef double size
-    a.data += at.a
-    if is_complex(p.kind) and is_symmetric(&a, hermitian=True):
-        value = copysign(modulus(value), value.real)
     if not p.logarithms:
-        value = shifted(value, clipped(det.exponent))
+        value = shifted(value, clipped(exponent))
         if p.errors == WARN and modulus(value) > (FLT_MAX if is_single(p.kind) else DBL_MAX):
             record(p, failure_of(OVERFLOW, 0))
     else:
         size = modulus(value)
-        if not size:
-            value = 0
-        elif is_complex(p.kind):
-            value = value / size
-        else:
-            value = copysign(1, value.real)
-        write(
-            p.logarithms + at.x * size_of(p.kind) // parts_in(p.kind), p.kind,
-            log(size) + det.exponent * log(2.0) if size else -INFINITY)
-    set_value(p.x + at.x * size_of(p.kind), p.kind, value + 0)
+        value = value / size if size else 0
+        size = log(size) + exponent * log(2.0) if size else -INFINITY
+        write(p.logarithms + at.x * size_of(p.kind) // parts_of(&value), p.kind, size)
+    write(p.x + at.x * size_of(p.kind), p.kind, value + 0)
+
+
+cdef inline void _store(Problem* p, Offsets at, ScaledNumber* det) noexcept nogil:
+    """Fill an entry of p.x, and of p.logarithms if there are any."""
+    if not is_complex(p.kind):
+        _store_number(p, at, det.value.real, det.exponent)
+        return
+    cdef Operand a = p.a
+    a.data += at.a
+    if is_symmetric(&a, hermitian=True):
+        det.value = copysign(modulus(det.value), det.value.real)
+    _store_number(p, at, det.value, det.exponent)
 
 
 cdef inline void find_determinant(Workspace* w, Problem* p, Offsets at) noexcept nogil:
@@ -318,7 +319,7 @@ cdef inline void find_determinant(Workspace* w, Problem* p, Offsets at) noexcept
     if not failure.reason:
         failure = _find(w, p, a, &det)
     if not failure.reason:
-        _store(p, at, det)
+        _store(p, at, &det)
     elif failure.reason != INTERRUPTED:
         fail_rhs(p, at.x, failure)
 
@@ -328,16 +329,16 @@ cdef inline void finish_determinant(
 ) noexcept nogil:
     """Store the determinant from a lane if it is accurate; or else find it anew."""
     cdef Operand a = p.a
-    cdef ScaledNumber det = found.product
+    cdef ScaledNumber det
     a.data += at.a
     if found.rcond and found.may_be_triangular and from_diagonal(&a, &det):
-        _store(p, at, det)
+        _store(p, at, &det)
         return
     cdef int64_t divisor = known_divisor(&a, a.columns)
     cdef double quotient = over_divisor(found.product, divisor)
     if not is_accurate_determinant(a.rows, found.rcond, quotient, eps_of(p.kind)):
         find_determinant(w, p, at)
-    elif quotient and can_be_rounded(quotient, determinant_error(a.rows, found.rcond)):
-        _store(p, at, rounded_to_multiple(found.product, divisor))
-    else:
-        _store(p, at, found.product)
+        return
+    if quotient and can_be_rounded(quotient, determinant_error(a.rows, found.rcond)):
+        found.product = rounded_to_multiple(found.product, divisor)
+    _store(p, at, &found.product)

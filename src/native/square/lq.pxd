@@ -1,6 +1,6 @@
 # The factors of A = L Q themselves, in the caller's order and precision.
 
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, isfinite
 from libc.string cimport memcpy, memset
 
 from householder._simd cimport dense
@@ -69,7 +69,8 @@ cdef inline Reason _factor_one(RowFactoring* s, Operand a, char* lower, char* ba
         for j in range(min(i + 1, a.columns)):
             value = get_beta(&s.f, i) if i == j else get_entry(&s.f.factors, i, j)
             set_value(lower + (i * inner + j) * size, kind, value * (1 / s.scales[i]))
-            if get_value(lower + (i * inner + j) * size, kind) * 0 != 0:
+            value = get_value(lower + (i * inner + j) * size, kind)
+            if not (isfinite(value.real) and isfinite(value.imag)):
                 return OVERFLOW
     clear_rows(&s.q)
     for i in range(inner):
