@@ -5,6 +5,6 @@ from layout.problem cimport Problem
 from layout.square cimport StackSlice
 
 cdef Py_ssize_t scratch_bytes(Problem* p, bint by_rhs) noexcept nogil
-cdef bint solve(Problem* p, StackSlice* share) noexcept nogil
+cdef bint solve(Problem* p, StackSlice* job) noexcept nogil
 cdef Py_ssize_t fit_scratch_bytes(FitProblem* q) noexcept nogil
-cdef void fit(FitProblem* q, FitSlice* share) noexcept nogil
+cdef void fit(FitProblem* q, FitSlice* job) noexcept nogil

@@ -13,10 +13,10 @@ cdef Py_ssize_t scratch_bytes(Problem* p, bint by_rhs) noexcept nogil:
     return lane_bytes(p, by_rhs)
 
 
-cdef bint solve(Problem* p, StackSlice* share) noexcept nogil:
+cdef bint solve(Problem* p, StackSlice* job) noexcept nogil:
     if is_complex(p.kind):
-        return solve_in_lanes(p, share, <cdouble*>NULL)
-    return solve_in_lanes(p, share, <double*>NULL)
+        return solve_in_lanes(p, job, <cdouble*>NULL)
+    return solve_in_lanes(p, job, <double*>NULL)
 
 
 cdef Py_ssize_t fit_scratch_bytes(FitProblem* q) noexcept nogil:
@@ -26,12 +26,12 @@ cdef Py_ssize_t fit_scratch_bytes(FitProblem* q) noexcept nogil:
     return arena.used
 
 
-cdef void fit(FitProblem* q, FitSlice* share) noexcept nogil:
-    cdef Arena arena = Arena(share.scratch, used=0)
+cdef void fit(FitProblem* q, FitSlice* job) noexcept nogil:
+    cdef Arena arena = Arena(job.scratch, used=0)
     cdef FitLanes lanes
     lay_out_lanes(&lanes, &arena, q)
-    lanes.share = share
-    if is_complex(q.p.kind):
+    lanes.job = job
+    if is_complex(q.problem.kind):
         fit_in_lanes(q, &lanes, <cdouble*>NULL)
     else:
         fit_in_lanes(q, &lanes, <double*>NULL)

@@ -40,7 +40,7 @@ from machine.vec cimport (
 # Arrays of vectors. `block` holds M scaled, and `c` its weighted factorization. The triangle and
 # its right-hand side are laid out as a square system's are.
 ctypedef struct FitLanes:
-    FitSlice* share
+    FitSlice* job
     EquationBlock block
     bint minimum_norm
     char* c
@@ -56,9 +56,10 @@ ctypedef struct FitLanes:
 
 
 cdef inline void lay_out_lanes(FitLanes* s, Arena* arena, FitProblem* q) noexcept nogil:
-    cdef Py_ssize_t n = min(q.p.a.rows, q.p.a.columns), count = max(q.p.a.rows, q.p.a.columns)
+    cdef Py_ssize_t n = min(q.problem.a.rows, q.problem.a.columns), count = max(
+        q.problem.a.rows, q.problem.a.columns)
     cdef Py_ssize_t line = count * VECTOR_BYTES
-    s.minimum_norm = q.p.a.rows < q.p.a.columns
+    s.minimum_norm = q.problem.a.rows < q.problem.a.columns
     s.block = EquationBlock(
         m=take(arena, n * line), stride=count, n=n, count=count, high=take(arena, line),
         low=take(arena, line), bounds=take(arena, line))
@@ -68,8 +69,8 @@ cdef inline void lay_out_lanes(FitLanes* s, Arena* arena, FitProblem* q) noexcep
     s.rhs = take(arena, n * RHS_ROWS * VECTOR_BYTES)
     s.sums = take(arena, n * SUM * VECTOR_BYTES)
     s.covariance = take(arena, n * n * VECTOR_BYTES) if q.cutoff or q.reports else NULL
-    s.weights = take(arena, line) if q.e.weights.data else NULL
-    s.roots = take(arena, line) if q.e.weights.data else NULL
+    s.weights = take(arena, line) if q.equations.weights.data else NULL
+    s.roots = take(arena, line) if q.equations.weights.data else NULL
 
 
 cdef inline void _widen_span(Vec[field] size, Vec[field]* least, Vec[field]* most) noexcept nogil:
@@ -102,15 +103,15 @@ cdef inline Vec[field] _are_even(
     return at_most(most, least * Vec[field](factor))
 
 
-cdef inline Vec[field] _suspect_limit(FitSlice* share, Vec[field] largest) noexcept nogil:
-    return smaller(largest * Vec[field](share.suspect_share), Vec[field](share.suspect_size))
+cdef inline Vec[field] _suspect_limit(FitSlice* job, Vec[field] largest) noexcept nogil:
+    return smaller(largest * Vec[field](job.suspect_share), Vec[field](job.suspect_size))
 
 
 cdef inline Vec[field] _have_no_suspect_equation(FitLanes* s, field* _) noexcept nogil:
     """Before M is scaled."""
     cdef Vec[field] least, most
     _span_equations[field](&s.block, NULL, &least, &most)
-    return at_most(_suspect_limit[field](s.share, most), least)
+    return at_most(_suspect_limit[field](s.job, most), least)
 
 
 cdef inline Vec[field] _rest_on_no_suspect(
@@ -126,8 +127,8 @@ cdef inline Vec[field] _rest_on_no_suspect(
             _widen_span[field]((<Vec[field]*>s.roots)[i], &least_root, &most_root)
         most_row = most_row / least_root
     return at_most(
-        _suspect_limit[field](s.share, most_row) * most_root,
-        rcond * least_row * Vec[field](s.share.harmless_share))
+        _suspect_limit[field](s.job, most_row) * most_root,
+        rcond * least_row * Vec[field](s.job.harmless_share))
 
 
 cdef inline Vec[field] _scale_long_row(
@@ -151,7 +152,7 @@ cdef inline Vec[field] _factor_fits(
     FitProblem* q, FitLanes* s, Offsets* places, Py_ssize_t lanes, field* _,
 ) noexcept nogil:
     """Read, scale and factor the matrices. Returns rcond, or 0 where they are left over."""
-    cdef Problem* p = &q.p
+    cdef Problem* p = &q.problem
     cdef Py_ssize_t n = s.block.n, count = s.block.count, i, j
     cdef Vec[field]* m = <Vec[field]*>s.block.m
     cdef Vec[field]* c = <Vec[field]*>s.c
@@ -170,7 +171,8 @@ cdef inline Vec[field] _factor_fits(
         for i in range(width_of(_)):
             at.offsets[i] = places[i].weights
         gather_lanes[field](
-            weights, q.e.weights.data, &at, q.e.weights.kind, q.e.weights.column_stride, count, 512)
+            weights, q.equations.weights.data, &at, q.equations.weights.kind,
+            q.equations.weights.column_stride, count, 512)
         for i in range(count):
             weights[i] = real_parts(weights[i])
             roots[i] = root(weights[i])
@@ -180,8 +182,8 @@ cdef inline Vec[field] _factor_fits(
         for j in range(n):
             for i in range(count):
                 m[j * count + i] = conjugate(c[i * n + j])
-    if s.share.imbalance < INFINITY:
-        usable = both(usable, _are_even[field](&s.block, roots, s.share.imbalance))
+    if s.job.imbalance < INFINITY:
+        usable = both(usable, _are_even[field](&s.block, roots, s.job.imbalance))
     if q.treatment == DROP_SUSPECTS:
         usable = both(usable, _have_no_suspect_equation(s, _))
     for j in range(n):
@@ -193,7 +195,7 @@ cdef inline Vec[field] _factor_fits(
     rcond = estimate_lanes[field](t, <Vec[field]*>s.rhs, n, 2)
     if q.treatment != KEEP_SUSPECTS:
         usable = both(usable, _rest_on_no_suspect[field](s, rcond, least, most))
-    return both(both(usable, at_most(Vec[field](s.share.rcond_floor), rcond)), rcond)
+    return both(both(usable, at_most(Vec[field](s.job.rcond_floor), rcond)), rcond)
 
 
 cdef inline Vec[field] _solve_normal(Vec[field]* y, Vec[field]* t, Py_ssize_t n) noexcept nogil:
@@ -269,12 +271,12 @@ cdef inline Vec[field] _refine_fits(
         rest = square - image
         residual[0] = choose(
             own[GOING], both(~at_most(rest * Vec[field](RSS_NOISE), square), rest), residual[0])
-        if not take_lane_residuals[field](own, &s.share.targets, change, corrections):
+        if not take_lane_residuals[field](own, &s.job.targets, change, corrections):
             return own[SOLVED]
         for j in range(n):
             size = larger(magnitude(rhs[R * n + j]), size)
         own[RCOND] = rcond * smaller(rcond * size / rough_root(image), Vec[field](1.0))
-        if not take_lane_corrections[field](own, &s.share.targets, rhs, n, corrections):
+        if not take_lane_corrections[field](own, &s.job.targets, rhs, n, corrections):
             return own[SOLVED]
         change = change_in_lanes[field](rhs, t + COLUMN_SCALE * n, n)
         corrections += 1
@@ -315,7 +317,7 @@ cdef inline unsigned _fit_rhs(
     FitProblem* q, FitLanes* s, RhsLanes* at, Vec[field]* rcond, field* _,
 ) noexcept nogil:
     """Fit and store one right-hand side of each matrix. Flags the lanes that have failed."""
-    cdef Problem* p = &q.p
+    cdef Problem* p = &q.problem
     cdef Py_ssize_t n = s.block.n, parts = parts_of(_), j
     cdef Vec[field]* scales = <Vec[field]*>s.triangle + COLUMN_SCALE * n
     cdef Vec[field]* y = <Vec[field]*>s.rhs + Y * n
@@ -344,17 +346,17 @@ cdef inline unsigned _fit_rhs(
 
 cdef inline unsigned _lacks_report(FitLanes* s, Vec[field] rcond) noexcept nogil:
     """Flags the parts of the lanes whose covariance is not the one to report."""
-    cdef Vec[field] rough = at_most(rcond, Vec[field](s.share.report_rcond_floor))
+    cdef Vec[field] rough = at_most(rcond, Vec[field](s.job.report_rcond_floor))
     if part_flags(rough):
         rough = both(rough, ~_are_even[field](&s.block, <Vec[field]*>s.roots, BADLY_SCALED))
     return ~0u if s.minimum_norm else part_flags(rough)
 
 
 cdef inline void fit_in_lanes(FitProblem* q, FitLanes* s, field* _) noexcept nogil:
-    """Fit the share's matrices, and note what is left of each."""
-    cdef Problem* p = &q.p
-    cdef FitSlice* share = s.share
-    cdef Py_ssize_t first = share.first, last = share.last, width = width_of(_), rhs, lane
+    """Fit the job's matrices, and note what is left of each."""
+    cdef Problem* p = &q.problem
+    cdef FitSlice* job = s.job
+    cdef Py_ssize_t first = job.first, last = job.last, width = width_of(_), rhs, lane
     cdef double cutoff = p.request.eps if q.cutoff < 0 else q.cutoff
     cdef unsigned lacking = 0
     cdef char* left
@@ -364,7 +366,7 @@ cdef inline void fit_in_lanes(FitProblem* q, FitLanes* s, field* _) noexcept nog
     cdef MatrixLanes group
     while first < last:
         find_matrices(p, &group, first, min(last - first, width), _)
-        left = share.left + first - share.first
+        left = job.left + first - job.first
         first = first + group.a.count
         rcond = _factor_fits(q, s, group.places, group.a.count, _)
         if s.covariance:

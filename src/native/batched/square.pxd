@@ -68,8 +68,7 @@ cdef inline inlined _load_matrices(
 
 
 cdef inline isolated _factor(
-    Problem* p, StackSlice* share, Batch batch, MatrixLanes* groups, Vec[field]* rconds,
-    unrolled* _,
+    Problem* p, StackSlice* job, Batch batch, MatrixLanes* groups, Vec[field]* rconds, unrolled* _,
 ) noexcept nogil:
     """Read, scale and factor the matrices, and bound rcond: by 0 where the lane has failed."""
     cdef Py_ssize_t n = _size(p.a.rows, _), i
@@ -82,8 +81,8 @@ cdef inline isolated _factor(
     factor_lanes[field](batch, n, NULL)
     for i in range(batch.size):
         m = matrix_of(batch, i, <field*>NULL)
-        bound = bound_rcond[field](m, <Vec[field]*>batch.rhs, n, share.rcond_wanted)
-        rconds[i] = both(both(rconds[i], at_most(Vec[field](share.rcond_floor), bound)), bound)
+        bound = bound_rcond[field](m, <Vec[field]*>batch.rhs, n, job.rcond_wanted)
+        rconds[i] = both(both(rconds[i], at_most(Vec[field](job.rcond_floor), bound)), bound)
 
 
 cdef inline isolated _substitute(
@@ -132,8 +131,7 @@ cdef inline void _refine(
 
 
 cdef inline isolated _solve_batch(
-    Problem* p, StackSlice* share, Batch batch, RhsLanes* members, Vec[field]* measures,
-    unrolled* _,
+    Problem* p, StackSlice* job, Batch batch, RhsLanes* members, Vec[field]* measures, unrolled* _,
 ) noexcept nogil:
     """Solve and store a batch whose RCOND is set. SOLVED ends as the lanes that succeeded."""
     cdef Py_ssize_t n = _size(p.a.rows, _), i, j
@@ -153,7 +151,7 @@ cdef inline isolated _solve_batch(
             rhs + (B + i) * n, rhs + (Y + i) * n, m + ROW_SCALE * n, n))
     _substitute[field, unrolled](batch, rhs + Y * n, n, _)
     if p.request.goal != UNREFINED:
-        _refine[field, unrolled](&share.targets, batch, measures, n, _)
+        _refine[field, unrolled](&job.targets, batch, measures, n, _)
     for i in range(batch.size):
         own = measures + i * MEASURES
         m = matrix_of(batch, i, <field*>NULL)
@@ -166,17 +164,17 @@ cdef inline isolated _solve_batch(
 
 
 cdef inline bint _note_outcomes(
-    Problem* p, StackSlice* share, RhsLanes* member, Vec[field]* measures,
+    Problem* p, StackSlice* job, RhsLanes* member, Vec[field]* measures,
 ) noexcept nogil:
     """Mark the lanes that failed, and report on the others. Returns whether any did fail."""
     cdef Py_ssize_t parts = parts_of(<field*>NULL), lane
-    cdef Py_ssize_t step = 1 if share.by_rhs else p.rhs.size
-    cdef Py_ssize_t first = member.group.number * p.rhs.size + member.rhs - share.first * step
+    cdef Py_ssize_t step = 1 if job.by_rhs else p.rhs.size
+    cdef Py_ssize_t first = member.group.number * p.rhs.size + member.rhs - job.first * step
     cdef unsigned solved = part_flags(measures[SOLVED])
     cdef bint failed = False
     for lane in range(member.x.count):
         if not solved >> lane * parts & 1:
-            share.unsolved[first + lane * step] = failed = True
+            job.unsolved[first + lane * step] = failed = True
         elif p.reports:
             report_at(p, member.x.offsets[lane] // size_of(p.kind)).refinements = (
                 <double*>(measures + CORRECTIONS))[lane * parts]
@@ -212,7 +210,7 @@ cdef inline void _determinants(
 
 
 cdef inline bint _solve_groups(
-    Problem* p, StackSlice* share, Batch batch, MatrixLanes* groups, Py_ssize_t start,
+    Problem* p, StackSlice* job, Batch batch, MatrixLanes* groups, Py_ssize_t start,
     Py_ssize_t stop, unrolled* _, field* element,
 ) noexcept nogil:
     """Solve right-hand sides start..stop of each matrix in a batch of groups."""
@@ -221,56 +219,56 @@ cdef inline bint _solve_groups(
     cdef RhsLanes members[BATCH]
     cdef Vec[field] rconds[BATCH]
     cdef Vec[field] measures[BATCH * MEASURES]
-    _factor[field, unrolled](p, share, batch, groups, rconds, _)
+    _factor[field, unrolled](p, job, batch, groups, rconds, _)
     if p.request.goal == DETERMINANT:
         for i in range(count):
             _determinants[field](
-                share.determinants + groups[i].number - share.first, matrix_of(batch, i, element),
+                job.determinants + groups[i].number - job.first, matrix_of(batch, i, element),
                 p.a.rows, groups[i].a.count, rconds[i])
         return False
     while rhs < stop:
         batch.size = 0
         while rhs < stop and batch.size < (count if batch.step else BATCH):
             i = batch.size if batch.step else 0
-            aim_lanes(p, members + batch.size, groups + i, rhs, stop, share.by_rhs, element)
+            aim_lanes(p, members + batch.size, groups + i, rhs, stop, job.by_rhs, element)
             measures[batch.size * MEASURES + RCOND] = rconds[i]
             batch.size += 1
             if i == count - 1:
-                rhs += width_of(element) if share.by_rhs else 1
-        _solve_batch[field, unrolled](p, share, batch, members, measures, _)
+                rhs += width_of(element) if job.by_rhs else 1
+        _solve_batch[field, unrolled](p, job, batch, members, measures, _)
         for i in range(batch.size):
             if p.reports or part_flags(~measures[i * MEASURES + SOLVED]):
-                failed |= _note_outcomes[field](p, share, members + i, measures + i * MEASURES)
+                failed |= _note_outcomes[field](p, job, members + i, measures + i * MEASURES)
     return failed
 
 
 cdef inline bint _solve_of_size(
-    Problem* p, StackSlice* share, Batch batch, MatrixLanes* groups, Py_ssize_t start,
+    Problem* p, StackSlice* job, Batch batch, MatrixLanes* groups, Py_ssize_t start,
     Py_ssize_t stop, field* _,
 ) noexcept nogil:
     if p.a.rows == 2:
-        return _solve_groups[Two, field](p, share, batch, groups, start, stop, NULL, _)
+        return _solve_groups[Two, field](p, job, batch, groups, start, stop, NULL, _)
     if p.a.rows == 3:
-        return _solve_groups[Three, field](p, share, batch, groups, start, stop, NULL, _)
+        return _solve_groups[Three, field](p, job, batch, groups, start, stop, NULL, _)
     if p.a.rows == 4:
-        return _solve_groups[Four, field](p, share, batch, groups, start, stop, NULL, _)
+        return _solve_groups[Four, field](p, job, batch, groups, start, stop, NULL, _)
     if p.a.rows == 5:
-        return _solve_groups[Five, field](p, share, batch, groups, start, stop, NULL, _)
+        return _solve_groups[Five, field](p, job, batch, groups, start, stop, NULL, _)
     if p.a.rows == 6:
-        return _solve_groups[Six, field](p, share, batch, groups, start, stop, NULL, _)
+        return _solve_groups[Six, field](p, job, batch, groups, start, stop, NULL, _)
     if p.a.rows == 8:
-        return _solve_groups[Eight, field](p, share, batch, groups, start, stop, NULL, _)
-    return _solve_groups[One, field](p, share, batch, groups, start, stop, NULL, _)
+        return _solve_groups[Eight, field](p, job, batch, groups, start, stop, NULL, _)
+    return _solve_groups[One, field](p, job, batch, groups, start, stop, NULL, _)
 
 
-cdef inline bint solve_in_lanes(Problem* p, StackSlice* share, field* _) noexcept nogil:
+cdef inline bint solve_in_lanes(Problem* p, StackSlice* job, field* _) noexcept nogil:
     """Returns whether anything is left unsolved."""
-    cdef bint by_rhs = share.by_rhs, failed = False
+    cdef bint by_rhs = job.by_rhs, failed = False
     cdef Py_ssize_t n = p.a.rows, nrhs = p.rhs.size, most = _groups_for(p, by_rhs)
-    cdef Py_ssize_t first = share.first, last = share.last, start = 0, stop = nrhs, count
+    cdef Py_ssize_t first = job.first, last = job.last, start = 0, stop = nrhs, count
     cdef Py_ssize_t matrix = first // nrhs if by_rhs and first else first
     cdef Batch batch = Batch(
-        matrices=share.scratch + n * RHS_ROWS * VECTOR_BYTES, rhs=share.scratch, size=0,
+        matrices=job.scratch + n * RHS_ROWS * VECTOR_BYTES, rhs=job.scratch, size=0,
         step=matrix_vectors(n) if most > 1 else 0)
     cdef MatrixLanes groups[BATCH]
     while first < last:
@@ -284,5 +282,5 @@ cdef inline bint solve_in_lanes(Problem* p, StackSlice* share, field* _) noexcep
             first += stop - start if by_rhs else count
             matrix = matrix + count
             batch.size = batch.size + 1
-        failed |= _solve_of_size(p, share, batch, groups, start, stop, _)
+        failed |= _solve_of_size(p, job, batch, groups, start, stop, _)
     return failed

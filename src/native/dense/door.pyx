@@ -134,7 +134,7 @@ cdef bint find_ordering(
 
 
 cdef void copy_scaled(Scaling* s, double* column_sizes) noexcept nogil:
-    if is_complex(s.f.factors.kind):
+    if is_complex(s.lq.factors.kind):
         _scaling.copy_scaled(s, column_sizes, <cdouble*>NULL)
     else:
         _scaling.copy_scaled(s, column_sizes, <double*>NULL)

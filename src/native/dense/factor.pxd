@@ -19,7 +19,7 @@ from machine.tuning cimport (
 from machine.vec cimport flattened
 
 ctypedef struct LookAhead:
-    LQ* f
+    LQ* lq
     Team* team
     Panel ready
     Panel next
@@ -42,7 +42,7 @@ cdef inline bint _is_little(LQ* f, Py_ssize_t first) noexcept nogil:
 
 
 cdef inline void _factor_panel(LookAhead* stage, number* scratch) noexcept nogil:
-    cdef LQ* f = stage.f
+    cdef LQ* f = stage.lq
     cdef Py_ssize_t first = stage.first, last = stage.last, rows = f.factors.rows
     cdef Py_ssize_t length = end_of(spans_of(f), last - 1, f.factors.columns, scratch)
     cdef Py_ssize_t leaf = panel_rows(last - first, length - f.offset - first, scratch)
@@ -61,14 +61,14 @@ cdef inline void _update(
     LookAhead* stage, Py_ssize_t first, Py_ssize_t last, number* scratch,
 ) noexcept nogil:
     """Apply the ready panel to each run of these rows that it touches."""
-    cdef Span* spans = spans_of(stage.f)
+    cdef Span* spans = spans_of(stage.lq)
     cdef Py_ssize_t stop
     while first < last:
         stop = first if spans else last
         while stop < last and spans[stop].first < stage.first:
             stop += 4
         if stop > first:
-            apply_panel(&stage.ready, &stage.f.factors, first, min(stop, last), scratch)
+            apply_panel(&stage.ready, &stage.lq.factors, first, min(stop, last), scratch)
         first = stop + 4
 
 
@@ -89,7 +89,7 @@ cdef inline void _stage_task(void* job, Py_ssize_t index, int thread, number* _)
     cdef number* scratch = <number*>private_memory(stage.team, thread)
     cdef Py_ssize_t first = stage.last + (index - 1) * BLOCK_ROWS
     if index > 0:
-        _update(stage, first, min(first + BLOCK_ROWS, stage.f.factors.rows), scratch)
+        _update(stage, first, min(first + BLOCK_ROWS, stage.lq.factors.rows), scratch)
     elif stage.first < stage.last:
         if stage.ready.count:
             _update(stage, stage.first, stage.last, scratch)
@@ -116,7 +116,7 @@ cdef inline bint factor_lq(LQ* f, Team* team, double floor, number* _) noexcept 
     cdef LookAhead stage
     # Fill-in decays into subnormal numbers, which are slow and far below rounding.
     cdef uint64_t mode = swap_mode(FLUSHING_MODE)
-    stage.f = f
+    stage.lq = f
     stage.team = team
     stage.last = 0
     stage.ready = empty_panel(team, 0)

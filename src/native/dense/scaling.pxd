@@ -122,7 +122,7 @@ cdef inline void _find_sources(
 
 cdef inline flattened _copy_task(void* job, Py_ssize_t index, int thread, field* _) noexcept nogil:
     cdef Scaling s = (<Scaling*>job)[0]
-    cdef LQ* f = s.f
+    cdef LQ* f = s.lq
     cdef Operand a = s.a[0]
     cdef Py_ssize_t first = index * FETCH_ROWS, count = min(a.rows - first, <Py_ssize_t>FETCH_ROWS)
     cdef Py_ssize_t step = stride_for(a.columns) + PADDING, stride = step, top, i, k

@@ -148,9 +148,9 @@ cdef inline void _hand_out(
 ) noexcept nogil:
     """Store a vector of answers; but leave those that are doubtful or out of range as they are."""
     cdef field* _ = NULL
-    cdef Problem* p = &s.results.q.p
+    cdef Problem* p = &s.results.fits.problem
     cdef Py_ssize_t n = s.m.rows, size = size_of(p.kind), parts = parts_of(_), lane, rhs, place, j
-    cdef Py_ssize_t step = s.results.q.x_stride * size
+    cdef Py_ssize_t step = s.results.fits.x_stride * size
     cdef Vec[field] top = Vec[field](FLT_MAX if is_single(p.kind) else DBL_MAX)
     cdef Vec[field] unit = inverse_binade(scale), residual = rss * unit * unit, factor
     cdef Vec[field]* answer = x + n * GROUP
@@ -172,7 +172,7 @@ cdef inline void _hand_out(
         place = locate(&p.rhs, rhs, s.results.at).x
         for j in range(n):
             write(p.x + place * size + j * step, p.kind, (<field*>(answer + j * GROUP))[lane])
-        store_figures(s.results.q, place, (<double*>&residual)[lane * parts], n, s.rcond)
+        store_figures(s.results.fits, place, (<double*>&residual)[lane * parts], n, s.rcond)
         s.results.stored[rhs] = True
 
 

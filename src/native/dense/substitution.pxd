@@ -26,7 +26,7 @@ from machine.vec cimport (
 # `height` rows each.
 ctypedef struct PanelPass:
     Matrix* rows
-    LQ* f
+    LQ* lq
     Team* team
     bint backward
     Panel ready
@@ -41,7 +41,7 @@ cdef inline void _step_task(void* job, Py_ssize_t index, int thread, number* _) 
         apply_panel(
             &s.ready, s.rows, (index - 1) * s.height, min(index * s.height, s.rows.rows), scratch)
     elif s.first < s.last:
-        form_wy(&s.next, s.f, s.first, s.last, s.rows.rows, scratch, s.backward)
+        form_wy(&s.next, s.lq, s.first, s.last, s.rows.rows, scratch, s.backward)
 
 
 cdef inline void _take_step(PanelPass* s, number* _) noexcept nogil:
@@ -67,22 +67,22 @@ cdef inline void apply_q(
     """
     cdef Py_ssize_t size = panel_rows(2 * rows.rows, rows.columns // 2, _), turn, panels, panel
     cdef PanelPass s = PanelPass(
-        rows, f=factors, team=team, backward=backward, ready=empty_panel(team, 0),
+        rows, lq=factors, team=team, backward=backward, ready=empty_panel(team, 0),
         next=empty_panel(team, 1), first=0, last=0, height=0)
     if factors.ordering:
         turn = <Py_ssize_t>factors.ordering.reflector_length
         size = min(size, panel_rows(2 * turn, turn, _))
     size = round_up(size, PADDING)
     for turn in range(count):
-        s.f = factors + (count - 1 - turn if backward else turn)
+        s.lq = factors + (count - 1 - turn if backward else turn)
         if many:
-            panels = pieces(reflector_count(s.f), size)
+            panels = pieces(reflector_count(s.lq), size)
             for panel in range(panels):
                 s.first = size * (panels - 1 - panel if backward else panel)
-                s.last = min(s.first + size, reflector_count(s.f))
+                s.last = min(s.first + size, reflector_count(s.lq))
                 _take_step(&s, _)
         elif not (turn and interrupted(team.call)):
-            _apply_q_to_few(rows[0], s.f, backward, _)
+            _apply_q_to_few(rows[0], s.lq, backward, _)
     if many:
         s.last = s.first
         _take_step(&s, _)

@@ -27,7 +27,7 @@ cdef inline void lay_out_gradients(
     Gradients* g, Arena* arena, Py_ssize_t nrhs, field* _,
 ) noexcept nogil:
     """All but t, t_low, v and rest. The equations and the team's size must be set."""
-    cdef Py_ssize_t n = g.e.m.rows, count = g.e.m.columns
+    cdef Py_ssize_t n = g.equations.m.rows, count = g.equations.m.columns
     g.share = share_for(count, SWEEP_BLOCK * max(16 // n, 1))
     g.high = take_rows(arena, nrhs, n, kind_of(_))
     g.low = take_rows(arena, nrhs, n, kind_of(_))
@@ -71,23 +71,25 @@ cdef inline void _sweep_block(
     Gradients* g, Py_ssize_t start, Py_ssize_t count, Vec[field]* sums, Vec[field]* m,
 ) noexcept nogil:
     cdef field* nothing = NULL
-    cdef Py_ssize_t n = g.e.m.rows, nrhs = g.high.rows, parts = parts_of(nothing), rhs, i
-    cdef Py_ssize_t stride = stride_for(min(g.e.m.columns, SWEEP_BLOCK)) // width_of(nothing)
+    cdef Py_ssize_t n = g.equations.m.rows, nrhs = g.high.rows, parts = parts_of(nothing), rhs, i
+    cdef Py_ssize_t stride = stride_for(min(g.equations.m.columns, SWEEP_BLOCK)) // width_of(
+        nothing)
     cdef Vec[field]* f = m + n * stride
     cdef Vec[field]* spare = f + nrhs * stride
-    cdef Vec[field]* weights = spare + 3 * stride if g.e.weights.data else NULL
+    cdef Vec[field]* weights = spare + 3 * stride if g.equations.weights.data else NULL
     cdef Vec[field]* t
     cdef EquationBlock block = EquationBlock(
         m=<char*>m, stride=stride, n=n, count=pieces(count, width_of(nothing)), high=<char*>spare,
         low=<char*>(spare + stride), bounds=<char*>(spare + 2 * stride))
     if weights:
         for i in range(round_up(count, PADDING) * parts):
-            (<double*>weights)[i] = weight_of(g.e, start + i // parts) if i < count * parts else 0
-    _fetch_scaled[field](g.e.m, 0, n, start, count, g.scales, weights, m, stride)
+            (<double*>weights)[i] = weight_of(
+                g.equations, start + i // parts) if i < count * parts else 0
+    _fetch_scaled[field](g.equations.m, 0, n, start, count, g.scales, weights, m, stride)
     if g.first_rhs >= 0:
         _fetch_scaled[field](
-            g.e.rhs, g.first_rhs, nrhs, start, count, g.scales + n + g.first_rhs, weights, f,
-            stride)
+            g.equations.rhs, g.first_rhs, nrhs, start, count, g.scales + n + g.first_rhs, weights,
+            f, stride)
     for rhs in range(nrhs):
         if g.going[rhs]:
             t = <Vec[field]*>g.unknowns + 2 * n * rhs
@@ -105,8 +107,8 @@ cdef inline void _sweep_block(
 
 cdef inline void _sweep_task(void* data, Py_ssize_t index, int thread, field* _) noexcept nogil:
     cdef Gradients* g = <Gradients*>data
-    cdef Py_ssize_t size = g.high.rows * (g.e.m.rows * SUM + 1), start = index * g.share
-    cdef Py_ssize_t last = min(start + g.share, g.e.m.columns)
+    cdef Py_ssize_t size = g.high.rows * (g.equations.m.rows * SUM + 1), start = index * g.share
+    cdef Py_ssize_t last = min(start + g.share, g.equations.m.columns)
     cdef Vec[field]* sums = <Vec[field]*>g.sums + index * size
     memset(sums, 0, size * VECTOR_BYTES)
     while start < last:
@@ -119,7 +121,7 @@ cdef inline void _sweep_task(void* data, Py_ssize_t index, int thread, field* _)
 
 
 cdef inline void _gather(Gradients* g, Py_ssize_t rhs, Py_ssize_t shares, field* _) noexcept nogil:
-    cdef Py_ssize_t n = g.e.m.rows, size = n * SUM + 1, j, share, lane
+    cdef Py_ssize_t n = g.equations.m.rows, size = n * SUM + 1, j, share, lane
     cdef Vec[field]* sums
     cdef Vec[field] high, low, bound
     for j in range(n):
@@ -144,7 +146,8 @@ cdef inline void _gather(Gradients* g, Py_ssize_t rhs, Py_ssize_t shares, field*
 
 cdef inline void sweep_gradients(Gradients* g, field* _) noexcept nogil:
     """For the right-hand sides that are going, of the first g.high.rows."""
-    cdef Py_ssize_t n = g.e.m.rows, nrhs = g.high.rows, shares = pieces(g.e.m.columns, g.share)
+    cdef Py_ssize_t n = g.equations.m.rows, nrhs = g.high.rows, shares = pieces(
+        g.equations.m.columns, g.share)
     cdef Py_ssize_t rhs, j
     cdef Vec[field]* t
     for rhs in range(nrhs):
@@ -153,7 +156,8 @@ cdef inline void sweep_gradients(Gradients* g, field* _) noexcept nogil:
             t[j] = splat(row_start(&g.t, rhs, _)[j])
             if g.t_low.data:
                 t[n + j] = splat(row_start(&g.t_low, rhs, _)[j])
-    run_typed_tasks(&g.team, shares, 30.0 * n * g.e.m.columns * nrhs, _sweep_task[field], g, _)
+    run_typed_tasks(
+        &g.team, shares, 30.0 * n * g.equations.m.columns * nrhs, _sweep_task[field], g, _)
     for rhs in range(nrhs):
         if g.going[rhs] and not g.team.call.interrupted:
             _gather(g, rhs, shares, _)

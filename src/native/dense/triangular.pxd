@@ -18,7 +18,7 @@ cdef enum:
 
 ctypedef struct TriangularSolve:
     Matrix* rows
-    LQ* f
+    LQ* lq
     Team* team
     bint adjoint
 
@@ -27,7 +27,7 @@ cdef inline Py_ssize_t _load_group(
     TriangularSolve* s, Py_ssize_t top, Vec[number]* y, Py_ssize_t vectors, number* _,
 ) noexcept nogil:
     """Return how many leading columns are zero throughout: many, in rows of the identity."""
-    cdef Py_ssize_t width = width_of(_), end = s.f.offset + reflector_count(s.f), zeros = end
+    cdef Py_ssize_t width = width_of(_), end = s.lq.offset + reflector_count(s.lq), zeros = end
     cdef Py_ssize_t v, i, j
     cdef Matrix rows = s.rows[0]
     cdef Vec[number] square[16]
@@ -52,7 +52,7 @@ cdef inline void _store_group(
     TriangularSolve* s, Py_ssize_t top, Vec[number]* y, Py_ssize_t vectors, Py_ssize_t start,
     number* _,
 ) noexcept nogil:
-    cdef Py_ssize_t width = width_of(_), end = s.f.offset + reflector_count(s.f), v, i, j
+    cdef Py_ssize_t width = width_of(_), end = s.lq.offset + reflector_count(s.lq), v, i, j
     cdef Matrix rows = s.rows[0]
     cdef Vec[number] square[16]
     for v in range(vectors):
@@ -140,24 +140,24 @@ cdef inline isolated _solve_panel(
     Py_ssize_t vectors, number* inverses,
 ) noexcept nogil:
     """A group has one vector, or VECTORS."""
-    cdef Py_ssize_t start = max(top, (zeros - s.f.offset) & -4)
+    cdef Py_ssize_t start = max(top, (zeros - s.lq.offset) & -4)
     if s.adjoint and vectors == 1:
-        _backward(s.f, top, stop, y, inverses, vectors=1)
+        _backward(s.lq, top, stop, y, inverses, vectors=1)
     elif s.adjoint:
-        _backward(s.f, top, stop, y, inverses, vectors=VECTORS)
+        _backward(s.lq, top, stop, y, inverses, vectors=VECTORS)
     elif vectors == 1:
-        _forward(s.f, start, stop, zeros, y, inverses, vectors=1)
+        _forward(s.lq, start, stop, zeros, y, inverses, vectors=1)
     else:
-        _forward(s.f, start, stop, zeros, y, inverses, vectors=VECTORS)
+        _forward(s.lq, start, stop, zeros, y, inverses, vectors=VECTORS)
 
 
 cdef inline void _solve_task(void* job, Py_ssize_t index, int thread, number* _) noexcept nogil:
     """For BLOCK_ROWS right-hand sides, whose groups all use a panel of L while it is in cache."""
     cdef TriangularSolve* s = <TriangularSolve*>job
-    cdef Py_ssize_t count = reflector_count(s.f), panels = pieces(count, MAX_PANEL)
+    cdef Py_ssize_t count = reflector_count(s.lq), panels = pieces(count, MAX_PANEL)
     cdef Py_ssize_t lanes = VECTORS * width_of(_), top = index * BLOCK_ROWS, g, step, low, high
     cdef Py_ssize_t groups = pieces(min(s.rows.rows - top, <Py_ssize_t>BLOCK_ROWS), lanes)
-    cdef Py_ssize_t size = VECTORS * round_up(s.f.offset + count + 3, PADDING)
+    cdef Py_ssize_t size = VECTORS * round_up(s.lq.offset + count + 3, PADDING)
     cdef Py_ssize_t zeros[BLOCK_ROWS]
     cdef Vec[number]* y = <Vec[number]*>private_memory(s.team, thread)
     cdef Py_ssize_t vectors[BLOCK_ROWS]

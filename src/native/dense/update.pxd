@@ -61,8 +61,8 @@ cdef inline bint _take_row(
 
     Returns whether the new part is next to nothing beside the old.
     """
-    cdef Py_ssize_t rhs = i - t.f.factors.rows
-    cdef field* row = row_start(&t.f.factors, i, _)
+    cdef Py_ssize_t rhs = i - t.lq.factors.rows
+    cdef field* row = row_start(&t.lq.factors, i, _)
     cdef field* sizes = <field*>t.sizes if rhs < 0 else NULL
     cdef double size = _weigh_row(row + t.head, count, roots, sizes)
     cdef double old = largest_of(row, t.head), old_rss = t.rss[rhs] if rhs >= 0 else 0
@@ -91,7 +91,7 @@ cdef inline bint _take_rows(
     Call* call, field* _,
 ) noexcept nogil:
     """False on an interruption, which only a copy of many entries looks for."""
-    cdef Py_ssize_t n = t.f.factors.rows, top = 0, stop, i
+    cdef Py_ssize_t n = t.lq.factors.rows, top = 0, stop, i
     memset(t.sizes, 0, round_up(count, PADDING) * sizeof(field))
     while top < n + t.rhs.rows:
         if top * count > 1 << 18 and interrupted(call):
@@ -99,7 +99,7 @@ cdef inline bint _take_rows(
         stop = min(top + FETCH_ROWS, n if top < n else n + t.rhs.rows)
         fetch_block(
             e.m if top < n else e.rhs, top if top < n else top - n, stop - top, first, count,
-            row_start(&t.f.factors, top, _) + t.head, t.f.factors.stride)
+            row_start(&t.lq.factors, top, _) + t.head, t.lq.factors.stride)
         for i in range(top, stop):
             stale[0] |= _take_row(
                 t, i, count, roots, e.scales[i] if e.scales else 1,
@@ -132,21 +132,21 @@ cdef inline void _pivot(
     Triangle* t, double heaviest, bint uneven, Call* call, field* _,
 ) noexcept nogil:
     """Rows are scaled as they would be if all equations had one level, and then compete."""
-    cdef Py_ssize_t columns = t.f.factors.columns, i, j
+    cdef Py_ssize_t columns = t.lq.factors.columns, i, j
     cdef double unit = unit_scale(heaviest), size
     cdef field* row
     for j in range(round_up(columns, PADDING)):
         t.levels[j] = max(t.levels[j] * unit, 1e-290) if j < columns else 0
-    for i in range(t.f.factors.rows):
-        row = row_start(&t.f.factors, i, _)
+    for i in range(t.lq.factors.rows):
+        row = row_start(&t.lq.factors, i, _)
         size = 0
         for j in range(columns):
             size = max(size, modulus(row[j]) / t.levels[j])
         size = _scale_for(size, t.scales[i]) if size else t.scales[i]
         scale_row(row, columns, size / t.scales[i])
         t.scales[i] = size
-    factor_pivoted(&t.f, t.rhs.rows, t.swaps, t.levels if uneven else NULL, 0, call, _)
-    for j in range(t.f.factors.rows):
+    factor_pivoted(&t.lq, t.rhs.rows, t.swaps, t.levels if uneven else NULL, 0, call, _)
+    for j in range(t.lq.factors.rows):
         t.levels[j] = min(t.levels[j] / unit, DBL_MAX) if t.levels[j] > 1e-290 else 0
 
 
@@ -163,12 +163,12 @@ cdef inline void update_triangle(
     Team* team, field* _,
 ) noexcept nogil:
     """Take in equations first..first + count."""
-    cdef Py_ssize_t n = t.f.factors.rows, columns = t.head + count, j
+    cdef Py_ssize_t n = t.lq.factors.rows, columns = t.head + count, j
     cdef double heaviest = 0, lightest = INFINITY
     cdef double* roots = t.roots if fetch_roots(e, first, count, t.roots) else NULL
     cdef bint stale = False
     settle(t)
-    t.f.factors.columns = t.rhs.columns = columns
+    t.lq.factors.columns = t.rhs.columns = columns
     if not _take_rows(t, e, first, count, roots, &stale, team.call, _):
         return
     for j in range(count):
@@ -184,8 +184,8 @@ cdef inline void update_triangle(
         if not (t.exact or e.levels):
             _raise_levels(t.levels + t.head, roots, count, n)
         _pivot(t, heaviest, uneven, team.call, _)
-    elif factor_lq(&t.f, team, 0, _):
-        apply_q(&t.rhs, &t.f, 1, backward=False, many=t.rhs.rows >= BLOCKED_RHS, team=team, _=_)
+    elif factor_lq(&t.lq, team, 0, _):
+        apply_q(&t.rhs, &t.lq, 1, backward=False, many=t.rhs.rows >= BLOCKED_RHS, team=team, _=_)
     if not (t.pivoted and uneven):
         for j in range(n):
             t.levels[j] = heaviest

@@ -22,20 +22,20 @@ cdef class Factors:
     def order(self):
         """The caller's row and column at each place, or None for a dense matrix."""
         cdef Py_ssize_t n = self.a.shape[0], k
-        if not self.factored.f.ordering:
+        if not self.factored.lq.ordering:
             return None
         return [[self.ordering.rows[k], self.ordering.columns[k]] for k in range(n)]
 
     def parts(self):
         """Views of the factors' arrays, by their names in a pickle."""
         cdef Factored* out = &self.factored
-        cdef Py_ssize_t n = out.f.factors.rows
-        factors = self._view(out.f.factors.data, out.f.factors.kind, n * out.f.factors.stride)
+        cdef Py_ssize_t n = out.lq.factors.rows
+        factors = self._view(out.lq.factors.data, out.lq.factors.kind, n * out.lq.factors.stride)
         return {
-            "factors": factors.reshape(n, out.f.factors.stride)[:, :n],
-            "pivots": self._view(out.f.beta, out.f.factors.kind, n),
-            "weights": self._view(out.f.tau, FLOAT64, n),
-            "first_norms": self._view(out.f.row_norms, FLOAT64, n),
+            "factors": factors.reshape(n, out.lq.factors.stride)[:, :n],
+            "pivots": self._view(out.lq.beta, out.lq.factors.kind, n),
+            "weights": self._view(out.lq.tau, FLOAT64, n),
+            "first_norms": self._view(out.lq.row_norms, FLOAT64, n),
             "row_scale": self._view(out.row_scale, FLOAT64, n),
             "column_scale": self._view(out.column_scale, FLOAT64, n),
         }
@@ -67,10 +67,10 @@ def blank_factors(np.ndarray a, double tol, double rcond, order=None):
     cdef Factors factors = _new_factors(a.shape[0], _kind(a))
     cdef Factored* out = &factors.factored
     cdef Py_ssize_t n = a.shape[0], j
-    memset(out.f.factors.data, 0, n * out.f.factors.stride * size_of(out.f.factors.kind))
+    memset(out.lq.factors.data, 0, n * out.lq.factors.stride * size_of(out.lq.factors.kind))
     fill_padded(out.row_scale, n, 1)
     fill_padded(out.column_scale, n, 1)
-    _copy_matrix(_source(a), out.f.factors.kind, factors.a.data)
+    _copy_matrix(_source(a), out.lq.factors.kind, factors.a.data)
     factors.tol = tol
     out.rcond = rcond
     if order is not None:
@@ -91,7 +91,7 @@ cdef int _retrace(Factors factors) except -1:
     sparse = dense.find_ordering(ordering, a, KEEP_ORDER, &memory, &crew.team)
     if sparse:
         ordering.singular = False
-        factors.factored.f.ordering = ordering
+        factors.factored.lq.ordering = ordering
     release(memory.block)
     _finish(&crew.call)
     if not memory.block:

@@ -14,12 +14,12 @@ cdef void _describe_default_fits(
 ) noexcept nogil:
     """With no option but a cut-off, which is NaN for NumPy's default."""
     clear_fit_options(q)
-    q.e = plain_equations(a, a)
+    q.equations = plain_equations(a, a)
     q.observations = m
     q.treatment = DROP_SUSPECTS if has_cutoff else WARN_OF_SUSPECTS
     if has_cutoff:
         q.cutoff = cutoff if cutoff == cutoff else max(m, n) * eps_of(FLOAT64)
-    _describe(&q.p, a, kind, goal, 0 if has_cutoff else default_fit_tol(m, n, eps_of(kind)))
+    _describe(&q.problem, a, kind, goal, 0 if has_cutoff else default_fit_tol(m, n, eps_of(kind)))
 
 
 cdef bint _describe_fits(
@@ -36,13 +36,13 @@ cdef bint _describe_fits(
         q.cutoffs = _reals(rcond, 1)
     elif rcond is None and tol is not None:
         q.treatment = KEEP_SUSPECTS
-        q.p.request.tol = _tolerance(tol, kind)
-    q.p.errors = <Errors>mode
-    return mode >= 0 and q.p.request.tol >= 0
+        q.problem.request.tol = _tolerance(tol, kind)
+    q.problem.errors = <Errors>mode
+    return mode >= 0 and q.problem.request.tol >= 0
 
 
 cdef void _work_on_fits(FitProblem* q, Call* call) noexcept nogil:
-    cdef int threads = _threads_for(work_of_fit(&q.p) * q.p.matrices.size)
+    cdef int threads = _threads_for(work_of_fit(&q.problem) * q.problem.matrices.size)
     fit_problem(q, threads, call)
 
 
@@ -52,15 +52,15 @@ cdef _run_fits(FitProblem* q, result):
     begin_call(&call)
     with nogil:
         _work_on_fits(q, &call)
-    latest_routes = q.p.routes
+    latest_routes = q.problem.routes
     _finish(&call)
-    if q.suspect.kind == NO_SUSPECT or q.p.warning.reason:
-        return _outcome(&q.p, result)
+    if q.suspect.kind == NO_SUSPECT or q.problem.warning.reason:
+        return _outcome(&q.problem, result)
     # Without the suspect the rank is lower, so its share of the largest bounds the unscaled rcond.
     warning = Diagnosis(
         _SUSPECTS[q.suspect.kind], q.suspect.system, q.suspect.size / q.suspect.largest,
         q.suspect.index, q.suspect.size)
-    return Outcome(result, _diagnosis(&q.p.failure), warning, q.p.overflowed)
+    return Outcome(result, _diagnosis(&q.problem.failure), warning, q.problem.overflowed)
 
 
 cdef char* _add_field(
@@ -78,25 +78,25 @@ cdef char* _add_field(
 
 cdef _fit(FitProblem* q, np.ndarray a, np.ndarray b, np.ndarray weights, bint report):
     """The list of the fields of an `LstsqResult`, or of a `FitReport`."""
-    cdef np.ndarray x = _new_solution(a, b, q.p.kind)
+    cdef np.ndarray x = _new_solution(a, b, q.problem.kind)
     if x is None:
         return None
-    cdef int stack = x.ndim - min(b.ndim, 2), real = _TYPE_CODES[not is_single(q.p.kind)]
-    cdef Py_ssize_t n = q.p.a.columns, rank = 0
+    cdef int stack = x.ndim - min(b.ndim, 2), real = _TYPE_CODES[not is_single(q.problem.kind)]
+    cdef Py_ssize_t n = q.problem.a.columns, rank = 0
     cdef double rcond = 0
     cdef FitReports reports
     cdef list fields = [x], further = [] if report else None
-    _add_rhs(&q.p, a, b, x, weights)
-    q.x_stride = q.p.k
-    q.residuals = _add_field(fields, x, stack, real, q.p.k)
+    _add_rhs(&q.problem, a, b, x, weights)
+    q.x_stride = q.problem.k
+    q.residuals = _add_field(fields, x, stack, real, q.problem.k)
     if weights is not None:
-        q.e.weights = _weights_row(weights)
+        q.equations.weights = _weights_row(weights)
     q.ranks = <Py_ssize_t*>_add_field(fields, x, stack, np.NPY_INTP) if stack else &rank
     q.rconds = <double*>_add_field(fields, x, stack, np.NPY_DOUBLE) if stack else &rcond
     if report:
         q.reports = &reports
         reports.degrees_of_freedom = <double*>_add_field(further, x, stack, np.NPY_DOUBLE)
-        reports.variances = _add_field(further, x, stack, real, q.p.k)
+        reports.variances = _add_field(further, x, stack, real, q.problem.k)
         reports.covariances = _add_field(further, x, stack, np.PyArray_TYPE(x), n, n)
         reports.standard_errors = _add_field(further, x, x.ndim, real)
         reports.dependent = _add_field(further, x, stack, np.NPY_BOOL, n)
@@ -105,9 +105,13 @@ cdef _fit(FitProblem* q, np.ndarray a, np.ndarray b, np.ndarray weights, bint re
         fields.append(rank)
         fields.append(rcond)
     if report:
-        fields.append(
-            np.PyArray_Cast(further[0], np.NPY_INTP) if stack else
-            float(further[0]) if q.e.scales else <Py_ssize_t>reports.degrees_of_freedom[0])
+        # The degrees of freedom are whole numbers, unless rows have faded in a triangle.
+        if stack:
+            fields.append(np.PyArray_Cast(further[0], np.NPY_INTP))
+        elif q.equations.scales:
+            fields.append(float(further[0]))
+        else:
+            fields.append(<Py_ssize_t>reports.degrees_of_freedom[0])
         fields.extend(further[1:])
     return outcome
 
@@ -154,9 +158,9 @@ cdef Operand _as_wide(Operand a) noexcept nogil:
 cdef void _add_identity(FitProblem* q, Py_ssize_t m, Py_ssize_t n) noexcept nogil:
     """The right-hand sides for the pseudoinverse of an m x n matrix."""
     q.transposed = m > n
-    q.p.k = min(m, n)
+    q.problem.k = min(m, n)
     q.x_stride = 1 if q.transposed else m
-    add_axis(&q.p.rhs, q.p.k, Offsets(a=0, b=1, x=m if q.transposed else 1, weights=0))
+    add_axis(&q.problem.rhs, q.problem.k, Offsets(a=0, b=1, x=m if q.transposed else 1, weights=0))
 
 
 def pinv(a, tol, rcond, errors, bint full_rank_only=False):
@@ -171,11 +175,11 @@ def pinv(a, tol, rcond, errors, bint full_rank_only=False):
     cdef FitProblem q
     if not _describe_fits(&q, _as_wide(matrix), kind, pinv_goal(m, n), tol, rcond, errors, m, n):
         return None
-    q.p.x = _add_field(result, matrices, stack, _TYPE_CODES[<int>kind], n, m)
+    q.problem.x = _add_field(result, matrices, stack, _TYPE_CODES[<int>kind], n, m)
     x = result[0]
     for axis in range(stack):
         add_axis(
-            &q.p.matrices, x.shape[axis],
+            &q.problem.matrices, x.shape[axis],
             Offsets(a=matrices.strides[axis], b=0, x=x.strides[axis] // size_of(kind), weights=0))
     _add_identity(&q, m, n)
     if full_rank_only:

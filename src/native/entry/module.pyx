@@ -65,7 +65,7 @@ from square.factors cimport guide_by_solution
 from square.lq cimport explicit_lq
 from square.policy cimport (
     DEFAULT_TOL, DOUBLE_DOUBLE_SIZE, FactorCondition, accepts_any_answer, has_vanished,
-    is_far_better, passes, rcond_floor, targets_for,
+    is_far_better, passes, rcond_floor, targets_for, with_factors,
 )
 from square.refinement cimport (
     ACCEPTABLE, Chunk, Refinement, Rhs, begin_refinement, has_stalled, no_answer, take_residuals,

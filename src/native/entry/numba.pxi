@@ -15,7 +15,7 @@ cdef int _fit_status(FitProblem* q) noexcept nogil:
     _begin_compiled_call(&call)
     _work_on_fits(q, &call)
     end_call(&call)
-    return _status_of(q.p.failure)
+    return _status_of(q.problem.failure)
 
 
 cdef int _numba_lstsq(
@@ -29,11 +29,11 @@ cdef int _numba_lstsq(
     cdef Py_ssize_t rank = 0
     cdef FitProblem q
     _describe_default_fits(&q, matrix, matrix.kind, goal, has_cutoff, cutoff, m, n)
-    q.p.b = rhs.data
-    q.p.b_stride = rhs.row_stride
-    q.p.x = x
-    q.p.k = q.x_stride = k
-    add_axis(&q.p.rhs, k, Offsets(a=0, b=rhs.column_stride, x=1, weights=0))
+    q.problem.b = rhs.data
+    q.problem.b_stride = rhs.row_stride
+    q.problem.x = x
+    q.problem.k = q.x_stride = k
+    add_axis(&q.problem.rhs, k, Offsets(a=0, b=rhs.column_stride, x=1, weights=0))
     q.residuals = residuals
     q.ranks = &rank
     q.rconds = rank_and_rcond + 1
@@ -49,7 +49,7 @@ cdef int _numba_pinv(
     cdef Operand matrix = _as_wide(_from_table(kind, a, m, n, a_row, a_column))
     cdef FitProblem q
     _describe_default_fits(&q, matrix, matrix.kind, pinv_goal(m, n), has_cutoff, cutoff, m, n)
-    q.p.x = x
+    q.problem.x = x
     _add_identity(&q, m, n)
     return _fit_status(&q)
 

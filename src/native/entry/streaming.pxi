@@ -92,7 +92,7 @@ cdef list _extended(Equations* stored, Equations* e, double forget, double age, 
     cdef Py_ssize_t n = stored.m.rows, nrhs = stored.rhs.rows
     cdef Kind kind = stored.m.kind
     cdef TSQR c
-    cdef Triangle* t = &c.t
+    cdef Triangle* t = &c.triangle
     cdef Call call
     cdef bint done
     begin_call(&call)
@@ -103,7 +103,7 @@ cdef list _extended(Equations* stored, Equations* e, double forget, double age, 
         if not done:
             raise memory_error(c.arena.used)
         return None if not (t.finite and is_finite_row(t.rss, nrhs)) else [
-            _copied(t.f.factors.data, kind, n + nrhs, n, t.f.factors.stride),
+            _copied(t.lq.factors.data, kind, n + nrhs, n, t.lq.factors.stride),
             _copied(t.scales, FLOAT64, 1, n + nrhs, 0)[0], _copied(t.rss, FLOAT64, 1, nrhs, 0)[0],
             _copied(t.levels, FLOAT64, 1, n, 0)[0]]
     finally:
@@ -138,7 +138,7 @@ def fit_triangle(triangle, bint single, double tol, bint forgetting, bint report
     _describe_fits(
         &q, _source(columns[:, :n]), with_precision(e.m.kind, single), UNREFINED, tol, None,
         "raise", n, n)
-    q.e = e
+    q.equations = e
     q.observations = triangle.observations
     q.forgetting = forgetting
     return _fit(&q, columns[:, :n], columns[:, n:], None, report)

@@ -40,8 +40,8 @@ ctypedef struct FitProgress:
 
 # A batch of right-hand sides.
 ctypedef struct FitRefinement:
-    Gradients g
-    Triangle* t
+    Gradients gradients
+    Triangle* triangle
     Team* team
     bint augmented
     FitProgress* progresses
@@ -58,26 +58,26 @@ ctypedef struct FitRefinement:
 cdef inline bint open_fit_refinement(FitRefinement* r, Fit* fit, Arena* arena) noexcept nogil:
     """Its triangle must be set. False as for `has_memory`."""
     cdef Kind kind = fit.x.kind
-    cdef Py_ssize_t nrhs = min(fit.x.rows, <Py_ssize_t>SWEEP_RHS), count = fit.e.m.columns
-    cdef Py_ssize_t other = fit.e.m.rows if fit.minimum_norm else count
-    r.augmented = fit.minimum_norm or r.t.pivoted
-    r.g.e = &fit.e
-    r.g.scales = r.t.scales
-    r.g.team.threads = fit.threads
-    r.g.team.call = fit.call
+    cdef Py_ssize_t nrhs = min(fit.x.rows, <Py_ssize_t>SWEEP_RHS), count = fit.equations.m.columns
+    cdef Py_ssize_t other = fit.equations.m.rows if fit.minimum_norm else count
+    r.augmented = fit.minimum_norm or r.triangle.pivoted
+    r.gradients.equations = &fit.equations
+    r.gradients.scales = r.triangle.scales
+    r.gradients.team.threads = fit.threads
+    r.gradients.team.call = fit.call
     while laying_out(arena):
-        dense.lay_out_gradients(&r.g, arena, nrhs, kind)
+        dense.lay_out_gradients(&r.gradients, arena, nrhs, kind)
         r.low = take_rows(arena, nrhs, fit.x.columns, kind)
         r.dropped = take_rows(arena, nrhs, fit.x.columns, kind)
         r.other = take_rows(arena, nrhs * r.augmented, other, kind)
         r.other_low = take_rows(arena, nrhs if fit.x_low.data else 0, other, kind)
-        r.g.rest = take_rows(arena, nrhs * r.augmented, count, kind)
+        r.gradients.rest = take_rows(arena, nrhs * r.augmented, count, kind)
         r.units = take_reals(arena, fit.x.columns)
     if not has_memory(fit, arena):
         return False
     fill_padded(r.units, fit.x.columns, 1)
     if not fit.minimum_norm:
-        memcpy(r.units, r.t.scales, fit.x.columns * sizeof(double))
+        memcpy(r.units, r.triangle.scales, fit.x.columns * sizeof(double))
     return True
 
 
@@ -87,9 +87,9 @@ cdef inline FitProgress new_fit_progress(bint going) noexcept nogil:
 
 cdef inline int load_target(Fit* fit, double* scales, Py_ssize_t rhs, Matrix g) noexcept nogil:
     """Fill the one row of g under the scales, over 2^shift. Returns the shift."""
-    cdef Py_ssize_t n = fit.e.m.rows, j
+    cdef Py_ssize_t n = fit.equations.m.rows, j
     cdef int shift = INT_MIN
-    dense.fetch_matrix(rows_from(fit.e.rhs, rhs), g)
+    dense.fetch_matrix(rows_from(fit.equations.rhs, rhs), g)
     for j in range(n):
         if get_entry(&g, 0, j) != 0:
             shift = max(shift, exponent_of(modulus(get_entry(&g, 0, j))) + exponent_of(scales[j]))
@@ -102,35 +102,35 @@ cdef inline int load_target(Fit* fit, double* scales, Py_ssize_t rhs, Matrix g) 
 
 cdef inline void _solve_seminormal(FitRefinement* r) noexcept nogil:
     """The gradients h become the corrections d with d L L^H = -h."""
-    cdef Matrix* h = &r.g.high
+    cdef Matrix* h = &r.gradients.high
     cdef Py_ssize_t i
-    dense.solve_l(h, &r.t.f, adjoint=False, many=False, team=r.team)
+    dense.solve_l(h, &r.triangle.lq, adjoint=False, many=False, team=r.team)
     for i in range(h.rows):
         dense.scale_row(row_of(h, i), -1)
         r.images[i] = dense.square_of(h, i, 0)
-    dense.solve_l(h, &r.t.f, adjoint=True, many=False, team=r.team)
+    dense.solve_l(h, &r.triangle.lq, adjoint=True, many=False, team=r.team)
 
 
 cdef inline void _solve_augmented(FitRefinement* r) noexcept nogil:
     """The gradients become the corrections to t, and `rest` those to the weighted v."""
-    cdef Triangle* t = r.t
-    cdef Matrix* h = &r.g.high
-    cdef Matrix* rest = &r.g.rest
+    cdef Triangle* t = r.triangle
+    cdef Matrix* h = &r.gradients.high
+    cdef Matrix* rest = &r.gradients.rest
     cdef Py_ssize_t n = h.columns, i, j
     cdef cdouble solved
     cdef bint many = h.rows >= BLOCKED_RHS
     if t.pivoted:
         swap_entries(h, t.swaps.rows, n, undo=False)
         swap_entries(rest, t.swaps.columns, n, undo=False)
-    dense.solve_l(h, &t.f, adjoint=False, many=False, team=r.team)
-    dense.apply_q(rest, &t.f, count=1, adjoint=False, many=many, team=r.team)
+    dense.solve_l(h, &t.lq, adjoint=False, many=False, team=r.team)
+    dense.apply_q(rest, &t.lq, count=1, adjoint=False, many=many, team=r.team)
     for i in range(h.rows):
         for j in range(n):
             solved = get_entry(h, i, j)
             set_entry(h, i, j, get_entry(rest, i, j) - solved)
             set_entry(rest, i, j, solved)
-    dense.solve_l(h, &t.f, adjoint=True, many=False, team=r.team)
-    dense.apply_q(rest, &t.f, count=1, adjoint=True, many=many, team=r.team)
+    dense.solve_l(h, &t.lq, adjoint=True, many=False, team=r.team)
+    dense.apply_q(rest, &t.lq, count=1, adjoint=True, many=many, team=r.team)
     if t.pivoted:
         swap_entries(h, t.swaps.rows, n, undo=True)
         swap_entries(rest, t.swaps.columns, n, undo=True)
@@ -150,14 +150,15 @@ cdef inline void _add_to_halves(double* high, double* low, double* d, Py_ssize_t
 
 cdef inline void _correct_other(FitRefinement* r, Fit* fit, Py_ssize_t i) noexcept nogil:
     cdef double* other = <double*>row_of(&r.other, i).data
-    cdef double* d = <double*>row_of(&r.g.high if fit.minimum_norm else &r.g.rest, i).data
+    cdef double* d = <double*>row_of(
+        &r.gradients.high if fit.minimum_norm else &r.gradients.rest, i).data
     cdef Py_ssize_t parts = parts_in(r.other.kind), j, part
     cdef double weight
     if r.other_low.rows:
         _add_to_halves(other, <double*>row_of(&r.other_low, i).data, d, r.other.columns * parts)
         return
     for j in range(r.other.columns):
-        weight = 1 if fit.minimum_norm else weight_of(&fit.e, j)
+        weight = 1 if fit.minimum_norm else weight_of(&fit.equations, j)
         if weight:
             for part in range(j * parts, (j + 1) * parts):
                 other[part] += d[part] * (1 / sqrt(weight))
@@ -165,13 +166,13 @@ cdef inline void _correct_other(FitRefinement* r, Fit* fit, Py_ssize_t i) noexce
 
 cdef inline void _find_gradients(FitRefinement* r, Fit* fit, Py_ssize_t first) noexcept nogil:
     cdef Py_ssize_t i
-    clear_rows(&r.g.high)
-    clear_rows(&r.g.rest)
+    clear_rows(&r.gradients.high)
+    clear_rows(&r.gradients.rest)
     for i in range(r.x.rows):
-        r.g.going[i] = is_going(&r.progresses[i].progress)
+        r.gradients.going[i] = is_going(&r.progresses[i].progress)
         if fit.minimum_norm:
-            load_target(fit, r.t.scales, first + i, some_rows(&r.g.high, i, 1))
-    dense.sweep_gradients(&r.g)
+            load_target(fit, r.triangle.scales, first + i, some_rows(&r.gradients.high, i, 1))
+    dense.sweep_gradients(&r.gradients)
 
 
 cdef inline void _start_other(FitRefinement* r, Fit* fit, Py_ssize_t first) noexcept nogil:
@@ -180,10 +181,10 @@ cdef inline void _start_other(FitRefinement* r, Fit* fit, Py_ssize_t first) noex
     clear_rows(&r.other)
     clear_rows(&r.other_low)
     if fit.minimum_norm:
-        clear_rows(&r.g.high)
-        clear_rows(&r.g.rest)
+        clear_rows(&r.gradients.high)
+        clear_rows(&r.gradients.rest)
         for i in range(r.x.rows):
-            dense.subtract_row(row_of(&r.g.rest, i), row_of(&r.x, i), 1)
+            dense.subtract_row(row_of(&r.gradients.rest, i), row_of(&r.x, i), 1)
     else:
         _find_gradients(r, fit, first)
     _solve_augmented(r)
@@ -195,7 +196,7 @@ cdef inline void _correct(
     FitRefinement* r, Fit* fit, Targets* targets, Py_ssize_t i,
 ) noexcept nogil:
     cdef FitProgress* c = r.progresses + i
-    cdef Row d = row_of(&r.g.rest if fit.minimum_norm else &r.g.high, i)
+    cdef Row d = row_of(&r.gradients.rest if fit.minimum_norm else &r.gradients.high, i)
     cdef double size = dense.largest_of(d)
     cdef double x_size = dense.largest_of(row_of(&r.x, i))
     if not dense.is_finite(d) or (
@@ -217,16 +218,16 @@ cdef inline void _correct(
 
 
 cdef inline bint correct_batch(FitRefinement* r, Fit* fit) noexcept nogil:
-    """One round, from the gradients in r.g. Returns whether any right-hand side is still going."""
-    cdef Targets targets = fit_targets(r.x.columns, fit.request.eps, fit.rcond)
+    """One round, from r.gradients. Returns whether any right-hand side is still going."""
+    cdef Targets targets = fit_targets(r.x.columns, fit.request.eps)
     cdef Row no_bounds = real_row(NULL, 0)
     cdef bint going = False
     cdef Py_ssize_t i
     for i in range(r.x.rows):
         if is_going(&r.progresses[i].progress):
             take_residual(
-                &r.progresses[i].progress, &targets, row_of(&r.g.high, i),
-                no_bounds if r.augmented else row_of(&r.g.bounds, i))
+                &r.progresses[i].progress, &targets, row_of(&r.gradients.high, i),
+                no_bounds if r.augmented else row_of(&r.gradients.bounds, i))
     if r.augmented:
         _solve_augmented(r)
     else:
@@ -246,7 +247,7 @@ cdef inline bint fit_has_stalled(
     if c.progress.state != NO_PROGRESS:
         return False
     # Without Q, heavy equations can hide the errors of light ones.
-    if not r.augmented and imbalance_of(r.t) > BADLY_SCALED:
+    if not r.augmented and imbalance_of(r.triangle) > BADLY_SCALED:
         return True
     # An answer of zero never settles. It is there once it is under the rounding of its data.
     cdef bint vanishes = final and c.last_correction <= 2 * request.eps
@@ -257,7 +258,7 @@ cdef inline bint refine_batch(
     FitRefinement* r, Fit* fit, Py_ssize_t first, Py_ssize_t count,
 ) noexcept nogil:
     """Refine the scaled answers that are still going, and their rss. False if one stalls."""
-    cdef Gradients* g = &r.g
+    cdef Gradients* g = &r.gradients
     cdef bint going = True, converged = True
     cdef Py_ssize_t i
     cdef double rest
@@ -282,7 +283,7 @@ cdef inline bint refine_batch(
         for i in range(count):
             if g.going[i] and not fit.minimum_norm:
                 rest = g.squares[i] - (0 if r.augmented else r.images[i])
-                r.t.rss[first + i] = rest if rest * RSS_NOISE > g.squares[i] else 0
+                r.triangle.rss[first + i] = rest if rest * RSS_NOISE > g.squares[i] else 0
         if not r.augmented:
             g.t_low = r.low
     for i in range(count):

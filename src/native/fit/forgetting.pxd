@@ -26,8 +26,8 @@ cdef inline void _fade(Triangle* t, double weight_root, double least_root) noexc
     the square of the second."""
     cdef double root = max(weight_root, least_root)
     cdef Py_ssize_t i
-    for i in range(t.f.factors.rows + t.rhs.rows):
-        dense.scale_row(start_of_row(&t.f.factors, i, t.head), root)
+    for i in range(t.lq.factors.rows + t.rhs.rows):
+        dense.scale_row(start_of_row(&t.lq.factors, i, t.head), root)
     dense.scale_row(real_row(t.levels, t.head), root)
     for i in range(t.rhs.rows):
         t.rss[i] *= weight_root * weight_root
@@ -54,18 +54,18 @@ cdef inline Py_ssize_t _look_back(Equations* e, double* lightest) noexcept nogil
 
 
 cdef inline void _drop_faded_unknowns(Triangle* t) noexcept nogil:
-    cdef Py_ssize_t n = t.f.factors.rows, i
+    cdef Py_ssize_t n = t.lq.factors.rows, i
     for i in range(n):
-        t.roots[i] = dense.largest_of(start_of_row(&t.f.factors, i, n)) / t.scales[i]
+        t.roots[i] = dense.largest_of(start_of_row(&t.lq.factors, i, n)) / t.scales[i]
     cdef double floor = FADED_SHARE * dense.largest_of(real_row(t.roots, n))
     for i in range(n):
         if t.roots[i] < floor < INFINITY:
-            clear_row(start_of_row(&t.f.factors, i, n))
+            clear_row(start_of_row(&t.lq.factors, i, n))
 
 
 cdef inline bint _add_fading(TSQR* c, Equations* e, double forget, double age) noexcept nogil:
-    cdef Triangle* t = &c.t
-    cdef Py_ssize_t n = t.f.factors.rows, count = e.m.columns, live, j
+    cdef Triangle* t = &c.triangle
+    cdef Py_ssize_t n = t.lq.factors.rows, count = e.m.columns, live, j
     cdef double lightest, heaviest, idle
     cdef bint done
     dense.span_of(t.levels, n, &lightest, &heaviest)
@@ -94,11 +94,11 @@ cdef inline bint extend_triangle(
 
     False if memory is short, or on an interruption. Either way c must be closed.
     """
-    cdef Triangle* t = &c.t
+    cdef Triangle* t = &c.triangle
     cdef Py_ssize_t n = e.m.rows, nrhs = e.rhs.rows
     if not open_tsqr(c, e, stored.m.kind, IN_PIECES, nrhs, threads, call):
         return False
-    dense.fetch_matrix(stored.m, t.f.factors)
+    dense.fetch_matrix(stored.m, t.lq.factors)
     dense.fetch_matrix(stored.rhs, t.rhs)
     memcpy(t.scales, stored.scales, (n + nrhs) * sizeof(double))
     memcpy(t.levels, stored.levels, n * sizeof(double))
@@ -111,12 +111,12 @@ cdef inline bint extend_triangle(
 
 cdef inline double _needed_tol(Fit* fit) noexcept nogil:
     cdef double lightest, heaviest, size, tol = 0
-    cdef Py_ssize_t n = fit.e.m.rows, rhs, j
-    dense.span_of(fit.e.levels, n, &lightest, &heaviest)
+    cdef Py_ssize_t n = fit.equations.m.rows, rhs, j
+    dense.span_of(fit.equations.levels, n, &lightest, &heaviest)
     for rhs in range(fit.x.rows):
         size = 0
         for j in range(n):
-            size = max(size, modulus(get_entry(&fit.x, rhs, j)) / fit.e.scales[j])
+            size = max(size, modulus(get_entry(&fit.x, rhs, j)) / fit.equations.scales[j])
         # The rank is judged with heavy equations scaled down, and x must be measured likewise.
         size *= lightest / heaviest if heaviest > BADLY_SCALED * lightest else 1
         tol = max(tol, forgetting_tol(sqrt(fit.residuals[rhs]), size))

@@ -30,7 +30,7 @@ from square.convergence cimport is_going
 
 # The factors of M. `unit` is its L with equations of one level and rows of unit length.
 ctypedef struct FitLQ:
-    TSQR c
+    TSQR tsqr
     LQ unit
     # The route that they were made for, once the arena has a block.
     FitRoute route
@@ -42,29 +42,29 @@ ctypedef struct FitLQ:
 
 
 cdef inline void open_fit_lq(FitLQ* f) noexcept nogil:
-    f.arena = f.c.arena = empty_arena()
+    f.arena = f.tsqr.arena = empty_arena()
 
 
 cdef inline void close_fit_lq(FitLQ* f) noexcept nogil:
-    close_tsqr(&f.c)
+    close_tsqr(&f.tsqr)
     release(f.arena.block)
     f.arena = empty_arena()
 
 
 cdef inline void copy_row_of_l(Triangle* t, Py_ssize_t i, Matrix* out) noexcept nogil:
     clear_row(start_of_row(out, i, out.stride))
-    memcpy(row_of(out, i).data, row_of(&t.f.factors, i).data, i * size_of(out.kind))
-    set_entry(out, i, i, get_beta(&t.f, i))
+    memcpy(row_of(out, i).data, row_of(&t.lq.factors, i).data, i * size_of(out.kind))
+    set_entry(out, i, i, get_beta(&t.lq, i))
 
 
 cdef inline void _make_unit(FitLQ* f) noexcept nogil:
-    cdef Triangle* t = &f.c.t
+    cdef Triangle* t = &f.tsqr.triangle
     cdef Py_ssize_t i, j
     cdef Matrix* unit = &f.unit.factors
     cdef double norm, lift
     cdef Row row
-    for i in range(t.f.factors.rows):
-        if i % 256 == 255 and interrupted(f.c.team.call):
+    for i in range(t.lq.factors.rows):
+        if i % 256 == 255 and interrupted(f.tsqr.team.call):
             return
         copy_row_of_l(t, i, unit)
         if t.pivoted:
@@ -85,7 +85,7 @@ cdef inline bint factor_fit(FitLQ* f, Fit* fit, FitRoute route) noexcept nogil:
     False if the fit has failed, or the call is interrupted.
     """
     cdef Kind kind = fit.x.kind
-    cdef Equations e = fit.e
+    cdef Equations e = fit.equations
     cdef Py_ssize_t n = e.m.rows, count = e.m.columns
     if f.arena.block and f.route == route:
         return True
@@ -100,14 +100,15 @@ cdef inline bint factor_fit(FitLQ* f, Fit* fit, FitRoute route) noexcept nogil:
         f.unit = take_lq(&f.arena, n, n, n, kind)
         f.vector = take_rows(&f.arena, 1, n, kind).data
         f.shifts = <int*>take(&f.arena, (fit.x.rows if fit.minimum_norm else n) * sizeof(int))
-    open_tsqr(&f.c, &e, kind, AT_ONCE if keeps_q else IN_PIECES, fit.x.rows, fit.threads, fit.call)
-    if not (has_memory(fit, &f.arena) and has_memory(fit, &f.c.arena)):
+    open_tsqr(
+        &f.tsqr, &e, kind, AT_ONCE if keeps_q else IN_PIECES, fit.x.rows, fit.threads, fit.call)
+    if not (has_memory(fit, &f.arena) and has_memory(fit, &f.tsqr.arena)):
         return False
-    f.c.t.exact = fit.exact
-    if not add_equations(&f.c, &e, ALWAYS if route == PIVOTED else NEVER):
-        fit.failure = out_of_memory(MAX_SHARES * f.c.arena.used)
+    f.tsqr.triangle.exact = fit.exact
+    if not add_equations(&f.tsqr, &e, ALWAYS if route == PIVOTED else NEVER):
+        fit.failure = out_of_memory(MAX_SHARES * f.tsqr.arena.used)
         return False
-    if not f.c.t.finite:
+    if not f.tsqr.triangle.finite:
         fit.failure = failure_of(NOT_FINITE, NAN)
         return False
     _make_unit(f)
@@ -119,12 +120,12 @@ cdef inline bint factor_fit(FitLQ* f, Fit* fit, FitRoute route) noexcept nogil:
 
 cdef inline void invert_l(FitLQ* f, Matrix* out) noexcept nogil:
     """Fill n rows with the inverse of L, in the caller's order and units."""
-    cdef Triangle* t = &f.c.t
-    cdef Py_ssize_t n = t.f.factors.rows, i, j
+    cdef Triangle* t = &f.tsqr.triangle
+    cdef Py_ssize_t n = t.lq.factors.rows, i, j
     clear_rows(out)
     for i in range(n):
         set_entry(out, i, i, 1)
-    dense.solve_l(out, &t.f, adjoint=True, many=n > UNBLOCKED_ROWS, team=&f.c.team)
+    dense.solve_l(out, &t.lq, adjoint=True, many=n > UNBLOCKED_ROWS, team=&f.tsqr.team)
     if t.pivoted:
         swap_entries(out, t.swaps.rows, n, undo=True)
     for i in range(n):
@@ -134,7 +135,7 @@ cdef inline void invert_l(FitLQ* f, Matrix* out) noexcept nogil:
 
 cdef inline void load_targets(FitLQ* f, Fit* fit, double* scales) noexcept nogil:
     """Put in x what L is to be solved with."""
-    cdef Triangle* t = &f.c.t
+    cdef Triangle* t = &f.tsqr.triangle
     cdef Py_ssize_t rhs
     clear_rows(&fit.x)
     for rhs in range(fit.x.rows):
@@ -148,23 +149,23 @@ cdef inline void load_targets(FitLQ* f, Fit* fit, double* scales) noexcept nogil
 
 cdef inline void substitute(FitLQ* f, Fit* fit) noexcept nogil:
     """Fill x with the first answers, scaled."""
-    cdef Triangle* t = &f.c.t
-    cdef Py_ssize_t n = t.f.factors.rows
+    cdef Triangle* t = &f.tsqr.triangle
+    cdef Py_ssize_t n = t.lq.factors.rows
     cdef bint many = fit.x.rows >= BLOCKED_RHS
     load_targets(f, fit, t.scales)
     if fit.minimum_norm and t.pivoted:
         swap_entries(&fit.x, t.swaps.rows, n, undo=False)
-    dense.solve_l(&fit.x, &t.f, adjoint=not fit.minimum_norm, many=many, team=&f.c.team)
+    dense.solve_l(&fit.x, &t.lq, adjoint=not fit.minimum_norm, many=many, team=&f.tsqr.team)
     if fit.minimum_norm:
-        dense.apply_q(&fit.x, &t.f, count=1, adjoint=True, many=many, team=&f.c.team)
+        dense.apply_q(&fit.x, &t.lq, count=1, adjoint=True, many=many, team=&f.tsqr.team)
     if t.pivoted:
         swap_entries(&fit.x, t.swaps.columns if fit.minimum_norm else t.swaps.rows, n, undo=True)
 
 
 cdef inline void unscale(FitLQ* f, Fit* fit, double* scales) noexcept nogil:
     """Bring x and the residuals to the caller's units, from rows of M under these scales."""
-    cdef Triangle* t = &f.c.t
-    cdef Py_ssize_t n = t.f.factors.rows, rhs, j
+    cdef Triangle* t = &f.tsqr.triangle
+    cdef Py_ssize_t n = t.lq.factors.rows, rhs, j
     cdef Py_ssize_t parts = parts_in(fit.x.kind)
     cdef int shift
     cdef double* x
@@ -202,7 +203,7 @@ cdef inline bint _is_refined(Triangle* t, Fit* fit, Py_ssize_t rhs) noexcept nog
     cdef Row x = row_of(&fit.x, rhs)
     cdef double rss = 0 if fit.minimum_norm else t.rss[rhs]
     cdef double size = dense.largest_of(x)
-    cdef bint nearly_exact = is_nearly_exact(rss, fit.e.m.columns, size)
+    cdef bint nearly_exact = is_nearly_exact(rss, fit.equations.m.columns, size)
     cdef bint nearly_real = is_nearly_real(_largest_imaginary_part(x), size)
     if rss != rss or not refines_fit(fit, imbalance_of(t), nearly_exact, nearly_real):
         return False
@@ -216,14 +217,14 @@ cdef inline bint refine_fit(FitLQ* f, Fit* fit) noexcept nogil:
     cdef bint converged = True, wanted
     cdef FitRefinement r
     cdef FitProgress progresses[SWEEP_RHS]
-    r.t = &f.c.t
-    r.team = &f.c.team
+    r.triangle = &f.tsqr.triangle
+    r.team = &f.tsqr.team
     r.progresses = &progresses[0]
     while first < fit.x.rows:
         count = min(fit.x.rows - first, <Py_ssize_t>SWEEP_RHS)
         wanted = False
         for i in range(count):
-            progresses[i] = new_fit_progress(_is_refined(r.t, fit, first + i))
+            progresses[i] = new_fit_progress(_is_refined(r.triangle, fit, first + i))
             wanted |= is_going(&progresses[i].progress)
         if wanted:
             if arena.block and interrupted(fit.call):

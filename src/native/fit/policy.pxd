@@ -11,7 +11,7 @@ from layout.request cimport (
     BACKWARD, EXTRA, LAST_BIT, SMALL, UNREFINED, Goal, Request, Targets, default_goal,
 )
 from machine.tuning cimport MANY_RHS, SERIES_COLUMNS, SERIES_ENTRIES, SERIES_RHS, SERIES_ROWS
-from square.policy cimport FactorCondition, targets_for
+from square.policy cimport targets_for
 
 # How a fit is factored. One that stalls on either of the first two routes goes on to the last.
 cdef enum FitRoute:
@@ -90,7 +90,7 @@ cdef inline double tolerated_imbalance(Request* request, bint minimum_norm) noex
 
 
 cdef inline bint lacks_rank(Fit* fit) noexcept nogil:
-    return fit.rcond < fit.request.tol or fit.rcond == 0 or fit.most_rank < fit.e.m.rows
+    return fit.rcond < fit.request.tol or fit.rcond == 0 or fit.most_rank < fit.equations.m.rows
 
 
 cdef inline double least_pivot(double best_elsewhere) noexcept nogil:
@@ -113,13 +113,14 @@ cdef inline bint may_have_lost_digits(double rcond, double imbalance) noexcept n
 
 cdef inline bint _may_be_series(Fit* fit) noexcept nogil:
     """A series gets the last bit of its largest term, which is not enough for EXTRA."""
-    return fit.results.q != NULL and fit.request.goal != EXTRA and not (
-        fit.minimum_norm or fit.e.weights.data or fit.e.scales)
+    return (
+        fit.results.fits != NULL and fit.request.goal != EXTRA
+        and not (fit.minimum_norm or fit.equations.weights.data or fit.equations.scales))
 
 
 cdef inline bint _has_very_many_sides(Fit* fit) noexcept nogil:
     """So many that it costs next to nothing to factor the matrix once more."""
-    return fit.x.rows >= SERIES_RHS * (fit.e.m.rows + 4)
+    return fit.x.rows >= SERIES_RHS * (fit.equations.m.rows + 4)
 
 
 cdef inline double _series_rcond_floor(double equations, double imbalance) noexcept nogil:
@@ -136,7 +137,7 @@ cdef inline double _series_rcond_floor(double equations, double imbalance) noexc
 
 
 cdef inline bint _suits_series(Fit* fit, double imbalance) noexcept nogil:
-    cdef Py_ssize_t n = fit.e.m.rows, m = fit.e.m.columns
+    cdef Py_ssize_t n = fit.equations.m.rows, m = fit.equations.m.columns
     if not _may_be_series(fit) or fit.rcond < _series_rcond_floor(m, imbalance):
         return False
     # It beats refining a few times n right-hand sides; and on a small matrix, even plain solves.
@@ -233,12 +234,10 @@ cdef inline double seminormal_rcond(double rcond, double size, double image) noe
     return rcond * fmin(rcond * size / image, 1.0)
 
 
-cdef inline Targets fit_targets(Py_ssize_t n, double eps, double rcond) noexcept nogil:
-    """A fit that is refined at all is refined to the last bit, on equations with rcond squared."""
+cdef inline Targets fit_targets(Py_ssize_t n, double eps) noexcept nogil:
+    """A fit that is refined at all is refined to the last bit."""
     cdef Request request = Request(goal=EXTRA, n=n, eps=eps, tol=0)
-    cdef FactorCondition factors = FactorCondition(
-        rcond=rcond * rcond, single=False, scaled_by_solution=False, fills_zeros=True)
-    return targets_for(&request, factors)
+    return targets_for(&request)
 
 
 cdef inline bint is_diverging(

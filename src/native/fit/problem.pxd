@@ -12,7 +12,7 @@ from machine.arena cimport Arena
 from machine.team cimport Call
 
 ctypedef struct Fit:
-    Equations e
+    Equations equations
     # Whether to find the shortest x with x M^H = b^H, or else the x that brings x M closest to b^H.
     bint minimum_norm
     Request request
@@ -50,7 +50,7 @@ cdef inline Fit new_fit(
     """For least squares, with no option."""
     cdef Fit fit
     memset(&fit, 0, sizeof(fit))
-    fit.e = e
+    fit.equations = e
     fit.request = request
     fit.most_rank = e.m.rows
     fit.threads = threads
@@ -66,7 +66,7 @@ cdef inline bint has_answer(Fit* fit) noexcept nogil:
 
 cdef inline bint is_stored(Fit* fit, Py_ssize_t rhs) noexcept nogil:
     """Whether this answer is in the caller's arrays already, and so not in x."""
-    return fit.results.q != NULL and fit.results.stored[rhs]
+    return fit.results.fits != NULL and fit.results.stored[rhs]
 
 
 cdef inline bint has_memory(Fit* fit, Arena* arena) noexcept nogil:

@@ -19,7 +19,7 @@ from machine.scalar cimport Kind, size_of, widened
 from machine.team cimport Call, release
 
 ctypedef struct ReportParts:
-    Problem* p
+    Problem* problem
     Py_ssize_t rank
     # With the weights and the tolerance of the matrix, and no equations.
     Fit blank
@@ -32,8 +32,8 @@ ctypedef struct ReportParts:
 
 
 cdef inline void _lay_out_reporting(ReportParts* r, Arena* arena) noexcept nogil:
-    cdef Kind kind = widened(r.p.kind)
-    cdef Py_ssize_t m = r.p.a.rows, n = r.p.a.columns, sides = m if m < n else 0
+    cdef Kind kind = widened(r.problem.kind)
+    cdef Py_ssize_t m = r.problem.a.rows, n = r.problem.a.columns, sides = m if m < n else 0
     r.covariance = take_rows(arena, n, n, kind)
     r.root = take_rows(arena, min(m, n), n, kind)
     r.dependent = take(arena, n)
@@ -44,7 +44,7 @@ cdef inline void _lay_out_reporting(ReportParts* r, Arena* arena) noexcept nogil
 cdef inline bint _has_rank(ReportParts* r, Fit* fit) noexcept nogil:
     """Whether a fit has an answer of the reported rank. If memory was short, the call fails."""
     if fit.failure.reason == NO_MEMORY:
-        record(r.p, fit.failure)
+        record(r.problem, fit.failure)
     return has_answer(fit) and fit.rank == r.rank
 
 
@@ -52,8 +52,8 @@ cdef inline void _factor_columns(ReportParts* r, Operand a) noexcept nogil:
     """Find the dependent columns; and the root, unless the matrix is wide."""
     cdef Fit fit = r.blank
     cdef bint wide = a.rows < a.columns
-    fit.e.m = fit.e.rhs = adjoint_of(a)
-    fit.e.rhs.rows = 0
+    fit.equations.m = fit.equations.rhs = adjoint_of(a)
+    fit.equations.rhs.rows = 0
     # x has no rows, but even to clear none takes an address.
     fit.x = some_rows(&r.root, 0, 0)
     fit.most_rank = r.rank
@@ -78,7 +78,7 @@ cdef inline void _invert_wide(ReportParts* r, Operand weighted) noexcept nogil:
     clear_rows(&r.identity)
     for i in range(weighted.rows):
         set_entry(&r.identity, i, i, 1)
-    fit.e = plain_equations(weighted, rows_as_operand(&r.identity, 0, weighted.rows))
+    fit.equations = plain_equations(weighted, rows_as_operand(&r.identity, 0, weighted.rows))
     fit.minimum_norm = True
     fit.x = r.root
     fit.residuals = r.residuals
@@ -97,25 +97,25 @@ cdef inline void _find_parts(ReportParts* r, Operand a, StagedFit* done) noexcep
         return
     _factor_columns(r, a)
     if a.rows < a.columns:
-        _invert_wide(r, done.fit.e.m if done else a)
+        _invert_wide(r, done.fit.equations.m if done else a)
 
 
 cdef inline void report_on_matrix(
     FitProblem* q, Offsets at, StagedFit* done, int threads, Call* call,
 ) noexcept nogil:
     """For a matrix whose figures are stored. `done` is NULL if the lanes have fitted it."""
-    cdef Py_ssize_t n = q.p.a.columns, size = size_of(widened(q.p.kind)), i, j
+    cdef Py_ssize_t n = q.problem.a.columns, size = size_of(widened(q.problem.kind)), i, j
     cdef Arena arena = empty_arena()
-    cdef Operand a = q.p.a
+    cdef Operand a = q.problem.a
     cdef ReportParts r
     a.data += at.a
-    r.p = &q.p
-    r.rank = q.ranks[system_at(&q.p, at.x)]
+    r.problem = &q.problem
+    r.rank = q.ranks[system_at(&q.problem, at.x)]
     r.blank = new_fit_at(q, at, threads, call)
     while laying_out(&arena):
         _lay_out_reporting(&r, &arena)
     if not arena.block:
-        record(&q.p, out_of_memory(arena.used))
+        record(&q.problem, out_of_memory(arena.used))
         return
     _find_parts(&r, done.a if done else a, done)
     clear_rows(&r.covariance)

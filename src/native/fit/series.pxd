@@ -23,8 +23,8 @@ from machine.team cimport release
 
 cdef inline void _lay_out_series(Series* s, Fit* fit, Arena* arena) noexcept nogil:
     cdef Kind kind = fit.x.kind
-    cdef Py_ssize_t n = fit.e.m.rows, m = fit.e.m.columns, nrhs = fit.x.rows
-    s.b = adjoint_of(fit.e.rhs)
+    cdef Py_ssize_t n = fit.equations.m.rows, m = fit.equations.m.columns, nrhs = fit.x.rows
+    s.b = adjoint_of(fit.equations.rhs)
     s.x = fit.x
     s.results = fit.results
     s.rcond = fit.rcond
@@ -43,17 +43,17 @@ cdef inline void _lay_out_series(Series* s, Fit* fit, Arena* arena) noexcept nog
 
 cdef inline bint _invert(Series* s, FitLQ* f, Fit* fit, Matrix diagonal) noexcept nogil:
     """Fill in the scaled M and its pseudoinverse, whose rows are minimum-norm solutions."""
-    cdef Py_ssize_t n = fit.e.m.rows, j
+    cdef Py_ssize_t n = fit.equations.m.rows, j
     cdef Fit rows = new_fit(
-        plain_equations(fit.e.m, rows_as_operand(&diagonal, 0, n)),
+        plain_equations(fit.equations.m, rows_as_operand(&diagonal, 0, n)),
         Request(goal=EXTRA, n=n, eps=DBL_EPSILON, tol=0), s.inverse, s.rss, fit.threads, fit.call)
     rows.minimum_norm = True
     rows.rcond = fit.rcond
     rows.x_low = s.inverse_low
     clear_rows(&diagonal)
-    dense.fetch_matrix(fit.e.m, s.m)
+    dense.fetch_matrix(fit.equations.m, s.m)
     for j in range(n):
-        s.scales[j] = f.c.t.scales[j]
+        s.scales[j] = f.tsqr.triangle.scales[j]
         set_entry(&diagonal, j, j, 1 / s.scales[j])
         dense.scale_row(row_of(&s.m, j), s.scales[j])
     substitute(f, &rows)
@@ -62,12 +62,12 @@ cdef inline bint _invert(Series* s, FitLQ* f, Fit* fit, Matrix diagonal) noexcep
 
 cdef inline bint _finish_doubtful(Series* s, FitLQ* f, Fit* fit) noexcept nogil:
     """Those that the kernel has left go on as in any fit of full rank. False on a stall."""
-    cdef Triangle alone = f.c.t
-    f.c.t.scales = s.scales
-    f.c.t.rss = s.rss
+    cdef Triangle alone = f.tsqr.triangle
+    f.tsqr.triangle.scales = s.scales
+    f.tsqr.triangle.rss = s.rss
     cdef bint converged = refine_fit(f, fit)
     unscale(f, fit, s.scales)
-    f.c.t = alone
+    f.tsqr.triangle = alone
     return converged
 
 
@@ -78,7 +78,7 @@ cdef inline bint fit_series(FitLQ* f, Fit* fit) noexcept nogil:
     cdef Matrix diagonal
     while laying_out(&arena):
         _lay_out_series(&s, fit, &arena)
-        diagonal = take_rows(&arena, fit.e.m.rows, fit.e.m.rows, fit.x.kind)
+        diagonal = take_rows(&arena, fit.equations.m.rows, fit.equations.m.rows, fit.x.kind)
     cdef bint done = arena.block != NULL and _invert(&s, f, fit, diagonal)
     if done:
         fit.routes |= VIA_SERIES

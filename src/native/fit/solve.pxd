@@ -54,9 +54,9 @@ ctypedef struct RankFactors:
 
 cdef inline void _lay_out_split(RankFactors* s, Arena* arena, Fit* fit) noexcept nogil:
     cdef Kind kind = fit.x.kind
-    cdef Py_ssize_t n = fit.e.m.rows, k = fit.x.rows
+    cdef Py_ssize_t n = fit.equations.m.rows, k = fit.x.rows
     lay_out_subset(&s.subset, arena, n, kind)
-    s.rows = take_rows(arena, n + k * (not fit.minimum_norm), max(fit.e.m.columns, n), kind)
+    s.rows = take_rows(arena, n + k * (not fit.minimum_norm), max(fit.equations.m.columns, n), kind)
     s.scales = take_reals(arena, n + k)
     s.coefficients = take_rows(arena, n + k, n, kind)
     s.residuals = take_reals(arena, n + k)
@@ -231,8 +231,8 @@ cdef inline Fit _fit_by_subset(RankFactors* s, Fit* fit, Equations* e, Goal goal
 
 
 cdef inline void _fit_split(RankFactors* s, Fit* fit, FitLQ* f) noexcept nogil:
-    cdef Triangle* t = &f.c.t
-    cdef Py_ssize_t n = fit.e.m.rows, k = fit.x.rows
+    cdef Triangle* t = &f.tsqr.triangle
+    cdef Py_ssize_t n = fit.equations.m.rows, k = fit.x.rows
     choose_rows(&s.subset, f, fit.request.tol, fit.most_rank)
     cdef Py_ssize_t rank = s.subset.rank
     if fit.dependent:
@@ -242,7 +242,7 @@ cdef inline void _fit_split(RankFactors* s, Fit* fit, FitLQ* f) noexcept nogil:
     cdef bint uneven = t.pivoted or is_badly_scaled(t.scales, n, BADLY_SCALED)
     cdef bint refined = refines_split(fit.request.goal, s.subset.rcond, s.subset.miss, uneven)
     cdef Goal goal = LAST_BIT if refined else UNREFINED
-    cdef Equations e = fit.e if refined or t.pivoted else equations_of(t)
+    cdef Equations e = fit.equations if refined or t.pivoted else equations_of(t)
     _gather_rows(s, &e)
     cdef Fit part = _fit_by_subset(s, fit, &e, EXTRA if refined else UNREFINED)
     memset(s.residuals, 0, (n + k) * sizeof(double))
@@ -286,18 +286,18 @@ cdef inline void _finish_wide(
     cdef Py_ssize_t n = s.g.rows, rank = fit.rank, rhs
     _express(s, t.scales, coefficient_rounding())
     s.trial.columns = rank
-    cdef Equations e = _with_g(s, fit.e.rhs)
+    cdef Equations e = _with_g(s, fit.equations.rhs)
     cdef Fit part = _part_of(fit, e, goal, s.trial, fit.residuals, minimum_norm=False)
     if not rank:
         s.coefficients.columns = n
         for rhs in range(fit.x.rows):
-            dense.fetch_matrix(rows_from(fit.e.rhs, rhs), some_rows(&s.coefficients, 0, 1))
+            dense.fetch_matrix(rows_from(fit.equations.rhs, rhs), some_rows(&s.coefficients, 0, 1))
             fit.residuals[rhs] = dense.square_of(&s.coefficients, 0, 0)
             if not dense.is_finite(row_of(&s.coefficients, 0)):
                 set_entry(&fit.x, rhs, 0, NAN)
     elif _fit_part(fit, &part):
         if from_triangle:
-            _gather_rows(s, &fit.e)
+            _gather_rows(s, &fit.equations)
         e = plain_equations(
             rows_as_operand(&s.rows, 0, rank), rows_as_operand(&s.trial, 0, fit.x.rows))
         part = _part_of(fit, e, goal, fit.x, s.residuals, minimum_norm=True)
@@ -318,8 +318,9 @@ cdef inline void _fit_rank_deficient(FitLQ* f, Fit* fit) noexcept nogil:
 cdef inline void _find_root(FitLQ* f, Fit* fit) noexcept nogil:
     """For a fit of full rank. Refinement has made up for unpivoted factors only in x."""
     cdef double rcond = fit.rcond
-    cdef bint rough = imbalance_of(&f.c.t) > BADLY_SCALED and rcond < covariance_rcond_floor()
-    if fit.root.data and (f.c.t.pivoted or not rough or factor_fit(f, fit, PIVOTED)):
+    cdef bint rough = (
+        imbalance_of(&f.tsqr.triangle) > BADLY_SCALED and rcond < covariance_rcond_floor())
+    if fit.root.data and (f.tsqr.triangle.pivoted or not rough or factor_fit(f, fit, PIVOTED)):
         invert_l(f, &fit.root)
     fit.rcond = rcond
 
@@ -332,7 +333,7 @@ cdef inline bint _fit_full_rank(FitLQ* f, Fit* fit) noexcept nogil:
             return False
         if fit.request.goal == EXTRA:
             fit.failure = failure_of(STALLED, fit.rcond)
-    unscale(f, fit, f.c.t.scales)
+    unscale(f, fit, f.tsqr.triangle.scales)
     return True
 
 
@@ -349,18 +350,19 @@ cdef inline bint _fit_factored(FitLQ* f, Fit* fit) noexcept nogil:
 
 cdef inline void _measure_sizes(Triangle* t, Fit* fit) noexcept nogil:
     """From unpivoted factors. Those of full rank also bound the smallest singular value."""
-    cdef double row = 1 / dense.largest_of(real_row(t.scales, fit.e.m.rows))
+    cdef double row = 1 / dense.largest_of(real_row(t.scales, fit.equations.m.rows))
     fit.largest = t.heaviest
     fit.rank_floor = min(row, t.lightest)
     if not lacks_rank(fit):
-        fit.rank_floor = max(fit.rank_floor, harmless_share(fit.e.m.columns) * fit.rcond * row)
+        fit.rank_floor = max(
+            fit.rank_floor, harmless_share(fit.equations.m.columns) * fit.rcond * row)
 
 
 cdef inline void _factor_and_fit(FitLQ* f, Fit* fit) noexcept nogil:
     if not factor_fit(f, fit, likely_route(fit)):
         return
-    cdef FitRoute route = fit_route(fit, imbalance_of(&f.c.t))
-    _measure_sizes(&f.c.t, fit)
+    cdef FitRoute route = fit_route(fit, imbalance_of(&f.tsqr.triangle))
+    _measure_sizes(&f.tsqr.triangle, fit)
     if fit.singular_values:
         find_singular_values(f, fit)
     cdef bint doubtful = may_be_cut(f, fit)
@@ -378,12 +380,12 @@ cdef inline void fit_any(Fit* fit) noexcept nogil:
     """Fill in the results, or set the failure: STALLED if there is an answer all the same."""
     cdef FitLQ f
     open_fit_lq(&f)
-    fit.rank = fit.root.rows = fit.e.m.rows
+    fit.rank = fit.root.rows = fit.equations.m.rows
     fit.rcond = NAN
     fit.failure.reason = NO_FAILURE
     if fit.dependent:
         memset(fit.dependent, False, fit.rank)
-    if fit.results.q:
+    if fit.results.fits:
         memset(fit.results.stored, False, fit.x.rows)
     _factor_and_fit(&f, fit)
     close_fit_lq(&f)

@@ -27,7 +27,7 @@ from machine.tuning cimport (
 from square.inverse cimport symmetrize_all
 
 ctypedef struct FitTasks:
-    FitProblem* q
+    FitProblem* fits
     Team team
     bint batched
     Py_ssize_t per_task, mask_bytes
@@ -42,12 +42,13 @@ cdef inline double work_of_fit(Problem* p) noexcept nogil:
 
 
 cdef inline bint _suits_batched(FitProblem* q) noexcept nogil:
-    cdef Problem* p = &q.p
+    cdef Problem* p = &q.problem
     cdef double size = <double>p.a.rows * p.a.columns
-    if q.e.scales or q.singular_values:
+    if q.equations.scales or q.singular_values:
         return False
-    if min(p.a.rows, p.a.columns) > BATCHED_ALONE or p.rhs.size >= MANY_RHS or (
-        p.a.rows < p.a.columns and q.e.weights.data
+    if (
+        min(p.a.rows, p.a.columns) > BATCHED_ALONE or p.rhs.size >= MANY_RHS
+        or (p.a.rows < p.a.columns and q.equations.weights.data)
     ):
         return False
     return size * p.rhs.size <= BATCHED_FIT_ALONE or (
@@ -72,45 +73,45 @@ cdef inline void _fit_matrix(FitProblem* q, Offsets at, int threads, Call* call)
         store_staged(&s)
         if q.reports:
             report_on_matrix(q, at, &s, threads, call)
-    lock(&q.p.failure_lock)
-    q.p.routes |= s.fit.routes
-    unlock(&q.p.failure_lock)
+    lock(&q.problem.failure_lock)
+    q.problem.routes |= s.fit.routes
+    unlock(&q.problem.failure_lock)
     close_suspects(&suspects)
     release(s.arena.block)
 
 
 cdef inline void _fit_task(void* data, Py_ssize_t index, int thread) noexcept nogil:
-    cdef FitTasks* plan = <FitTasks*>data
-    cdef Problem* p = &plan.q.p
-    cdef Py_ssize_t first = index * plan.per_task, item
-    cdef Py_ssize_t last = min(first + plan.per_task, p.matrices.size)
-    cdef char* memory = private_memory(&plan.team, thread)
+    cdef FitTasks* tasks = <FitTasks*>data
+    cdef Problem* p = &tasks.fits.problem
+    cdef Py_ssize_t first = index * tasks.per_task, item
+    cdef Py_ssize_t last = min(first + tasks.per_task, p.matrices.size)
+    cdef char* memory = private_memory(&tasks.team, thread)
     cdef int left
     cdef Offsets at
     cdef Operand a = p.a
     cdef Py_ssize_t m = a.rows, n = a.columns
-    cdef FitSlice share = FitSlice(
-        first, last, scratch=memory + plan.mask_bytes, left=memory,
+    cdef FitSlice job = FitSlice(
+        first, last, scratch=memory + tasks.mask_bytes, left=memory,
         rcond_floor=batched_rcond_floor(&p.request),
         imbalance=tolerated_imbalance(&p.request, p.a.rows < p.a.columns),
         report_rcond_floor=covariance_rcond_floor(), suspect_size=SUSPECT_SIZE,
         suspect_share=suspect_share(m, n) * norm_per_entry(m, n),
         harmless_share=harmless_share(max(m, n)),
-        targets=fit_targets(min(p.a.rows, p.a.columns), p.request.eps, rcond=1))
+        targets=fit_targets(min(p.a.rows, p.a.columns), p.request.eps))
     cdef bint inverts = not p.b and p.a.rows == p.a.columns
     if index and is_overtaken(p, locate(&p.matrices, first, origin()).x):
         return
-    if plan.batched:
-        batched.fit(plan.q, &share)
+    if tasks.batched:
+        batched.fit(tasks.fits, &job)
     for item in range(first, last):
-        left = share.left[item - first] if plan.batched else FIT_LEFT
+        left = job.left[item - first] if tasks.batched else FIT_LEFT
         if left == NOTHING_LEFT and not inverts:
             continue
         at = locate(&p.matrices, item, origin())
         if left == FIT_LEFT:
-            _fit_matrix(plan.q, at, plan.threads, plan.team.call)
+            _fit_matrix(tasks.fits, at, tasks.threads, tasks.team.call)
         elif left == REPORT_LEFT:
-            report_on_matrix(plan.q, at, NULL, 1, plan.team.call)
+            report_on_matrix(tasks.fits, at, NULL, 1, tasks.team.call)
         if inverts:
             a.data = p.a.data + at.a
             symmetrize_all(p, &a, at)
@@ -118,25 +119,26 @@ cdef inline void _fit_task(void* data, Py_ssize_t index, int thread) noexcept no
 
 cdef inline void fit_problem(FitProblem* q, int threads, Call* call) noexcept nogil:
     """Fill x and the figures, or set the failure."""
-    cdef Py_ssize_t matrices = q.p.matrices.size
-    cdef double work = work_of_fit(&q.p)
+    cdef Py_ssize_t matrices = q.problem.matrices.size
+    cdef double work = work_of_fit(&q.problem)
     cdef Arena arena = empty_arena()
-    cdef FitTasks plan
-    plan.q = q
-    plan.batched = _suits_batched(q)
-    plan.per_task = <Py_ssize_t>(4.0 * WORK_PER_THREAD / work) + 1
-    plan.threads = 1 if plan.batched or (matrices >= threads and work < WORK_FOR_TEAM) else threads
-    plan.team.threads = threads if plan.threads == 1 else 1
-    plan.team.call = call
-    plan.mask_bytes = plan.team.private_bytes = 0
-    if plan.batched:
-        q.p.routes = VIA_BATCHED
-        plan.per_task = round_up(plan.per_task, MAX_LANES)
-        plan.mask_bytes = round_up(min(plan.per_task, matrices), CACHE_LINE)
-        plan.team.private_bytes = plan.mask_bytes + batched.fit_scratch_bytes(q)
-    plan.team.private = exchange(&arena, plan.team.private_bytes * plan.team.threads)
+    cdef FitTasks tasks
+    tasks.fits = q
+    tasks.batched = _suits_batched(q)
+    tasks.per_task = <Py_ssize_t>(4.0 * WORK_PER_THREAD / work) + 1
+    tasks.threads = (
+        1 if tasks.batched or (matrices >= threads and work < WORK_FOR_TEAM) else threads)
+    tasks.team.threads = threads if tasks.threads == 1 else 1
+    tasks.team.call = call
+    tasks.mask_bytes = tasks.team.private_bytes = 0
+    if tasks.batched:
+        q.problem.routes = VIA_BATCHED
+        tasks.per_task = round_up(tasks.per_task, MAX_LANES)
+        tasks.mask_bytes = round_up(min(tasks.per_task, matrices), CACHE_LINE)
+        tasks.team.private_bytes = tasks.mask_bytes + batched.fit_scratch_bytes(q)
+    tasks.team.private = exchange(&arena, tasks.team.private_bytes * tasks.team.threads)
     if not arena.block:
-        record(&q.p, out_of_memory(arena.used))
+        record(&q.problem, out_of_memory(arena.used))
         return
-    run_tasks(&plan.team, pieces(matrices, plan.per_task), work * matrices, _fit_task, &plan)
+    run_tasks(&tasks.team, pieces(matrices, tasks.per_task), work * matrices, _fit_task, &tasks)
     release(arena.block)

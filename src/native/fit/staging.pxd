@@ -27,7 +27,7 @@ from square.solve cimport solve_matrix
 from square.workspace cimport Workspace, begin_workspace, close_workspace
 
 ctypedef struct StagedFit:
-    FitProblem* q
+    FitProblem* fits
     Offsets at
     # The caller's matrix; or a copy, with what counts as zero left out.
     Operand a
@@ -41,7 +41,7 @@ ctypedef struct StagedFit:
 
 cdef inline bint _solve_square(FitProblem* q, Offsets at, Fit* fit) noexcept nogil:
     """With one exact solution, both rows and columns may be scaled, as `solve` does."""
-    cdef Problem p = q.p
+    cdef Problem p = q.problem
     cdef Py_ssize_t rhs
     cdef Workspace w
     cdef double rcond
@@ -70,7 +70,7 @@ cdef inline bint _solve_square(FitProblem* q, Offsets at, Fit* fit) noexcept nog
 
 cdef inline Fit new_fit_at(FitProblem* q, Offsets at, int threads, Call* call) noexcept nogil:
     """With the weights of this matrix, and the `tol` or the cut-off that its `rcond` stands for."""
-    cdef Problem* p = &q.p
+    cdef Problem* p = &q.problem
     cdef Fit fit = new_fit(
         equations_at(q, at), p.request, padded_matrix(NULL, widened(p.kind), 0, 0), NULL, threads,
         call)
@@ -84,14 +84,14 @@ cdef inline Fit new_fit_at(FitProblem* q, Offsets at, int threads, Call* call) n
 
 
 cdef inline void _lay_out_staging(StagedFit* s) noexcept nogil:
-    cdef Kind kind = widened(s.q.p.kind)
-    cdef Problem* p = &s.q.p
+    cdef Kind kind = widened(s.fits.problem.kind)
+    cdef Problem* p = &s.fits.problem
     cdef Py_ssize_t m = p.a.rows, n = p.a.columns, k = p.rhs.size
-    cdef bint weighted = s.fit.minimum_norm and s.q.e.weights.data != NULL
+    cdef bint weighted = s.fit.minimum_norm and s.fits.equations.weights.data != NULL
     s.fit.x = take_rows(&s.arena, k, n, kind)
     s.fit.residuals = take_reals(&s.arena, k)
     s.fit.results.stored = take(&s.arena, k)
-    if s.q.reports and not s.fit.minimum_norm:
+    if s.fits.reports and not s.fit.minimum_norm:
         s.fit.root = take_rows(&s.arena, n, n, kind)
         s.fit.dependent = take(&s.arena, n)
     s.weighted = take_rows(&s.arena, m * weighted, n, kind)
@@ -102,8 +102,8 @@ cdef inline bint open_staging(
     StagedFit* s, FitProblem* q, Offsets at, int threads, Call* call,
 ) noexcept nogil:
     """False if memory is short, which is recorded. Otherwise the arena must be released."""
-    cdef Problem* p = &q.p
-    s.q = q
+    cdef Problem* p = &q.problem
+    s.fits = q
     s.at = at
     s.a = p.a
     s.a.data += at.a
@@ -112,7 +112,7 @@ cdef inline bint open_staging(
     s.fit.minimum_norm = p.a.rows < p.a.columns
     s.fit.full_rank_only = q.full_rank_only
     s.fit.singular_values = q.singular_values
-    s.fit.results.q = q
+    s.fit.results.fits = q
     s.fit.results.at = at
     s.arena = empty_arena()
     while <double>p.a.rows * p.a.columns <= MAX_ENTRIES and laying_out(&s.arena):
@@ -130,7 +130,7 @@ cdef inline Operand _weighted_rows(StagedFit* s) noexcept nogil:
     cdef double root
     dense.fetch_matrix(s.a, rows[0])
     for i in range(rows.rows):
-        root = sqrt(weight_of(&s.fit.e, i))
+        root = sqrt(weight_of(&s.fit.equations, i))
         if root:
             dense.scale_row(row_of(rows, i), root)
         else:
@@ -139,7 +139,7 @@ cdef inline Operand _weighted_rows(StagedFit* s) noexcept nogil:
 
 
 cdef inline void _copy_rhs(StagedFit* s) noexcept nogil:
-    cdef Problem* p = &s.q.p
+    cdef Problem* p = &s.fits.problem
     cdef Py_ssize_t rhs, i
     cdef double factor
     cdef cdouble value
@@ -151,17 +151,17 @@ cdef inline void _copy_rhs(StagedFit* s) noexcept nogil:
             set_entry(&s.rhs, rhs, rhs, 1)
             continue
         for i in range(p.a.rows):
-            factor = sqrt(weight_of(&s.fit.e, i)) if s.fit.minimum_norm else 1
+            factor = sqrt(weight_of(&s.fit.equations, i)) if s.fit.minimum_norm else 1
             if factor:
                 value = get_value(b + i * p.b_stride, p.b_kind)
                 set_entry(&s.rhs, rhs, i, conjugate_of(value) * factor)
-    s.fit.e.rhs = rows_as_operand(&s.rhs, 0, p.rhs.size)
+    s.fit.equations.rhs = rows_as_operand(&s.rhs, 0, p.rhs.size)
 
 
 cdef inline void _set_equations(StagedFit* s) noexcept nogil:
-    cdef Problem* p = &s.q.p
-    cdef Equations* e = &s.fit.e
-    e[0] = equations_at(s.q, s.at)
+    cdef Problem* p = &s.fits.problem
+    cdef Equations* e = &s.fit.equations
+    e[0] = equations_at(s.fits, s.at)
     e.rhs = Operand(
         data=p.b + s.at.b, kind=p.b_kind, rows=p.rhs.size, columns=p.a.rows,
         row_stride=p.rhs.strides[0].b if p.rhs.count else 0, column_stride=p.b_stride,
@@ -177,11 +177,11 @@ cdef inline void _set_equations(StagedFit* s) noexcept nogil:
 
 cdef inline bint _solve_as_system(StagedFit* s) noexcept nogil:
     """False if it is not the caller's own square matrix with no option, or is refused."""
-    cdef FitProblem* q = s.q
+    cdef FitProblem* q = s.fits
     cdef double tol = s.fit.request.tol
-    if s.a.rows != s.a.columns or s.a.data != q.p.a.data + s.at.a:
+    if s.a.rows != s.a.columns or s.a.data != q.problem.a.data + s.at.a:
         return False
-    if s.fit.cutoff or q.e.weights.data or q.e.scales or q.singular_values:
+    if s.fit.cutoff or q.equations.weights.data or q.equations.scales or q.singular_values:
         return False
     s.fit.request.tol = system_tol(tol, s.a.rows)
     cdef bint solved = _solve_square(q, s.at, &s.fit)
@@ -196,7 +196,7 @@ cdef inline void solve_staged(StagedFit* s) noexcept nogil:
         s.fit.rank = s.a.rows
         return
     _set_equations(s)
-    if s.q.forgetting:
+    if s.fits.forgetting:
         fit_faded(&s.fit)
     else:
         fit_any(&s.fit)
@@ -216,10 +216,10 @@ cdef inline bint _is_in_range(Row row, bint single) noexcept nogil:
 
 cdef inline void store_staged(StagedFit* s) noexcept nogil:
     """Store the answers and their figures, or record their failures."""
-    cdef Problem* p = &s.q.p
+    cdef Problem* p = &s.fits.problem
     cdef Fit* fit = &s.fit
     cdef Py_ssize_t n = p.a.columns, size = size_of(p.kind), rhs, x, j
-    cdef Py_ssize_t step = s.q.x_stride * size
+    cdef Py_ssize_t step = s.fits.x_stride * size
     cdef Kind kind = p.kind
     cdef bint answered = has_answer(fit)
     cdef Failure failure
@@ -229,7 +229,8 @@ cdef inline void store_staged(StagedFit* s) noexcept nogil:
         x = locate(&p.rhs, rhs, s.at).x
         failure = fit.failure
         if answered and not _is_in_range(row_of(&fit.x, rhs), is_single(kind)):
-            failure = failure_of(OVERFLOW if _is_finite_rhs(&fit.e, rhs) else NOT_FINITE, fit.rcond)
+            failure = failure_of(
+                OVERFLOW if _is_finite_rhs(&fit.equations, rhs) else NOT_FINITE, fit.rcond)
         if failure.reason:
             failure.system = system_at(p, x) if failure.system >= 0 else -1
             record(p, failure)
@@ -238,4 +239,4 @@ cdef inline void store_staged(StagedFit* s) noexcept nogil:
                 for j in range(n):
                     set_entry(&fit.x, rhs, j, NAN)
         store_conjugate(row_of(&fit.x, rhs), p.x + x * size, step, kind)
-        store_figures(s.q, x, fit.residuals[rhs], fit.rank * answered, fit.rcond)
+        store_figures(s.fits, x, fit.residuals[rhs], fit.rank * answered, fit.rcond)

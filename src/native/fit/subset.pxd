@@ -96,7 +96,7 @@ cdef inline Py_ssize_t _pivot_in_blocks(Subset* c, double tol, Team* team) noexc
 
 cdef inline void _find_places(Subset* c, Triangle* t) noexcept nogil:
     """For each row of L, the row of M that it stands for."""
-    cdef Py_ssize_t n = t.f.factors.rows, i
+    cdef Py_ssize_t n = t.lq.factors.rows, i
     for i in range(n):
         c.places[i] = i
     if t.pivoted:
@@ -117,10 +117,10 @@ cdef inline void choose_rows(Subset* c, FitLQ* f, double tol, Py_ssize_t most) n
         c.lq.factors.rows = c.rank
         for i in range(c.rank):
             copy_row(row_of(&c.lq.factors, i), row_of(&f.unit.factors, c.order[i]))
-        c.rank = _pivot_in_blocks(c, max(tol, 1e-150), &f.c.team)
+        c.rank = _pivot_in_blocks(c, max(tol, 1e-150), &f.tsqr.team)
         for i in range(c.rank):
             c.lq.row_norms[i] = 1
-        if c.rank == 0 or f.c.team.call.interrupted:
+        if c.rank == 0 or f.tsqr.team.call.interrupted:
             break
         c.lq.factors.rows = c.rank
         c.rcond = dense.estimate_rcond(&c.lq, INFINITY, NULL, vector.data)
@@ -136,7 +136,7 @@ cdef inline void choose_rows(Subset* c, FitLQ* f, double tol, Py_ssize_t most) n
         c.miss = max(c.miss, c.rcond)
         _swap(c.order, culprit, c.rank)
     c.rank = min(c.rank, most)
-    _find_places(c, &f.c.t)
+    _find_places(c, &f.tsqr.triangle)
     for i in range(n):
         c.order[i] = c.places[c.order[i]]
 
@@ -153,7 +153,7 @@ cdef inline Py_ssize_t _measure_in_order(
     c.lq.factors.rows = 0
     last.factors.rows = 1
     for i in range(n):
-        if i % 64 == 63 and interrupted(f.c.team.call):
+        if i % 64 == 63 and interrupted(f.tsqr.team.call):
             return n
         place = 0
         last.offset = c.lq.factors.rows
@@ -163,13 +163,13 @@ cdef inline Py_ssize_t _measure_in_order(
         last.beta = c.lq.beta + last.offset * size
         last.tau = c.lq.tau + last.offset
         copy_row(row_of(&last.factors, 0), row_of(&f.unit.factors, place))
-        dense.apply_q(&last.factors, &c.lq, count=1, adjoint=False, many=False, team=&f.c.team)
+        dense.apply_q(&last.factors, &c.lq, count=1, adjoint=False, many=False, team=&f.tsqr.team)
         remainder = dense.square_of(&last.factors, 0, last.offset)
         copy_row(row_of(&coefficients, 0), row_of(&last.factors, 0))
-        dense.solve_l(&coefficients, &c.lq, adjoint=True, many=False, team=&f.c.team)
+        dense.solve_l(&coefficients, &c.lq, adjoint=True, many=False, team=&f.tsqr.team)
         distances[i] = sqrt(remainder / (1 + dense.square_of(&coefficients, 0, 0)))
         if distances[i] > tol:
-            dense.factor(&last, &f.c.team, 0)
+            dense.factor(&last, &f.tsqr.team, 0)
             c.lq.factors.rows += 1
     return c.lq.factors.rows
 
@@ -181,7 +181,7 @@ cdef inline void mark_dependent(
     cdef Py_ssize_t n = f.unit.factors.rows, best, i
     cdef double* distances = c.distances
     tol = max(tol, DBL_EPSILON)
-    _find_places(c, &f.c.t)
+    _find_places(c, &f.tsqr.triangle)
     while _measure_in_order(c, f, tol, distances) < rank and tol:
         tol = tol / 16 if tol > 1e-30 else 0
     memset(dependent, True, n)

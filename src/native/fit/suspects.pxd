@@ -182,29 +182,29 @@ cdef inline bint _copy_has_lower_rank(StagedFit* s, SuspectSearch* suspects) noe
     """It is judged as the matrix was, in a call of its own with a right-hand side of zeros."""
     cdef double zero = 0
     cdef StagedFit trial
-    cdef FitProblem q = s.q[0]
-    q.p.a = copy_of(suspects)
-    q.p.b = <char*>&zero
-    q.p.b_kind = FLOAT64
-    q.p.b_stride = 0
-    q.p.rhs.count = 0
-    q.p.rhs.size = 1
-    q.p.k = 1
-    q.p.request = s.fit.request
-    q.p.request.goal = UNREFINED
-    q.p.failure.reason = NO_FAILURE
-    q.p.failure_lock = False
+    cdef FitProblem q = s.fits[0]
+    q.problem.a = copy_of(suspects)
+    q.problem.b = <char*>&zero
+    q.problem.b_kind = FLOAT64
+    q.problem.b_stride = 0
+    q.problem.rhs.count = 0
+    q.problem.rhs.size = 1
+    q.problem.k = 1
+    q.problem.request = s.fit.request
+    q.problem.request.goal = UNREFINED
+    q.problem.failure.reason = NO_FAILURE
+    q.problem.failure_lock = False
     clear_fit_options(&q)
     cdef Offsets at = Offsets(a=0, b=0, x=0, weights=s.at.weights)
     if not open_staging(&trial, &q, at, s.fit.threads, s.fit.call):
-        record(&s.q.p, q.p.failure)
+        record(&s.fits.problem, q.problem.failure)
         return False
-    q.p.x = trial.fit.x.data
+    q.problem.x = trial.fit.x.data
     q.x_stride = 1
     solve_staged(&trial)
     release(trial.arena.block)
     if trial.fit.failure.reason == NO_MEMORY:
-        record(&s.q.p, trial.fit.failure)
+        record(&s.fits.problem, trial.fit.failure)
     return has_answer(&trial.fit) and not s.fit.call.interrupted and trial.fit.rank < s.fit.rank
 
 
@@ -213,7 +213,7 @@ cdef inline bint _rests_on_lines(
 ) noexcept nogil:
     """On the first `count` of the list."""
     if not copy_without_lines(suspects, count):
-        record(&s.q.p, out_of_memory(suspects.copy_arena.used))
+        record(&s.fits.problem, out_of_memory(suspects.copy_arena.used))
         return False
     return _copy_has_lower_rank(s, suspects)
 
@@ -227,7 +227,7 @@ cdef inline bint _rests_on_entries(StagedFit* s, SuspectSearch* suspects) noexce
     if not (_may_rest_on_entries(s) and largest_suspect_entry(suspects)):
         return False
     if not copy_without_entries(suspects):
-        record(&s.q.p, out_of_memory(suspects.copy_arena.used))
+        record(&s.fits.problem, out_of_memory(suspects.copy_arena.used))
         return False
     return _copy_has_lower_rank(s, suspects)
 
@@ -235,7 +235,7 @@ cdef inline bint _rests_on_entries(StagedFit* s, SuspectSearch* suspects) noexce
 cdef inline bint _may_rest_on_lines(StagedFit* s) noexcept nogil:
     """From what the fit has measured on its way, with no pass over the matrix."""
     cdef Py_ssize_t m = s.a.rows, n = s.a.columns, i
-    cdef Equations e = equations_at(s.q, s.at)
+    cdef Equations e = equations_at(s.fits, s.at)
     cdef double least = 1, most = 1, weight
     if s.is_system:
         for i in range(n):
@@ -268,29 +268,29 @@ cdef inline SuspectLine _culprit(StagedFit* s, SuspectSearch* suspects) noexcept
 
 cdef inline bint _is_first_suspect(FitProblem* q, Py_ssize_t system, Suspect* found) noexcept nogil:
     """Whether no earlier system has one. If so, `found` is noted, unless it is NULL."""
-    lock(&q.p.failure_lock)
+    lock(&q.problem.failure_lock)
     cdef bint first = q.suspect.kind == NO_SUSPECT or system < q.suspect.system
     if first and found:
         q.suspect = found[0]
-    unlock(&q.p.failure_lock)
+    unlock(&q.problem.failure_lock)
     return first
 
 
 cdef inline void note_suspect(StagedFit* s, SuspectSearch* suspects) noexcept nogil:
     """For a matrix that has been fitted with all that it holds."""
-    cdef Equations e = equations_at(s.q, s.at)
+    cdef Equations e = equations_at(s.fits, s.at)
     cdef SuspectLine line
     if not (has_answer(&s.fit) and (_may_rest_on_entries(s) or _may_rest_on_lines(s))):
         return
-    cdef Py_ssize_t system = system_at(&s.q.p, s.at.x)
-    if s.fit.call.interrupted or not _is_first_suspect(s.q, system, NULL):
+    cdef Py_ssize_t system = system_at(&s.fits.problem, s.at.x)
+    if s.fit.call.interrupted or not _is_first_suspect(s.fits, system, NULL):
         return
     if not find_suspects(suspects, s.a, s.fit.x.kind, &e):
-        record(&s.q.p, out_of_memory(suspects.arena.used))
+        record(&s.fits.problem, out_of_memory(suspects.arena.used))
         return
     if suspects.count and _rests_on_lines(s, suspects, suspects.count):
         line = _culprit(s, suspects)
-        if s.q.transposed:
+        if s.fits.transposed:
             line.kind = SUSPECT_ROW if line.kind == SUSPECT_COLUMN else SUSPECT_COLUMN
     elif _rests_on_entries(s, suspects):
         line = SuspectLine(kind=SUSPECT_ENTRIES, index=-1, norm=largest_suspect_entry(suspects))
@@ -298,17 +298,17 @@ cdef inline void note_suspect(StagedFit* s, SuspectSearch* suspects) noexcept no
         return
     cdef Suspect found = Suspect(
         kind=line.kind, system=system, index=line.index, size=line.norm, largest=suspects.largest)
-    _is_first_suspect(s.q, system, &found)
+    _is_first_suspect(s.fits, system, &found)
 
 
 cdef inline void solve_without_suspects(StagedFit* s, SuspectSearch* suspects) noexcept nogil:
     """Nor with the caller's columns that are under `rcond` times the largest."""
-    cdef Equations e = equations_at(s.q, s.at)
+    cdef Equations e = equations_at(s.fits, s.at)
     if not find_suspects(suspects, s.a, s.fit.x.kind, &e):
         s.fit.failure = out_of_memory(suspects.arena.used)
         return
     add_small_lines(
-        suspects, SUSPECT_ROW if s.q.transposed else SUSPECT_COLUMN, &e, s.fit.request.tol)
+        suspects, SUSPECT_ROW if s.fits.transposed else SUSPECT_COLUMN, &e, s.fit.request.tol)
     if suspects.count:
         if not copy_without_lines(suspects, suspects.count):
             s.fit.failure = out_of_memory(suspects.copy_arena.used)

@@ -33,8 +33,8 @@ ctypedef struct Truncation:
 
 cdef inline bint may_be_cut(FitLQ* f, Fit* fit) noexcept nogil:
     """False if |L| |L^-1|, in the Frobenius norm, shows that nothing is under the cut-off."""
-    cdef Triangle* t = &f.c.t
-    cdef Py_ssize_t n = t.f.factors.rows, i
+    cdef Triangle* t = &f.tsqr.triangle
+    cdef Py_ssize_t n = t.lq.factors.rows, i
     cdef Arena arena = empty_arena()
     cdef double square = 0, inverse_square = 0
     cdef Matrix rows
@@ -56,7 +56,7 @@ cdef inline bint may_be_cut(FitLQ* f, Fit* fit) noexcept nogil:
 cdef inline void _lay_out_truncation(Truncation* s, Fit* fit, Py_ssize_t nrhs) noexcept nogil:
     cdef Kind kind = fit.x.kind
     cdef Arena* arena = &s.arena
-    cdef Py_ssize_t n = fit.e.m.rows, vectors = n if nrhs or fit.root.data else 0
+    cdef Py_ssize_t n = fit.equations.m.rows, vectors = n if nrhs or fit.root.data else 0
     s.svd.right = take_lq(arena, n, n, n, kind)
     s.svd.left = take_lq(arena, n, n - 1, n, kind)
     s.svd.left.offset = 1
@@ -72,9 +72,9 @@ cdef inline void _lay_out_truncation(Truncation* s, Fit* fit, Py_ssize_t nrhs) n
 
 cdef inline bint _bidiagonalize(Truncation* s, FitLQ* f, Fit* fit, Py_ssize_t nrhs) noexcept nogil:
     """False if memory is short, or on an interruption. Either way the arena must be freed."""
-    cdef Triangle* t = &f.c.t
+    cdef Triangle* t = &f.tsqr.triangle
     cdef Matrix* b = &s.svd.right.factors
-    cdef Py_ssize_t n = t.f.factors.rows, i, j
+    cdef Py_ssize_t n = t.lq.factors.rows, i, j
     cdef double scale = INFINITY
     cdef cdouble value
     s.arena = empty_arena()
@@ -105,14 +105,14 @@ cdef inline void find_singular_values(FitLQ* f, Fit* fit) noexcept nogil:
     cdef Py_ssize_t i
     if _bidiagonalize(&s, f, fit, 0):
         dense.diagonalize(&s.svd, fit.call)
-        for i in range(fit.e.m.rows):
+        for i in range(fit.equations.m.rows):
             fit.singular_values[i] = fabs(s.svd.values[i]) / s.scales[0]
     release(s.arena.block)
 
 
 cdef inline void _divide_by_values(Truncation* s, FitLQ* f, Fit* fit) noexcept nogil:
     """Turn V^H c^H into S^+ V^H c^H. Sets the rank, and what is lost in the caller's units."""
-    cdef Py_ssize_t n = fit.e.m.rows, nrhs = fit.x.rows, rhs, i
+    cdef Py_ssize_t n = fit.equations.m.rows, nrhs = fit.x.rows, rhs, i
     cdef Row row
     cdef int shift
     s.floor = fit.cutoff * dense.largest_of(real_row(s.svd.values, n))
@@ -126,27 +126,27 @@ cdef inline void _divide_by_values(Truncation* s, FitLQ* f, Fit* fit) noexcept n
         fit.rank -= 1
         for rhs in range(nrhs):
             shift = f.shifts[rhs] - exponent_of(s.scales[0]) if fit.minimum_norm else (
-                -exponent_of(f.c.t.scales[n + rhs]))
+                -exponent_of(f.tsqr.triangle.scales[n + rhs]))
             s.lost[rhs] += shifted(modulus(get_entry(&s.svd.rhs, i, rhs)), shift) ** 2
         dense.scale_row(row, 0)
 
 
 cdef inline void _find_truncated_root(Truncation* s, FitLQ* f, Fit* fit) noexcept nogil:
     """The covariance is U S^+ S^+ U^H, so S^+ U^H is a root."""
-    cdef Py_ssize_t n = fit.e.m.rows, i
+    cdef Py_ssize_t n = fit.equations.m.rows, i
     clear_rows(&fit.root)
     for i in range(n):
         if fabs(s.svd.values[i]) > s.floor:
             copy_row(row_of(&fit.root, i), row_of(&s.svd.u, i))
             dense.scale_row(row_of(&fit.root, i), s.scales[0] / s.svd.values[i])
     dense.apply_q(
-        &fit.root, &s.svd.left, count=1, adjoint=True, many=n > UNBLOCKED_ROWS, team=&f.c.team)
+        &fit.root, &s.svd.left, count=1, adjoint=True, many=n > UNBLOCKED_ROWS, team=&f.tsqr.team)
 
 
 cdef inline void _mark_truncated(Truncation* s, FitLQ* f, Fit* fit) noexcept nogil:
     """The rows are judged as the singular values are: in the caller's units, beside the largest."""
-    cdef Triangle* t = &f.c.t
-    cdef Py_ssize_t n = fit.e.m.rows, i
+    cdef Triangle* t = &f.tsqr.triangle
+    cdef Py_ssize_t n = fit.equations.m.rows, i
     cdef double unit = 1 / max(dense.largest_of(real_row(s.svd.values, n)), 1.0), scale
     for i in range(n):
         copy_row_of_l(t, i, &f.unit.factors)
@@ -157,24 +157,24 @@ cdef inline void _mark_truncated(Truncation* s, FitLQ* f, Fit* fit) noexcept nog
 
 cdef inline bint truncate(FitLQ* f, Fit* fit) noexcept nogil:
     """With unpivoted factors. False if it turns out that nothing is cut."""
-    cdef Triangle* t = &f.c.t
-    cdef Py_ssize_t n = t.f.factors.rows, nrhs = fit.x.rows, rhs
+    cdef Triangle* t = &f.tsqr.triangle
+    cdef Py_ssize_t n = t.lq.factors.rows, nrhs = fit.x.rows, rhs
     cdef Matrix y = fit.x
     cdef bint many = nrhs >= BLOCKED_RHS
     cdef Truncation s
     y.columns = n
     if _bidiagonalize(&s, f, fit, nrhs):
         load_targets(f, fit, s.scales)
-        dense.apply_q(&y, &s.svd.right, count=1, adjoint=False, many=many, team=&f.c.team)
+        dense.apply_q(&y, &s.svd.right, count=1, adjoint=False, many=many, team=&f.tsqr.team)
         dense.fetch_matrix(adjoint_of(rows_as_operand(&y, 0, nrhs)), s.svd.rhs)
         dense.diagonalize(&s.svd, fit.call)
         _divide_by_values(&s, f, fit)
     if fit.rank < n:
         clear_rows(&y)
         dense.add_adjoint_product(&y, &s.svd.rhs, &s.svd.u, fit.call, lower=False)
-        dense.apply_q(&y, &s.svd.left, count=1, adjoint=True, many=many, team=&f.c.team)
+        dense.apply_q(&y, &s.svd.left, count=1, adjoint=True, many=many, team=&f.tsqr.team)
         if fit.minimum_norm:
-            dense.apply_q(&fit.x, &t.f, count=1, adjoint=True, many=many, team=&f.c.team)
+            dense.apply_q(&fit.x, &t.lq, count=1, adjoint=True, many=many, team=&f.tsqr.team)
         unscale(f, fit, s.scales)
         for rhs in range(nrhs):
             fit.residuals[rhs] += s.lost[rhs]

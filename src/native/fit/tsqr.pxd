@@ -19,13 +19,13 @@ cdef enum Intake:
 
 # A triangle, the team that works on it, and their memory.
 ctypedef struct TSQR:
-    Triangle t
+    Triangle triangle
     Team team
     Py_ssize_t piece
     Arena arena
 
 ctypedef struct TriangleTasks:
-    Equations* e
+    Equations* equations
     TSQR* parts
     Py_ssize_t share
     Pivoting pivoting
@@ -38,11 +38,11 @@ cdef inline Py_ssize_t piece_for(Py_ssize_t n, Py_ssize_t nrhs, Kind kind) noexc
 cdef inline void _lay_out_tsqr(
     TSQR* c, Py_ssize_t n, Py_ssize_t nrhs, bint many, Kind kind,
 ) noexcept nogil:
-    cdef Triangle* t = &c.t
+    cdef Triangle* t = &c.triangle
     cdef Arena* arena = &c.arena
     cdef Py_ssize_t columns = t.head + c.piece
-    t.f = take_lq(arena, n + nrhs, n, columns, kind)
-    t.rhs = some_rows(&t.f.factors, n, nrhs)
+    t.lq = take_lq(arena, n + nrhs, n, columns, kind)
+    t.rhs = some_rows(&t.lq.factors, n, nrhs)
     t.scales = take_reals(arena, n + nrhs)
     t.rss = take_reals(arena, nrhs)
     t.levels = take_reals(arena, columns)
@@ -61,21 +61,21 @@ cdef inline bint open_tsqr(
     """
     cdef Py_ssize_t n = e.m.rows, nrhs = e.rhs.rows
     c.piece = e.m.columns
-    c.t.head = 0
+    c.triangle.head = 0
     if intake == IN_PIECES:
         c.piece = min(piece_for(n, nrhs, kind), max(e.m.columns, n))
-        c.t.head = round_up(n, PADDING)
+        c.triangle.head = round_up(n, PADDING)
     c.team.threads = threads
     c.team.call = call
     c.arena = empty_arena()
-    if <double>(n + nrhs + MAX_PANEL) * (c.piece + c.t.head) > MAX_ENTRIES:
+    if <double>(n + nrhs + MAX_PANEL) * (c.piece + c.triangle.head) > MAX_ENTRIES:
         c.arena.used = MAX_ENTRIES * size_of(kind)
         return False
     while laying_out(&c.arena):
         _lay_out_tsqr(c, n, nrhs, solved_rhs >= BLOCKED_RHS, kind)
     if not c.arena.block:
         return False
-    empty_triangle(&c.t)
+    empty_triangle(&c.triangle)
     return True
 
 
@@ -88,7 +88,7 @@ cdef inline void _add_pieces(
     TSQR* c, Equations* e, Py_ssize_t first, Py_ssize_t last, Pivoting pivoting,
 ) noexcept nogil:
     while first < last:
-        dense.update_triangle(&c.t, e, first, min(last - first, c.piece), pivoting, &c.team)
+        dense.update_triangle(&c.triangle, e, first, min(last - first, c.piece), pivoting, &c.team)
         first += c.piece
         if first < last and interrupted(c.team.call):
             return
@@ -97,8 +97,8 @@ cdef inline void _add_pieces(
 cdef inline void _share_task(void* data, Py_ssize_t index, int _thread) noexcept nogil:
     cdef TriangleTasks* job = <TriangleTasks*>data
     _add_pieces(
-        job.parts + index, job.e, index * job.share, min((index + 1) * job.share, job.e.m.columns),
-        job.pivoting)
+        job.parts + index, job.equations, index * job.share,
+        min((index + 1) * job.share, job.equations.m.columns), job.pivoting)
 
 
 cdef inline bint add_equations(TSQR* c, Equations* e, Pivoting pivoting) noexcept nogil:
@@ -106,7 +106,7 @@ cdef inline bint add_equations(TSQR* c, Equations* e, Pivoting pivoting) noexcep
     cdef Py_ssize_t n = e.m.rows, count = e.m.columns, nrhs = e.rhs.rows, i
     cdef TSQR parts[MAX_SHARES]
     cdef TriangleTasks job = TriangleTasks(
-        e=e, parts=&parts[0], share=share_for(max(count, 1), c.piece), pivoting=pivoting)
+        equations=e, parts=&parts[0], share=share_for(max(count, 1), c.piece), pivoting=pivoting)
     cdef Py_ssize_t shares = pieces(count, job.share)
     cdef bint opened = True
     cdef Equations part
@@ -115,14 +115,14 @@ cdef inline bint add_equations(TSQR* c, Equations* e, Pivoting pivoting) noexcep
         _add_pieces(c, e, 0, count, pivoting)
         return not c.team.call.interrupted
     for i in range(shares):
-        opened &= open_tsqr(parts + i, e, c.t.rhs.kind, IN_PIECES, nrhs, 1, c.team.call)
+        opened &= open_tsqr(parts + i, e, c.triangle.rhs.kind, IN_PIECES, nrhs, 1, c.team.call)
     if opened:
         run_tasks(&c.team, shares, count * (n + 16.0) * (n + nrhs), _share_task, &job)
     for i in range(shares):
         if opened and not c.team.call.interrupted:
-            part = equations_of(&parts[i].t)
+            part = equations_of(&parts[i].triangle)
             _add_pieces(c, &part, 0, n, pivoting)
-            c.t.lightest = min(c.t.lightest, parts[i].t.lightest)
-            c.t.finite &= parts[i].t.finite
+            c.triangle.lightest = min(c.triangle.lightest, parts[i].triangle.lightest)
+            c.triangle.finite &= parts[i].triangle.finite
         close_tsqr(parts + i)
     return opened and not c.team.call.interrupted

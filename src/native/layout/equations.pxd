@@ -40,9 +40,9 @@ ctypedef struct LineNorms:
 
 # The matrices have a row for each right-hand side, under `scales`, which are those of a triangle.
 ctypedef struct Gradients:
-    Equations* e
+    Equations* equations
     double* scales
-    # The first of the right-hand sides in `e`; or -1, if f is zero.
+    # The first of the right-hand sides in `equations`; or -1, if f is zero.
     Py_ssize_t first_rhs
     bint going[SWEEP_RHS]
     Matrix t, t_low
@@ -74,7 +74,7 @@ ctypedef struct Swaps:
 
 ctypedef struct Triangle:
     # The rows of M, and directly below them the right-hand sides.
-    LQ f
+    LQ lq
     Matrix rhs
     # Columns in the head. With none, it can take in equations only once.
     Py_ssize_t head
@@ -84,7 +84,7 @@ ctypedef struct Triangle:
     double* levels
     # The sizes of the largest equation so far, and of the smallest that is not zero.
     double heaviest, lightest
-    # Whether M is finite; whether f holds the last factorization; and whether that has `swaps`.
+    # Whether M is finite; whether `lq` holds the last factorization; and whether that has `swaps`.
     bint finite, live, pivoted
     Swaps swaps
     # Whether small equations are known to be more than rounding errors.
@@ -191,8 +191,8 @@ cdef inline void swap_entries(
 
 cdef inline void empty_triangle(Triangle* t) noexcept nogil:
     cdef Py_ssize_t i
-    for i in range(t.f.factors.rows + t.rhs.rows):
-        clear_row(start_of_row(&t.f.factors, i, t.head))
+    for i in range(t.lq.factors.rows + t.rhs.rows):
+        clear_row(start_of_row(&t.lq.factors, i, t.head))
         t.scales[i] = 1
     memset(t.rss, 0, t.rhs.rows * sizeof(double))
     memset(t.levels, 0, t.head * sizeof(double))
@@ -208,26 +208,27 @@ cdef inline double imbalance_of(Triangle* t) noexcept nogil:
 
 cdef inline void settle(Triangle* t) noexcept nogil:
     """Give up the reflectors, and leave the n equations in the head."""
-    cdef Py_ssize_t n = t.f.factors.rows, size = size_of(t.rhs.kind), i, j
-    t.f.factors.columns = t.rhs.columns = n
+    cdef Py_ssize_t n = t.lq.factors.rows, size = size_of(t.rhs.kind), i, j
+    t.lq.factors.columns = t.rhs.columns = n
     memset(t.levels + n, 0, max(t.head - n, 0) * sizeof(double))
     if not t.live:
         return
     t.live = False
     for i in range(n + t.rhs.rows):
         if i < n:
-            set_entry(&t.f.factors, i, i, get_beta(&t.f, i))
+            set_entry(&t.lq.factors, i, i, get_beta(&t.lq, i))
         j = min(i + 1, n)
-        memset(address_of(&t.f.factors, i, j), 0, (round_up(n, PADDING) - j) * size)
+        memset(address_of(&t.lq.factors, i, j), 0, (round_up(n, PADDING) - j) * size)
     if t.pivoted:
         for i in range(n - 1, -1, -1):
-            swap_rows(&t.f.factors, i, t.swaps.rows[i])
+            swap_rows(&t.lq.factors, i, t.swaps.rows[i])
 
 
 cdef inline Equations equations_of(Triangle* t) noexcept nogil:
     settle(t)
     cdef Equations e = plain_equations(
-        rows_as_operand(&t.f.factors, 0, t.f.factors.rows), rows_as_operand(&t.rhs, 0, t.rhs.rows))
+        rows_as_operand(&t.lq.factors, 0, t.lq.factors.rows),
+        rows_as_operand(&t.rhs, 0, t.rhs.rows))
     e.scales = t.scales
     e.levels = t.levels
     e.rss = t.rss

@@ -33,9 +33,9 @@ ctypedef struct Suspect:
     double size, largest
 
 ctypedef struct FitProblem:
-    Problem p
+    Problem problem
     # All that goes with a and b: the weights, with a row for each matrix; or what a triangle adds.
-    Equations e
+    Equations equations
     # The number of equations, if there are no weights; and whether older ones have faded.
     double observations
     bint forgetting
@@ -60,7 +60,7 @@ ctypedef struct FitProblem:
 
 # Where the answers of one matrix go, with a flag for each that has been stored.
 ctypedef struct FitDestination:
-    FitProblem* q
+    FitProblem* fits
     Offsets at
     char* stored
 
@@ -121,7 +121,7 @@ cdef inline void clear_fit_options(FitProblem* q) noexcept nogil:
 cdef inline void store_figures(
     FitProblem* q, Py_ssize_t x_offset, double rss, Py_ssize_t rank, double rcond,
 ) noexcept nogil:
-    cdef Problem* p = &q.p
+    cdef Problem* p = &q.problem
     if not q.residuals:
         return
     cdef Py_ssize_t system = system_at(p, x_offset)
@@ -134,7 +134,7 @@ cdef inline void store_figures(
 
 cdef inline Equations equations_at(FitProblem* q, Offsets at) noexcept nogil:
     """With the weights of one matrix; `m` and `rhs` are still to be set."""
-    cdef Equations e = q.e
+    cdef Equations e = q.equations
     if e.weights.data:
         e.weights.data += at.weights
     return e
@@ -144,7 +144,7 @@ cdef inline void store_report(
     FitProblem* q, Offsets at, Covariance c, char* dependent,
 ) noexcept nogil:
     """For a matrix whose figures are stored. `dependent` is NULL if no column is."""
-    cdef Problem* p = &q.p
+    cdef Problem* p = &q.problem
     cdef FitReports* out = q.reports
     cdef Equations e = equations_at(q, at)
     cdef Kind real_kind = FLOAT32 if is_single(p.kind) else FLOAT64

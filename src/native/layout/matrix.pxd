@@ -72,7 +72,7 @@ ctypedef struct LQ:
 
 # A scaled and factored square matrix. Its scales are in the caller's order.
 ctypedef struct Factored:
-    LQ f
+    LQ lq
     double* row_scale
     double* column_scale
     double rcond

@@ -22,7 +22,7 @@ cdef enum Finding:
 
 ctypedef struct Scaling:
     Operand* a
-    LQ* f
+    LQ* lq
     Team* team
     double* row_scale
     double* column_scale

@@ -25,7 +25,7 @@ cdef inline Refinement refinement_for(
         conjugated=p.conjugated)
     return Refinement(
         w.chunk, arrays, system.equations, system.unknowns, system.condition, targets,
-        ordering=system.factors.f.ordering, team=&w.team, many=p.rhs.size >= BLOCKED_RHS, going=0,
+        ordering=system.factors.lq.ordering, team=&w.team, many=p.rhs.size >= BLOCKED_RHS, going=0,
         started=False)
 
 
@@ -44,7 +44,7 @@ cdef inline void enlist(
 cdef inline void solve_rows(Refinement* job, System* system) noexcept nogil:
     """Multiply the rows r by the inverse."""
     dense.solve_rows(
-        &job.chunk.r, &system.factors.f, system.adjoint, job.many, job.chunk.scratch, job.team)
+        &job.chunk.r, &system.factors.lq, system.adjoint, job.many, job.chunk.scratch, job.team)
 
 
 cdef inline void find_residuals(

@@ -73,9 +73,9 @@ cdef inline ScaledNumber unscaled(
     cdouble product, int64_t exponent, Factored* factored,
 ) noexcept nogil:
     """From the determinant of the scaled and ordered matrix."""
-    cdef Ordering* ordering = factored.f.ordering
+    cdef Ordering* ordering = factored.lq.ordering
     cdef Py_ssize_t i
-    for i in range(factored.f.factors.rows):
+    for i in range(factored.lq.factors.rows):
         exponent -= exponent_of(factored.row_scale[i])
         exponent -= exponent_of(factored.column_scale[i])
     if ordering and ordering.odd:
@@ -84,7 +84,7 @@ cdef inline ScaledNumber unscaled(
 
 
 cdef inline ScaledNumber from_factors(Factored* factored) noexcept nogil:
-    cdef LQ* f = &factored.f
+    cdef LQ* f = &factored.lq
     cdef cdouble product = 1, beta
     cdef int64_t exponent = 0
     cdef Py_ssize_t i
@@ -209,7 +209,7 @@ cdef inline bint _repeats_a_row(Operand a, double* sums) noexcept nogil:
 
 cdef inline ScaledNumber _in_double_double(Workspace* w, Operand a) noexcept nogil:
     """Overwrites the factors in the store."""
-    cdef LQ* f = &w.store.own.f
+    cdef LQ* f = &w.store.own.lq
     cdef int64_t exponent = 0
     w.store.routes |= VIA_DOUBLE_DOUBLE
     apply_scales(&a, &w.store.own, w.store.sizes, &w.team)
@@ -256,9 +256,9 @@ cdef inline Failure _find(Workspace* w, Problem* p, Operand a, ScaledNumber* det
         a = order_zeros(&w.store, a)
         system = factor(&w.store, a, BY_MAXIMA, single=False, floor=0)
     det[0] = ScaledNumber(0, 0)
-    if system.failure.reason or is_structurally_singular(&system.factors.f):
+    if system.failure.reason or is_structurally_singular(&system.factors.lq):
         return system.failure
-    if is_triangular(&system.factors.f):
+    if is_triangular(&system.factors.lq):
         det[0] = from_factors(system.factors)
         return system.failure
     cdef DeterminantProbe probe = _probe(w, p, &system)

@@ -29,7 +29,7 @@ cdef inline void factor_matrix(
         system = judge(&w.store, a, &p.request, is_single(p.kind), anyway=False)
         failure = system.failure
         out.rcond = system.closer_rcond
-        out.f.ordering = w.store.own.f.ordering
+        out.lq.ordering = w.store.own.lq.ordering
     if failure.reason != INTERRUPTED:
         p.failure = failure
     p.routes = w.store.routes

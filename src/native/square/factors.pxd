@@ -42,7 +42,7 @@ cdef enum Scales:
 ctypedef struct FactorStore:
     Team* team
     Factored own
-    # The room at own.f.factors. If it is the caller's, it has whole rows, which must be zero
+    # The room at own.lq.factors. If it is the caller's, it has whole rows, which must be zero
     # outside their spans.
     Py_ssize_t own_bytes
     bint keeps_rows
@@ -91,7 +91,7 @@ cdef inline bint guide_by_solution(Matrix* y, double* unknowns, double* guide) n
 cdef inline void apply_scales(Operand* a, Factored* out, double* sizes, Team* team) noexcept nogil:
     """Copy the matrix into `out`, under the scales that it has. `sizes` is a row of scratch."""
     cdef Scaling job = Scaling(
-        a, &out.f, team, out.row_scale, out.column_scale, choose=False, guide=NULL)
+        a, &out.lq, team, out.row_scale, out.column_scale, choose=False, guide=NULL)
     dense.copy_scaled(&job, sizes)
 
 
@@ -105,28 +105,28 @@ cdef inline double equilibrate(
     cdef Py_ssize_t n = a.rows, j
     cdef double smallest = INFINITY
     cdef Scaling job = Scaling(
-        a, &out.f, team, out.row_scale, out.column_scale, choose=True, guide=guide)
+        a, &out.lq, team, out.row_scale, out.column_scale, choose=True, guide=guide)
     fill_padded(out.column_scale, n, 1)
     if not guide:
         fill_padded(out.row_scale, n, 1)
     dense.copy_scaled(&job, sizes)
     for j in range(n):
-        if not guide and not out.f.row_norms[j] < INFINITY:
+        if not guide and not out.lq.row_norms[j] < INFINITY:
             return NAN
         smallest = min(smallest, sizes[j])
     cdef bint changed = guide != NULL or smallest < 1
     if changed:
         for j in range(n):
             out.column_scale[j] = unit_scale(sizes[j])
-    if changed or (out.f.ordering and out.f.ordering.moved):
+    if changed or (out.lq.ordering and out.lq.ordering.moved):
         apply_scales(a, out, sizes, team)
     return smallest
 
 
 cdef inline System system_of(Operand a, Factored* factors, bint adjoint) noexcept nogil:
-    a.extents = factors.f.ordering.extents[adjoint] if factors.f.ordering else NULL
+    a.extents = factors.lq.ordering.extents[adjoint] if factors.lq.ordering else NULL
     cdef FactorCondition condition = FactorCondition(
-        factors.rcond, single=is_single(factors.f.factors.kind), scaled_by_solution=False,
+        factors.rcond, single=is_single(factors.lq.factors.kind), scaled_by_solution=False,
         fills_zeros=False)
     cdef double* equations = factors.column_scale if adjoint else factors.row_scale
     cdef double* unknowns = factors.row_scale if adjoint else factors.column_scale
@@ -145,10 +145,10 @@ cdef inline System no_system(Failure failure) noexcept nogil:
 
 cdef inline Operand order_zeros(FactorStore* store, Operand a) noexcept nogil:
     """Choose the order in which the store will factor `a`. Returns `a` with its extents."""
-    store.own.f.ordering = NULL
+    store.own.lq.ordering = NULL
     a.extents = NULL
     if dense.find_ordering(store.ordering, a, CHOOSE_ORDER, &store.search_memory, store.team):
-        store.own.f.ordering = store.ordering
+        store.own.lq.ordering = store.ordering
         store.routes |= VIA_ORDERING
         a.extents = store.ordering.extents[0]
     return a
@@ -176,7 +176,7 @@ cdef inline void take_scales(FactorStore* store, System* system) noexcept nogil:
 
 
 cdef inline Failure _make_room(FactorStore* store, Kind kind) noexcept nogil:
-    cdef LQ* f = &store.own.f
+    cdef LQ* f = &store.own.lq
     cdef Py_ssize_t n = f.factors.rows, size = n * stride_for(n) * size_of(kind)
     f.factors.kind = kind
     f.factors.stride = stride_for(n)
@@ -200,7 +200,7 @@ cdef inline System factor(
     norm.
     """
     cdef Factored* own = &store.own
-    cdef Failure failure = _make_room(store, with_precision(own.f.factors.kind, single))
+    cdef Failure failure = _make_room(store, with_precision(own.lq.factors.kind, single))
     cdef bint matched = False
     cdef double smallest
     if failure.reason:
@@ -216,10 +216,10 @@ cdef inline System factor(
     if scales == AS_SET or (matched and match(store, a)):
         apply_scales(&a, own, store.sizes, store.team)
     store.routes |= VIA_SINGLE if single else VIA_DOUBLE
-    cdef bint finished = dense.factor(&own.f, store.team, floor)
+    cdef bint finished = dense.factor(&own.lq, store.team, floor)
     if store.team.call.interrupted:
         return no_system(failure_of(INTERRUPTED, 0))
-    own.rcond = NAN if finished and not is_structurally_singular(&own.f) else 0
+    own.rcond = NAN if finished and not is_structurally_singular(&own.lq) else 0
     cdef System system = system_of(a, own, adjoint=False)
     system.matched = matched
     system.condition.scaled_by_solution = scales == BY_SOLUTION
@@ -230,13 +230,13 @@ cdef inline System estimated(FactorStore* store, System system, double threshold
     """With its rcond, as closely as comparing that with the threshold needs."""
     if system.condition.rcond != 0:
         system.condition.rcond = dense.estimate_rcond(
-            &system.factors.f, threshold, &system.closer_rcond if store.wants_closer else NULL,
+            &system.factors.lq, threshold, &system.closer_rcond if store.wants_closer else NULL,
             store.vector)
     return system
 
 
 cdef inline Failure _verdict(System* system, Request* request) noexcept nogil:
-    cdef LQ* f = &system.factors.f
+    cdef LQ* f = &system.factors.lq
     cdef double rcond = system.condition.rcond, tol = request.tol
     if system.failure.reason:
         return system.failure
@@ -279,7 +279,7 @@ cdef inline System judge(
         if not _has_factors(&other):
             return other
         if other.condition.rcond >= max(
-            best.condition.rcond, DEFAULT_TOL * eps_of(store.own.f.factors.kind),
+            best.condition.rcond, DEFAULT_TOL * eps_of(store.own.lq.factors.kind),
         ):
             best = other
             scales = AS_SET
@@ -287,7 +287,7 @@ cdef inline System judge(
             overwritten = True
     cdef bint refused = best.failure.reason != NO_FAILURE
     # A refusal names a row, which only factors in the caller's order can tell.
-    cdef bint reordered = refused and store.own.f.ordering != NULL and store.ordering.moved
+    cdef bint reordered = refused and store.own.lq.ordering != NULL and store.ordering.moved
     if reordered:
         keep_order(store.ordering, a.rows)
         dense.find_ordering(store.ordering, a, KEEP_ORDER, &store.search_memory, store.team)

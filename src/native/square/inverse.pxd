@@ -24,6 +24,7 @@ from square.factors cimport (
 )
 from square.policy cimport (
     MAX_GROWTH, exact_step_targets, is_unstable_inverse, may_diverge, may_have_grown, targets_for,
+    with_factors,
 )
 from square.solve cimport fail_matrix, first_system, solve_with
 from square.workspace cimport Workspace, list_answers
@@ -138,7 +139,7 @@ cdef inline void symmetrize_all(Problem* p, Operand* a, Offsets at) noexcept nog
 
 cdef inline System _suited_to_averaging(FactorStore* store, System system) noexcept nogil:
     """For a symmetric matrix: with its rows farthest first, if L has grown."""
-    cdef LQ* f = &system.factors.f
+    cdef LQ* f = &system.factors.lq
     cdef double rcond = system.condition.rcond
     if f.ordering:
         # Its zeros would be lost in another order, which is the last resort.
@@ -147,12 +148,12 @@ cdef inline System _suited_to_averaging(FactorStore* store, System system) noexc
     elif not (may_have_grown(rcond) and outgrows_diagonal(f, MAX_GROWTH, store.sizes)):
         return system
     order_farthest_first(store.ordering, &system.a, store.guide, store.sizes)
-    store.own.f.ordering = store.ordering
+    store.own.lq.ordering = store.ordering
     store.routes |= VIA_FARTHEST_FIRST
     take_scales(store, &system)
     cdef System suited = factor(store, system.a, AS_SET, system.condition.single, floor=0)
     if not suited.failure.reason:
-        lift_diagonal(&suited.factors.f)
+        lift_diagonal(&suited.factors.lq)
         suited.condition.rcond = rcond
         suited.matched = system.matched
     return suited
@@ -190,9 +191,10 @@ cdef inline Failure _invert(
         request.goal = UNREFINED
     elif request.goal == INVERSE and system.condition.single:
         request.goal = BACKWARD
-    system.condition.fills_zeros = request.goal == INVERSE and not is_triangular(
-        &system.factors.f) and dense.has_zero(&system.a, w.store.vector)
-    cdef Targets targets = targets_for(&request, system.condition)
+    system.condition.fills_zeros = (
+        request.goal == INVERSE and not is_triangular(&system.factors.lq)
+        and dense.has_zero(&system.a, w.store.vector))
+    cdef Targets targets = with_factors(targets_for(&request), system.condition)
     targets.rationed = request.goal == INVERSE or request.goal == BACKWARD
     if request.goal != INVERSE:
         system = solve_with(w, p, at, system, targets, count, resumed=False)

@@ -17,7 +17,7 @@ from machine.tuning cimport MANY_RHS
 
 # For factoring with only the rows scaled. q has room for rows of Q.
 ctypedef struct RowFactoring:
-    LQ f
+    LQ lq
     Matrix q
     Team team
     double* scales
@@ -33,7 +33,7 @@ cdef inline bint open_factoring(
     """The team's threads must be set. Unless this fails, free the arena's block."""
     s.arena = empty_arena()
     while laying_out(&s.arena):
-        s.f = take_lq(&s.arena, m, m, n, kind)
+        s.lq = take_lq(&s.arena, m, m, n, kind)
         s.q = take_rows(&s.arena, q_rows, n, kind)
         s.scales = take_reals(&s.arena, m)
         s.ones = take_reals(&s.arena, n)
@@ -47,27 +47,27 @@ cdef inline bint open_factoring(
 
 cdef inline void load_scaled_rows(RowFactoring* s, Operand a) noexcept nogil:
     cdef Scaling job = Scaling(
-        &a, &s.f, &s.team, row_scale=s.scales, column_scale=s.ones, choose=True, guide=NULL)
+        &a, &s.lq, &s.team, row_scale=s.scales, column_scale=s.ones, choose=True, guide=NULL)
     cdef Py_ssize_t i
-    s.f.factors.rows = a.rows
+    s.lq.factors.rows = a.rows
     for i in range(a.rows):
         s.scales[i] = 1
     dense.copy_scaled(&job, s.sizes)
 
 
 cdef inline Reason _factor_one(RowFactoring* s, Operand a, char* lower, char* basis) noexcept nogil:
-    cdef Kind kind = s.f.factors.kind
+    cdef Kind kind = s.lq.factors.kind
     cdef Py_ssize_t size = size_of(kind), inner = s.q.rows, i, j
     cdef cdouble value
     load_scaled_rows(s, a)
     for i in range(a.rows):
-        if not s.f.row_norms[i] < INFINITY:
+        if not s.lq.row_norms[i] < INFINITY:
             return NOT_FINITE
-    dense.factor(&s.f, &s.team, 0)
+    dense.factor(&s.lq, &s.team, 0)
     memset(lower, 0, a.rows * inner * size)
     for i in range(a.rows):
         for j in range(min(i + 1, a.columns)):
-            value = get_beta(&s.f, i) if i == j else get_entry(&s.f.factors, i, j)
+            value = get_beta(&s.lq, i) if i == j else get_entry(&s.lq.factors, i, j)
             set_value(lower + (i * inner + j) * size, kind, value * (1 / s.scales[i]))
             value = get_value(lower + (i * inner + j) * size, kind)
             if not (isfinite(value.real) and isfinite(value.imag)):
@@ -75,7 +75,7 @@ cdef inline Reason _factor_one(RowFactoring* s, Operand a, char* lower, char* ba
     clear_rows(&s.q)
     for i in range(inner):
         set_entry(&s.q, i, i, 1)
-    dense.apply_q(&s.q, &s.f, count=1, adjoint=True, many=inner >= MANY_RHS, team=&s.team)
+    dense.apply_q(&s.q, &s.lq, count=1, adjoint=True, many=inner >= MANY_RHS, team=&s.team)
     for i in range(inner):
         memcpy(basis + i * a.columns * size, row_of(&s.q, i).data, a.columns * size)
     return NO_FAILURE

@@ -83,7 +83,8 @@ cdef inline Targets with_factors(Targets t, FactorCondition factors) noexcept no
     return t
 
 
-cdef inline Targets targets_for(Request* request, FactorCondition factors) noexcept nogil:
+cdef inline Targets targets_for(Request* request) noexcept nogil:
+    """For sound factors in double precision. `with_factors` adapts them to others."""
     cdef double eps = request.eps
     # Half of the 4 eps promised is left for the rounding of the residual. A correction leaves each
     # equation a residual of its own rounding, which under this change is far below the equation's.
@@ -101,16 +102,11 @@ cdef inline Targets targets_for(Request* request, FactorCondition factors) noexc
         # The probe sees to the large entries of an inverse. Tiny ones need only not be noise.
         t.error = 1e-9
         t.max_corrections = 0
-    return with_factors(t, factors)
-
-
-cdef inline FactorCondition _in_double(double rcond) noexcept nogil:
-    return FactorCondition(rcond, single=False, scaled_by_solution=False, fills_zeros=False)
+    return t
 
 
 cdef inline Targets solve_targets(Problem* p) noexcept nogil:
-    """For factors in double precision."""
-    cdef Targets t = targets_for(&p.request, _in_double(1))
+    cdef Targets t = targets_for(&p.request)
     t.rationed = p.request.goal == BACKWARD and p.k > SMALL
     return t
 
@@ -119,7 +115,7 @@ cdef inline Targets exact_step_targets(
     Request* request, FactorCondition factors, bint averaged,
 ) noexcept nogil:
     """One correction; and more while an entry may be noise, or averaging may spoil the residual."""
-    cdef Targets t = targets_for(request, factors)
+    cdef Targets t = with_factors(targets_for(request), factors)
     t.goal = EXACT_STEP
     t.error = 16 * DBL_EPSILON
     t.max_corrections = MAX_CORRECTIONS
@@ -135,7 +131,7 @@ cdef inline Targets exact_step_targets(
 cdef inline Targets measuring_targets(Request* request) noexcept nogil:
     """For corrections that only measure an error, and must be taken as they are."""
     cdef Request plain = Request(goal=BACKWARD, n=request.n, eps=request.eps, tol=request.tol)
-    cdef Targets t = targets_for(&plain, _in_double(1))
+    cdef Targets t = targets_for(&plain)
     t.drops_noise = False
     return t
 
@@ -252,11 +248,6 @@ cdef inline bint accepts_any_answer(Request* request, double rcond) noexcept nog
 cdef inline bint is_final(Request* request, double rcond) noexcept nogil:
     """Whether to return answers that have stalled in double-double, with no other scaling tried."""
     return may_diverge(rcond) and accepts_any_answer(request, rcond)
-
-
-cdef inline Targets batched_targets(Request* request) noexcept nogil:
-    """Each lane has an rcond of its own, which the batched kernels bring in."""
-    return targets_for(request, _in_double(1))
 
 
 cdef inline double batched_rcond_wanted(Request* request) noexcept nogil:

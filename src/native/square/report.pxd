@@ -37,7 +37,7 @@ cdef inline void _correct(Refinement* job, Py_ssize_t i) noexcept nogil:
 
 cdef inline void _assess_chunk(Refinement* job, Problem* p, System* system) noexcept nogil:
     cdef Chunk* chunk = &job.chunk
-    cdef bint trusted = system.condition.rcond >= eps_of(system.factors.f.factors.kind)
+    cdef bint trusted = system.condition.rcond >= eps_of(system.factors.lq.factors.kind)
     cdef Progress first
     cdef Report* report
     cdef Py_ssize_t i

@@ -59,7 +59,7 @@ cdef inline System _judged(Workspace* w, Problem* p, Offsets at, Operand a) noex
     if p.errors == WARN and refusal.reason == ILL_CONDITIONED:
         system.failure = exact_verdict(&system, &w.team)
         if not system.failure.reason:
-            lift_diagonal(&system.factors.f)
+            lift_diagonal(&system.factors.lq)
             refusal.system = system_at(p, at.x)
             record(p, refusal)
     return system
@@ -76,7 +76,7 @@ cdef inline System first_system(Workspace* w, Problem* p, Offsets at) noexcept n
     if p.given:
         return system_of(a, p.given, p.adjoint)
     a = order_zeros(&w.store, a)
-    if _single_pays(p, w.store.own.f.ordering):
+    if _single_pays(p, w.store.own.lq.ordering):
         system = factor(&w.store, a, BY_MAXIMA, single=True, floor=floor)
         system = estimated(&w.store, system, floor)
         if system.failure.reason or system.condition.rcond >= floor:

@@ -20,7 +20,7 @@ from machine.tuning cimport (
 )
 from square.determinant cimport find_determinant, finish_determinant
 from square.inverse cimport invert_matrix, symmetrize_all
-from square.policy cimport batched_rcond_wanted, batched_targets, rcond_floor
+from square.policy cimport batched_rcond_wanted, rcond_floor, targets_for
 from square.solve cimport solve_matrix
 from square.workspace cimport Workspace, begin_workspace, close_workspace
 
@@ -31,7 +31,7 @@ cdef extern from *:
 
 # Items and `by_rhs` are as in a `StackSlice`.
 ctypedef struct StackTasks:
-    Problem* p
+    Problem* problem
     bint batched, by_rhs
     Py_ssize_t items, items_per_task
     Workspace* workspaces
@@ -74,14 +74,14 @@ cdef inline void _spread_nan(Problem* p) noexcept nogil:
                 break
 
 
-cdef inline void _finish_share(
-    Workspace* w, Problem* p, StackSlice* share, bint any_left,
+cdef inline void _finish_slice(
+    Workspace* w, Problem* p, StackSlice* job, bint any_left,
 ) noexcept nogil:
     """Solve what was left unsolved; report on all; and make inverses as symmetric as they are."""
-    cdef Py_ssize_t nrhs = p.rhs.size, per_item = 1 if share.by_rhs else nrhs
-    cdef Py_ssize_t start = share.first * per_item, last = share.last * per_item, count
+    cdef Py_ssize_t nrhs = p.rhs.size, per_item = 1 if job.by_rhs else nrhs
+    cdef Py_ssize_t start = job.first * per_item, last = job.last * per_item, count
     cdef Py_ssize_t matrix = start // nrhs
-    cdef char* unsolved = share.unsolved
+    cdef char* unsolved = job.unsolved
     cdef Operand a = p.a
     cdef bint left
     cdef Offsets at
@@ -102,43 +102,43 @@ cdef inline void _finish_share(
 
 
 cdef inline void _solve_batched(
-    StackTasks* plan, int thread, Py_ssize_t first, Py_ssize_t last,
+    StackTasks* tasks, int thread, Py_ssize_t first, Py_ssize_t last,
 ) noexcept nogil:
-    cdef Problem* p = plan.p
-    cdef Workspace* w = plan.workspaces + thread
-    cdef char* scratch = plan.memory + thread * plan.thread_bytes
-    cdef char* results = scratch + plan.scratch_bytes
-    cdef StackSlice share = StackSlice(
-        plan.by_rhs, first, last, scratch, unsolved=results, determinants=<LaneDeterminant*>results,
-        rcond_floor=rcond_floor(&p.request, single=False),
-        rcond_wanted=batched_rcond_wanted(&p.request), targets=batched_targets(&p.request))
+    cdef Problem* p = tasks.problem
+    cdef Workspace* w = tasks.workspaces + thread
+    cdef char* scratch = tasks.memory + thread * tasks.thread_bytes
+    cdef char* results = scratch + tasks.scratch_bytes
+    cdef StackSlice job = StackSlice(
+        tasks.by_rhs, first, last, scratch, unsolved=results,
+        determinants=<LaneDeterminant*>results, rcond_floor=rcond_floor(&p.request, single=False),
+        rcond_wanted=batched_rcond_wanted(&p.request), targets=targets_for(&p.request))
     cdef Py_ssize_t item
     w.store.routes |= VIA_BATCHED
     if p.request.goal == DETERMINANT:
-        batched.solve(p, &share)
+        batched.solve(p, &job)
         for item in range(first, last):
             finish_determinant(
-                w, p, locate(&p.matrices, item, origin()), share.determinants + item - first)
+                w, p, locate(&p.matrices, item, origin()), job.determinants + item - first)
         return
-    memset(share.unsolved, 0, (last - first) * (1 if plan.by_rhs else p.rhs.size))
-    cdef bint any_left = batched.solve(p, &share)
+    memset(job.unsolved, 0, (last - first) * (1 if tasks.by_rhs else p.rhs.size))
+    cdef bint any_left = batched.solve(p, &job)
     if any_left or p.reports or not p.b:
-        _finish_share(w, p, &share, any_left)
+        _finish_slice(w, p, &job, any_left)
 
 
 cdef inline void _task(void* data, Py_ssize_t index, int thread) noexcept nogil:
-    cdef StackTasks* plan = <StackTasks*>data
-    cdef Problem* p = plan.p
-    cdef Workspace* w = plan.workspaces + thread
-    cdef Py_ssize_t first = index * plan.items_per_task, item
-    cdef Py_ssize_t last = min(first + plan.items_per_task, plan.items)
+    cdef StackTasks* tasks = <StackTasks*>data
+    cdef Problem* p = tasks.problem
+    cdef Workspace* w = tasks.workspaces + thread
+    cdef Py_ssize_t first = index * tasks.items_per_task, item
+    cdef Py_ssize_t last = min(first + tasks.items_per_task, tasks.items)
     cdef Offsets at
     if index and is_overtaken(
-        p, locate(&p.matrices, first // p.rhs.size if plan.by_rhs else first, origin()).x
+        p, locate(&p.matrices, first // p.rhs.size if tasks.by_rhs else first, origin()).x,
     ):
         return
-    if plan.batched:
-        _solve_batched(plan, thread, first, last)
+    if tasks.batched:
+        _solve_batched(tasks, thread, first, last)
         return
     for item in range(first, last):
         at = locate(&p.matrices, item, origin())
@@ -150,46 +150,50 @@ cdef inline void _task(void* data, Py_ssize_t index, int thread) noexcept nogil:
             invert_matrix(w, p, at)
 
 
-cdef inline int _plan(StackTasks* plan, Problem* p, int threads, Py_ssize_t width) noexcept nogil:
+cdef inline int _cut_into_tasks(
+    StackTasks* tasks, Problem* p, int threads, Py_ssize_t width,
+) noexcept nogil:
     """Cut the problem into tasks. Returns how many threads take tasks of their own."""
     cdef Py_ssize_t matrices = p.matrices.size, nrhs = p.rhs.size, result_bytes
     cdef double work = work_of(p) * matrices
-    plan.p = p
-    plan.batched = _suits_batched(p, width)
-    plan.by_rhs = plan.batched and (
-        nrhs > p.a.rows if p.a.rows > BATCHED_ALONE else nrhs > matrices or nrhs >= 64)
-    plan.items = plan.items_per_task = matrices * nrhs if plan.by_rhs else matrices
-    plan.scratch_bytes = plan.thread_bytes = 0
+    tasks.problem = p
+    tasks.batched = _suits_batched(p, width)
+    tasks.by_rhs = (
+        tasks.batched
+        and (nrhs > p.a.rows if p.a.rows > BATCHED_ALONE else nrhs > matrices or nrhs >= 64))
+    tasks.items = tasks.items_per_task = matrices * nrhs if tasks.by_rhs else matrices
+    tasks.scratch_bytes = tasks.thread_bytes = 0
     if work > 4 * WORK_PER_THREAD:
-        plan.items_per_task = <Py_ssize_t>(4.0 * WORK_PER_THREAD * plan.items / work) + 1
-    if plan.batched:
-        width *= BATCH if p.a.rows <= BATCHED_ALONE or plan.by_rhs else 1
+        tasks.items_per_task = <Py_ssize_t>(4.0 * WORK_PER_THREAD * tasks.items / work) + 1
+    if tasks.batched:
+        width *= BATCH if p.a.rows <= BATCHED_ALONE or tasks.by_rhs else 1
         # Each task factors its matrix anew.
-        if plan.by_rhs:
-            plan.items_per_task = max(plan.items_per_task, 16 * p.a.rows)
+        if tasks.by_rhs:
+            tasks.items_per_task = max(tasks.items_per_task, 16 * p.a.rows)
         # An inverse is finished as a whole.
-        if plan.by_rhs and not p.b:
+        if tasks.by_rhs and not p.b:
             width = nrhs
-        plan.items_per_task = round_up(plan.items_per_task, width)
-        plan.scratch_bytes = batched.scratch_bytes(p, plan.by_rhs)
+        tasks.items_per_task = round_up(tasks.items_per_task, width)
+        tasks.scratch_bytes = batched.scratch_bytes(p, tasks.by_rhs)
         result_bytes = sizeof(LaneDeterminant) if p.request.goal == DETERMINANT else (
-            1 if plan.by_rhs else nrhs)
-        plan.thread_bytes = round_up(
-            plan.scratch_bytes + min(plan.items_per_task, plan.items) * result_bytes, CACHE_LINE)
-        return threads if plan.items > plan.items_per_task else 1
+            1 if tasks.by_rhs else nrhs)
+        tasks.thread_bytes = round_up(
+            tasks.scratch_bytes + min(tasks.items_per_task, tasks.items) * result_bytes, CACHE_LINE)
+        return threads if tasks.items > tasks.items_per_task else 1
     return threads if matrices >= threads and work_of(p) < WORK_FOR_TEAM else 1
 
 
 cdef inline void solve_problem(Problem* p, int threads, Call* call) noexcept nogil:
     """Fill p.x and p.reports, or set p.failure."""
     cdef double work = work_of(p) * p.matrices.size
-    cdef StackTasks plan
+    cdef StackTasks tasks
     cdef Team team
     cdef int thread
     cdef char small[SMALL_BYTES]
     team.call = call
-    team.threads = _plan(&plan, p, threads, dense.vector_bytes() // size_of(widened(p.kind)))
-    cdef Py_ssize_t size = team.threads * (sizeof(Workspace) + plan.thread_bytes)
+    team.threads = _cut_into_tasks(
+        &tasks, p, threads, dense.vector_bytes() // size_of(widened(p.kind)))
+    cdef Py_ssize_t size = team.threads * (sizeof(Workspace) + tasks.thread_bytes)
     size += 2 * (CACHE_LINE + GUARD_BYTES)
     cdef Arena arena = Arena(&small[0], used=0)
     if size > SMALL_BYTES:
@@ -197,18 +201,19 @@ cdef inline void solve_problem(Problem* p, int threads, Call* call) noexcept nog
     if not arena.block:
         record(p, out_of_memory(size))
         return
-    plan.workspaces = <Workspace*>take(&arena, team.threads * sizeof(Workspace))
-    plan.memory = take(&arena, team.threads * plan.thread_bytes)
+    tasks.workspaces = <Workspace*>take(&arena, team.threads * sizeof(Workspace))
+    tasks.memory = take(&arena, team.threads * tasks.thread_bytes)
     for thread in range(team.threads):
         begin_workspace(
-            plan.workspaces + thread, 1 if plan.batched or team.threads > 1 else threads, call,
-            most_rhs=min(p.rhs.size, plan.items_per_task) if plan.by_rhs else p.rhs.size)
+            tasks.workspaces + thread, 1 if tasks.batched or team.threads > 1 else threads, call,
+            most_rhs=min(p.rhs.size, tasks.items_per_task) if tasks.by_rhs else p.rhs.size)
     run_tasks(
-        &team, 1 if plan.items <= plan.items_per_task else pieces(plan.items, plan.items_per_task),
-        work, _task, &plan)
+        &team,
+        1 if tasks.items <= tasks.items_per_task else pieces(tasks.items, tasks.items_per_task),
+        work, _task, &tasks)
     for thread in range(team.threads):
-        p.routes |= plan.workspaces[thread].store.routes
-        close_workspace(plan.workspaces + thread)
+        p.routes |= tasks.workspaces[thread].store.routes
+        close_workspace(tasks.workspaces + thread)
     if arena.block != small:
         release(arena.block)
     if p.errors == FILL and p.failure.reason and p.failure.system >= 0 and not (

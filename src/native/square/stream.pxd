@@ -53,18 +53,18 @@ cdef inline Reason _verdict(
     cdef double eps = eps_of(s.kind), miss, norm, size, worst = 0
     cdef cdouble given, rest, y
     if known < s.n:
-        size = modulus(get_beta(&a.f, row))
-        if is_indistinct(size, a.f.row_norms[row], s.rcond, eps):
+        size = modulus(get_beta(&a.lq, row))
+        if is_indistinct(size, a.lq.row_norms[row], s.rcond, eps):
             return INDISTINCT
     for rhs in range(b.columns):
         rest = given = operand_entry(b, first + row, rhs) * a.scales[row]
         norm = 0
         for j in range(known):
             y = get_entry(&s.y, PROBES + rhs, j)
-            rest -= conjugate_of(y) * get_entry(&a.f.factors, row, j)
+            rest -= conjugate_of(y) * get_entry(&a.lq.factors, row, j)
             norm = hypot(norm, modulus(y))
         miss = modulus(rest)
-        size = modulus(given) + a.f.row_norms[row] * norm
+        size = modulus(given) + a.lq.row_norms[row] * norm
         worst = max(worst, miss / size if miss else 0)
     return REDUNDANT if worst <= redundant_miss(s.tol, s.rcond, eps) else CONTRADICTS
 
@@ -75,17 +75,17 @@ cdef inline Failure _judge_arrivals(
     cdef Py_ssize_t row, i
     cdef double left, square, size
     cdef bint finite = True
-    for row in range(a.f.factors.rows):
+    for row in range(a.lq.factors.rows):
         # An equation past the n-th has nothing left at all.
         left = square = 0
-        if row < reflector_count(&a.f):
+        if row < reflector_count(&a.lq):
             for i in range(s.y.rows):
                 size = modulus(get_entry(&s.y, i, s.rank + row))
                 square += size * size if i < PROBES else 0
                 finite &= size < INFINITY or i < PROBES
-        if square == square and row < reflector_count(&a.f):
-            size = modulus(get_beta(&a.f, row))
-            left = min(size / a.f.row_norms[row], sqrt(PROBES / square)) if size else 0
+        if square == square and row < reflector_count(&a.lq):
+            size = modulus(get_beta(&a.lq, row))
+            left = min(size / a.lq.row_norms[row], sqrt(PROBES / square)) if size else 0
         if left < s.tol or left == 0:
             return Failure(
                 reason=_verdict(s, a, b, first, row), system=0, row=s.rank + row, size=0,
@@ -118,26 +118,26 @@ cdef inline Failure _take_piece(
     cdef cdouble value
     rows.data = rows.data + first * rows.row_stride
     rows.rows = count
-    a.f.offset = s.rank
+    a.lq.offset = s.rank
     load_scaled_rows(a, rows)
     if s.rank:
         dense.apply_q(
-            &a.f.factors, s.segments, pieces(s.rank, MAX_PANEL), adjoint=False,
+            &a.lq.factors, s.segments, pieces(s.rank, MAX_PANEL), adjoint=False,
             many=count >= MANY_RHS, team=&a.team)
-    dense.factor(&a.f, &a.team, 0)
-    for row in range(reflector_count(&a.f)):
+    dense.factor(&a.lq, &a.team, 0)
+    for row in range(reflector_count(&a.lq)):
         for i in range(s.y.rows):
             if i < PROBES:
-                size = pseudorandom((s.rank + row) * PROBES + i) * a.f.row_norms[row]
+                size = pseudorandom((s.rank + row) * PROBES + i) * a.lq.row_norms[row]
                 value = size / sqrt(13.0 / 12)
             else:
                 value = conjugate_of(operand_entry(b, first + row, i - PROBES)) * a.scales[row]
             set_entry(&s.y, i, s.rank + row, value)
-    s.y.columns = s.rank + reflector_count(&a.f)
-    dense.solve_l(&s.y, &a.f, adjoint=False, many=s.y.rows >= MANY_RHS, team=&a.team)
+    s.y.columns = s.rank + reflector_count(&a.lq)
+    dense.solve_l(&s.y, &a.lq, adjoint=False, many=s.y.rows >= MANY_RHS, team=&a.team)
     cdef Failure failure = _judge_arrivals(s, a, b, first)
     if not failure.reason:
-        _keep_reflectors(s, &a.f)
+        _keep_reflectors(s, &a.lq)
     return failure
 
 

@@ -32,12 +32,12 @@ ctypedef struct Workspace:
 cdef inline void lay_out_factored(
     Factored* out, Arena* arena, Py_ssize_t n, Py_ssize_t factor_bytes, Kind kind,
 ) noexcept nogil:
-    out.f.factors = padded_matrix(take(arena, factor_bytes), kind, n, n)
-    out.f.offset = 0
-    out.f.ordering = NULL
-    out.f.beta = take(arena, n * size_of(kind))
-    out.f.tau = take_reals(arena, n)
-    out.f.row_norms = take_reals(arena, n)
+    out.lq.factors = padded_matrix(take(arena, factor_bytes), kind, n, n)
+    out.lq.offset = 0
+    out.lq.ordering = NULL
+    out.lq.beta = take(arena, n * size_of(kind))
+    out.lq.tau = take_reals(arena, n)
+    out.lq.row_norms = take_reals(arena, n)
     out.row_scale = take_reals(arena, n)
     out.column_scale = take_reals(arena, n)
 

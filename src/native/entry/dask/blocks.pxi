@@ -20,7 +20,7 @@ def copy_rows(
     cdef double* sizes = _reals(_written(column_sizes), source.columns)
     cdef _Crew crew = _Crew(f.factors.kind, 0, source.columns, 0)
     cdef Scaling job = Scaling(
-        a=&source, f=&f, team=&crew.team, row_scale=_reals(_written(row_scale), source.rows),
+        a=&source, lq=&f, team=&crew.team, row_scale=_reals(_written(row_scale), source.rows),
         column_scale=_reals(column_scale, padded), choose=choose, guide=NULL)
     if guide is not None:
         job.guide = _reals(guide, padded)

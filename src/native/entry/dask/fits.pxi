@@ -29,7 +29,7 @@ cdef inline Py_ssize_t find_gradients(
     cdef Py_ssize_t nrhs = e.rhs.rows, first = 0, i
     cdef Arena arena = empty_arena()
     cdef Gradients g
-    g.e = e
+    g.equations = e
     g.scales = d.scales
     g.team.threads = 1
     g.team.call = call
@@ -67,12 +67,12 @@ cdef inline void _convert(DistributedFit* d, int source, int target) noexcept no
 
 cdef inline State _start(DistributedFit* d, FitLQ* f, Fit* fit) noexcept nogil:
     cdef Py_ssize_t rhs
-    if not refines_distributed(fit, imbalance_of(&f.c.t)):
+    if not refines_distributed(fit, imbalance_of(&f.tsqr.triangle)):
         return CONVERGED
     # To pivot would take the equations themselves.
     if not suits_seminormal(fit.rcond):
         return NO_PROGRESS
-    memcpy(d.scales, f.c.t.scales, (fit.x.columns + fit.x.rows) * sizeof(double))
+    memcpy(d.scales, f.tsqr.triangle.scales, (fit.x.columns + fit.x.rows) * sizeof(double))
     _convert(d, ANSWERS, SCALED)
     for rhs in range(fit.x.rows):
         d.progresses[rhs] = new_fit_progress(going=True)
@@ -84,13 +84,13 @@ cdef inline State _correct(DistributedFit* d, FitLQ* f, Fit* fit) noexcept nogil
     cdef Arena arena = empty_arena()
     cdef bint going = False, stalled = False
     cdef FitRefinement r
-    r.t = &f.c.t
-    r.team = &f.c.team
+    r.triangle = &f.tsqr.triangle
+    r.team = &f.tsqr.team
     if not open_fit_refinement(&r, fit, &arena):
         return NO_PROGRESS
     while first < nrhs:
-        r.g.high = _batch(&d.rows, GRADIENTS, nrhs, first)
-        r.g.bounds = _batch(&d.rows, BOUNDS, nrhs, first)
+        r.gradients.high = _batch(&d.rows, GRADIENTS, nrhs, first)
+        r.gradients.bounds = _batch(&d.rows, BOUNDS, nrhs, first)
         r.x = _batch(&d.rows, SCALED, nrhs, first)
         r.low = _batch(&d.rows, SCALED_LOW, nrhs, first)
         r.dropped = _batch(&d.rows, DROPPED, nrhs, first)
@@ -101,7 +101,7 @@ cdef inline State _correct(DistributedFit* d, FitLQ* f, Fit* fit) noexcept nogil
     for rhs in range(nrhs):
         stalled |= fit_has_stalled(&r, fit, d.progresses + rhs, final=True)
     # The first answer had any pivoting that it needs, and is then safer than an unfinished one.
-    if not (going or stalled) or imbalance_of(r.t) <= BADLY_SCALED:
+    if not (going or stalled) or imbalance_of(r.triangle) <= BADLY_SCALED:
         _convert(d, SCALED, ANSWERS)
     return MEASURING if going else NO_PROGRESS if stalled else CONVERGED
 

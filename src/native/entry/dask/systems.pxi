@@ -77,8 +77,8 @@ def step_refinement(str step, plan, state):
     cdef Refinement job = Refinement(
         chunk=_chunk(state.rows, state.records, request.n), arrays=_arrays(b, state.x),
         equations=_reals(state.scales.rows, length), unknowns=_reals(state.scales.columns, length),
-        condition=condition, targets=targets_for(&request, condition), ordering=NULL, team=&team,
-        many=False, going=state.going, started=state.started)
+        condition=condition, targets=with_factors(targets_for(&request), condition), ordering=NULL,
+        team=&team, many=False, going=state.going, started=state.started)
     if step == "measured last":
         job.targets.max_corrections = 0
     if step == "begin":
