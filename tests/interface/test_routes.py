@@ -70,7 +70,8 @@ def test_only_zeros_that_save_work_are_ordered(rng):
 def test_an_inverse_is_refined_only_if_it_fails_its_probe():
     autoregressive = 0.9 ** abs(np.subtract.outer(np.arange(50), np.arange(50)))
     assert routes_of(hh.inv, autoregressive) == {"double"}
-    assert "exact residual" in routes_of(hh.inv, decaying.propagator(None, 160))
+    for a in decaying.propagator(None, 160), built.dorr(None, 73):
+        assert "exact residual" in routes_of(hh.inv, a)
 
 
 def test_only_a_small_integer_determinant_in_doubt_is_found_modulo_primes(rng):

@@ -36,7 +36,6 @@ UNMET = {
     ),
 }
 if hh.config()["isa"] == "baseline":
-    UNMET["dorr", "determinant", "float64"] = "LU is exact to the last bit at n = 17"
     UNMET["beam_with_multipliers", "determinant", "float64"] = "120 times LU's error at n = 100"
 
 

@@ -236,10 +236,10 @@ cdef inline System estimated(FactorStore* store, System system, double threshold
 
 
 cdef inline Failure _verdict(System* system, Request* request) noexcept nogil:
-    cdef LQ* f = &system.factors.lq
-    cdef double rcond = system.condition.rcond, tol = request.tol
     if system.failure.reason:
         return system.failure
+    cdef LQ* f = &system.factors.lq
+    cdef double rcond = system.condition.rcond, tol = request.tol
     cdef bint singular = rcond == 0 and (
         is_structurally_singular(f) or dense.dependent_row(f, 0) >= 0)
     if passes(request, rcond, singular):

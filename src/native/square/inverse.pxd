@@ -176,7 +176,9 @@ cdef inline bint _passes_unrefined(
     if doubtful:
         return False
     _impose(p, at, symmetries, rationed=False)
-    return not is_unstable_inverse(&p.request, dense.probe_inverse(&system.a, &x, w.team.private))
+    cdef double error = dense.probe_inverse(&system.a, &x, w.team.private)
+    cdef bint sparse = system.condition.fills_zeros and system.factors.lq.ordering != NULL
+    return not is_unstable_inverse(&p.request, error, system.condition.rcond, sparse)
 
 
 cdef inline Failure _invert(

@@ -258,8 +258,15 @@ cdef inline double batched_rcond_wanted(Request* request) noexcept nogil:
     return max(rcond_floor(request, single=False), 1e-7 if request.goal >= LAST_BIT else 0)
 
 
-cdef inline bint is_unstable_inverse(Request* request, double error) noexcept nogil:
-    """From the backward error of a probe. Rounding alone makes that grow as the root of n."""
+cdef inline bint is_unstable_inverse(
+    Request* request, double error, double rcond, bint sparse,
+) noexcept nogil:
+    """From the backward error of a probe. Rounding alone makes that grow as the root of n.
+
+    On a sparse matrix LU can be far better than its condition suggests, and a step costs little.
+    """
+    if sparse and error > 16384 * request.eps * rcond:
+        return True
     return error > 2 * sqrt(<double>request.n) * request.eps
 
 
