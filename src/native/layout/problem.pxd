@@ -22,22 +22,32 @@ cdef enum:
 cdef enum Errors:
     RAISE, FILL, WARN
 
-# The ways that a call may go, as flags. They are recorded for tests and benchmarks.
+# The ways that a call may go, as flags. `routes()` names them, for tests and benchmarks.
 cdef enum Route:
+    # A system or a fit in each lane of a vector.
     VIA_BATCHED = 1
+    # Rows and columns were ordered by their zeros.
     VIA_ORDERING = 2
+    # The precision of a factorization.
     VIA_SINGLE = 4
     VIA_DOUBLE = 8
+    # A second scaling: by a matching, or by a solution that has stalled.
     VIA_MATCHING = 16
     VIA_SKEEL = 32
+    # A plain residual, where a backward error of 4 eps is the goal.
     VIA_RESIDUAL = 64
+    # A small determinant that may have lost digits was factored with about 32.
     VIA_DOUBLE_DOUBLE = 128
+    # A symmetric matrix was factored again, so that averaging would not spoil its inverse.
     VIA_FARTHEST_FIRST = 256
+    # For fits: complete pivoting, a short rank, a cut-off, and very many right-hand sides.
     VIA_PIVOTING = 512
     VIA_SUBSET = 1024
     VIA_SVD = 2048
     VIA_SERIES = 4096
+    # For the last bit; where one plain correction was not enough; or for a step of an inverse.
     VIA_EXACT_RESIDUAL = 8192
+    # An integer determinant that was in doubt was found modulo primes.
     VIA_MODULAR = 16384
 
 # Offsets into x are in elements, and the others in bytes.

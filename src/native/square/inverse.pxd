@@ -23,8 +23,8 @@ from square.factors cimport (
     AS_SET, FactorStore, System, factor, is_triangular, lift_diagonal, take_scales,
 )
 from square.policy cimport (
-    MAX_GROWTH, exact_step_targets, is_unstable_inverse, may_diverge, may_have_grown, targets_for,
-    with_factors,
+    MAX_GROWTH, exact_step_targets, is_sparse, is_unstable_inverse, may_diverge, may_have_grown,
+    targets_for, with_factors,
 )
 from square.solve cimport fail_matrix, first_system, solve_with
 from square.workspace cimport Workspace, list_answers
@@ -141,8 +141,8 @@ cdef inline System _suited_to_averaging(FactorStore* store, System system) noexc
     """For a symmetric matrix: with its rows farthest first, if L has grown."""
     cdef LQ* f = &system.factors.lq
     cdef double rcond = system.condition.rcond
-    if f.ordering:
-        # Its zeros would be lost in another order, which is the last resort.
+    if f.ordering or dense.has_zero(&system.a, store.vector):
+        # Another order would fill its zeros, and bury tiny entries in noise. It is the last resort.
         if not may_diverge(rcond):
             return system
     elif not (may_have_grown(rcond) and outgrows_diagonal(f, MAX_GROWTH, store.sizes)):
@@ -177,7 +177,7 @@ cdef inline bint _passes_unrefined(
         return False
     _impose(p, at, symmetries, rationed=False)
     cdef double error = dense.probe_inverse(&system.a, &x, w.team.private)
-    cdef bint sparse = system.condition.fills_zeros and system.factors.lq.ordering != NULL
+    cdef bint sparse = system.condition.fills_zeros and is_sparse(system.factors.lq.ordering, n)
     return not is_unstable_inverse(&p.request, error, system.condition.rcond, sparse)
 
 

@@ -1,9 +1,9 @@
-# The numerical rules for square systems. Each is a pure function; docs/method.md has the reasons.
+# The numerical rules for square systems. Each is a pure function. docs/method.md has the outline.
 
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY, sqrt
 
-from layout.matrix cimport BADLY_SCALED
+from layout.matrix cimport BADLY_SCALED, Ordering
 from layout.problem cimport Problem
 from layout.request cimport (
     BACKWARD, DETERMINANT, EXACT_STEP, EXTRA, INVERSE, LAST_BIT, ROUNDING_LEVEL, SMALL, Progress,
@@ -256,6 +256,11 @@ cdef inline double batched_rcond_wanted(Request* request) noexcept nogil:
         return 1e-4
     # Under about 1e-7, the bound would seldom show that one correction gives the last bit.
     return max(rcond_floor(request, single=False), 1e-7 if request.goal >= LAST_BIT else 0)
+
+
+cdef inline bint is_sparse(Ordering* ordering, double n) noexcept nogil:
+    """Whether its zeros save most of the work, which is 2 n^3 / 3 for a dense matrix."""
+    return ordering != NULL and ordering.work < n * n * n / 10
 
 
 cdef inline bint is_unstable_inverse(
