@@ -133,8 +133,9 @@ def test_a_symmetric_matrix_is_reordered_only_if_averaging_needs_it(rng):
     kernel = built.sorted_gaussian_kernel(rng, 80)
     assert routes_of(hh.inv, kernel) == {"double", "farthest first"}
     assert routes_of(hh.inv, kernel + np.eye(80)) == {"double"}
-    # With zeros, as on this diagonal, it is corrected in either order.
-    assert "farthest first" not in routes_of(hh.inv, decaying.distances(None, 160))
+    assert "farthest first" in routes_of(hh.inv, decaying.matern(None, 300))
+    # From here on its corners underflow to zero, so the inverse must be free of noise.
+    assert "farthest first" not in routes_of(hh.inv, decaying.matern(None, 800))
 
 
 def test_structural_zeros_of_an_inverse_need_no_refinement(rng):

@@ -5,7 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from support.matrices import gallery
+from support.matrices import built, gallery
 from support.matrices.basic import conditioned, random
 from support.oracles.exact import Exact
 from support.oracles.measures import backward_error, eps
@@ -180,3 +180,24 @@ def test_symmetry_costs_an_ill_conditioned_inverse_no_residual(rng):
     a += a.T
     residual = abs(a @ hh.inv(a) - np.eye(60)).max()
     assert residual < 10 * abs(a @ np.linalg.inv(a) - np.eye(60)).max()
+
+
+KERNELS = {
+    "wide Gaussian": lambda d: np.exp(-25 * d**2),
+    "Gaussian that underflows": lambda d: np.exp(-1100 * d**2),
+    "Matern": lambda d: (1 + 5 * d) * np.exp(-5 * d),
+    "Wendland": lambda d: np.maximum(1 - 1.25 * d, 0) ** 4 * (1 + 5 * d),
+}
+
+
+@pytest.mark.parametrize("nugget", [1e-3, 1e-9, 1e-11, 1e-13])
+@pytest.mark.parametrize("kernel", KERNELS)
+def test_symmetry_costs_the_inverse_of_a_kernel_no_residual(kernel, nugget, rng):
+    """Near the tolerance, a correction gains only a few digits, and averaging needs them all."""
+    for n in 30, 70, 150:
+        points = np.sort(rng.random(n))
+        inner = KERNELS[kernel](abs(np.subtract.outer(points, points))) + nugget * np.eye(n)
+        for a in inner, built.bordered(inner, np.ones((1, n))):
+            x = hh.inv(a)
+            assert_array_equal(x, x.T)
+            assert abs(a @ x - np.eye(len(a))).max() <= 100 * eps(float) * (abs(a) @ abs(x)).max()

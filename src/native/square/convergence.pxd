@@ -19,7 +19,8 @@ from layout.request cimport (
 )
 from layout.square cimport Iterate
 from square.policy cimport (
-    has_buried_unknowns, has_converged, is_contracting, least_error, may_go_on, uncertainty_of,
+    has_buried_unknowns, has_converged, is_close_enough, is_contracting, least_error, may_go_on,
+    uncertainty_of,
 )
 
 
@@ -70,5 +71,5 @@ cdef inline void take_correction(
         converged = progress.rounded
     else:
         converged = progress.entrywise_change <= targets.entrywise_change
-        converged &= progress.change <= targets.change
+        converged &= is_close_enough(targets, progress)
     progress.state = CONVERGED if converged else MEASURING

@@ -24,7 +24,7 @@ from square.factors cimport (
 )
 from square.policy cimport (
     MAX_GROWTH, exact_step_targets, is_sparse, is_unstable_inverse, may_diverge, may_have_grown,
-    targets_for, with_factors,
+    may_hide_noise, targets_for, with_factors,
 )
 from square.solve cimport fail_matrix, first_system, solve_with
 from square.workspace cimport Workspace, list_answers
@@ -137,16 +137,29 @@ cdef inline void symmetrize_all(Problem* p, Operand* a, Offsets at) noexcept nog
     _impose(p, at, _symmetries_of(a, p.kind), rationed=False)
 
 
-cdef inline System _suited_to_averaging(FactorStore* store, System system) noexcept nogil:
-    """For a symmetric matrix: with its rows farthest first, if L has grown."""
+cdef inline bint _has_grown(FactorStore* store, System* system) noexcept nogil:
+    """Whether averaging may spoil the residual of an inverse from these factors."""
     cdef LQ* f = &system.factors.lq
     cdef double rcond = system.condition.rcond
-    if f.ordering or dense.has_zero(&system.a, store.vector):
-        # Another order would fill its zeros, and bury tiny entries in noise. It is the last resort.
-        if not may_diverge(rcond):
-            return system
-    elif not (may_have_grown(rcond) and outgrows_diagonal(f, MAX_GROWTH, store.sizes)):
-        return system
+    # Its zeros would be lost in another order, which is the last resort.
+    if f.ordering:
+        return may_diverge(rcond)
+    return may_have_grown(rcond) and outgrows_diagonal(f, MAX_GROWTH, store.sizes)
+
+
+cdef inline bint _decays(Operand* a) noexcept nogil:
+    """Whether its first row, under a unit diagonal, falls to the rounding level."""
+    cdef double first = sqrt(modulus(operand_entry(a, 0, 0))), size, unit
+    cdef Py_ssize_t j
+    for j in range(a.columns):
+        size = modulus(operand_entry(a, 0, j))
+        unit = first * sqrt(modulus(operand_entry(a, j, j)))
+        if size and may_hide_noise(unit / size, single=False):
+            return True
+    return False
+
+
+cdef inline System _factor_farthest_first(FactorStore* store, System system) noexcept nogil:
     order_farthest_first(store.ordering, &system.a, store.guide, store.sizes)
     store.own.lq.ordering = store.ordering
     store.routes |= VIA_FARTHEST_FIRST
@@ -154,7 +167,7 @@ cdef inline System _suited_to_averaging(FactorStore* store, System system) noexc
     cdef System suited = factor(store, system.a, AS_SET, system.condition.single, floor=0)
     if not suited.failure.reason:
         lift_diagonal(&suited.factors.lq)
-        suited.condition.rcond = rcond
+        suited.condition = system.condition
         suited.matched = system.matched
     return suited
 
@@ -198,6 +211,12 @@ cdef inline Failure _invert(
         and dense.has_zero(&system.a, w.store.vector))
     cdef Targets targets = with_factors(targets_for(&request), system.condition)
     targets.rationed = request.goal == INVERSE or request.goal == BACKWARD
+    # The inverse of one that decays to zeros must be free of noise, and reordering would make more.
+    cdef bint keeps_order = system.condition.fills_zeros and _decays(&system.a)
+    if symmetries and not keeps_order and _has_grown(&w.store, &system):
+        system = _factor_farthest_first(&w.store, system)
+        if system.failure.reason:
+            return system.failure
     if request.goal != INVERSE:
         system = solve_with(w, p, at, system, targets, count, resumed=False)
     elif _passes_unrefined(w, p, at, &system, targets, symmetries):
@@ -215,10 +234,7 @@ cdef inline double invert_matrix(Workspace* w, Problem* p, Offsets at) noexcept 
     """As `solve_matrix`, for the identity."""
     cdef System system = first_system(w, p, at)
     cdef double closer_rcond = system.closer_rcond
-    cdef int symmetries = 0 if system.failure.reason else _symmetries_of(&system.a, p.kind)
-    if symmetries:
-        system = _suited_to_averaging(&w.store, system)
     if not system.failure.reason:
-        system.failure = _invert(w, p, at, system, symmetries)
+        system.failure = _invert(w, p, at, system, _symmetries_of(&system.a, p.kind))
     fail_matrix(p, at, 0, p.rhs.size, system.failure)
     return closer_rcond

@@ -15,7 +15,7 @@ cdef enum:
     # The default `tol`, in eps. Rounding leaves a singular matrix with an rcond of up to 2 eps.
     DEFAULT_TOL = 8
     # If L outgrows its diagonal by this factor, averaging may spoil the residual of an inverse.
-    MAX_GROWTH = 256
+    MAX_GROWTH = 64
     # The most corrections in one attempt: enough to halve an error down to the last bit, or to
     # cross the whole range 16 digits at a time. Factors in single precision get far fewer.
     MAX_CORRECTIONS = 60
@@ -120,8 +120,8 @@ cdef inline Targets exact_step_targets(
     t.error = 16 * DBL_EPSILON
     t.max_corrections = MAX_CORRECTIONS
     t.rationed = True
-    # A step leaves about the square of its change.
-    t.change = sqrt(request.eps) if averaged else 1
+    # Averaging multiplies the residual by the error that is left, in eps.
+    t.change = 16 * request.eps if averaged else 1
     t.drops_noise = factors.fills_zeros
     if not factors.fills_zeros:
         t.error = t.entrywise_change = INFINITY
@@ -151,10 +151,17 @@ cdef inline double _error_left(Progress* y) noexcept nogil:
     return y.scaled_change * min(y.slowest, 1.0) if y.corrections else INFINITY
 
 
+cdef inline bint is_close_enough(Targets* targets, Progress* y) noexcept nogil:
+    """By the last correction. An exact step leaves that times the rate at which they shrink."""
+    cdef double rate = min(y.slowest, 1.0) if targets.goal == EXACT_STEP and y.corrections else 1
+    return y.change * rate <= targets.change
+
+
 cdef inline bint has_converged(Targets* targets, Progress* y) noexcept nogil:
     """By its residual. In the caller's units, an entry that cancels may be the largest of all."""
-    cdef double change = _error_left(y) if targets.goal >= LAST_BIT else y.change
-    return y.error <= targets.error and change <= targets.change
+    if targets.goal >= LAST_BIT:
+        return y.error <= targets.error and _error_left(y) <= targets.change
+    return y.error <= targets.error and is_close_enough(targets, y)
 
 
 cdef inline bint may_go_on(Targets* targets, Progress* y) noexcept nogil:

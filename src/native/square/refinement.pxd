@@ -22,7 +22,7 @@ from machine.scalar cimport Kind, pieces
 from machine.team cimport Team, run_tasks
 from square.convergence cimport is_going, take_correction, take_residual
 from square.policy cimport (
-    FactorCondition, is_acceptable, may_diverge, may_hide_noise, negligible_share,
+    FactorCondition, is_acceptable, is_close_enough, may_diverge, may_hide_noise, negligible_share,
 )
 
 cdef enum:
@@ -192,7 +192,7 @@ cdef inline bint _gives_up_the_rest(Refinement* job, Py_ssize_t i) noexcept nogi
     """If the equations that do not hold concern only negligible entries, set those to zero."""
     cdef Chunk* chunk = &job.chunk
     cdef Progress* y = &chunk.rhs[i].progress
-    if not (job.targets.rationed and y.change <= job.targets.change and y.error < INFINITY):
+    if not (job.targets.rationed and is_close_enough(&job.targets, y) and y.error < INFINITY):
         return False
     cdef double unmet = dense.largest_unmet(
         row_of(&chunk.r, i), row_of(&chunk.bounds, i), job.targets.error)
