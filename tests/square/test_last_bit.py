@@ -83,6 +83,15 @@ def test_integer_solutions_are_exact(n, dtype, rng):
             assert_array_equal(found, exact, strict=True)
 
 
+@pytest.mark.parametrize("name", ["normal", "network", "graded", "kernel", "vandermonde"])
+def test_a_column_of_the_matrix_gives_a_unit_vector(name, dtype, rng):
+    """Its first corrections shrink unusually fast, which says little of the noise in the next."""
+    for _ in range(40):
+        a = gallery.build(name, rng, 13, dtype, shuffled=True)
+        for found in every_route(a, a):
+            assert_array_equal(found, np.eye(13))
+
+
 def assert_last_bit(a, b, **options):
     """True; or False if the matrix is too near singular for more than a small backward error."""
     try:

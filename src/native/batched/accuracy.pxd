@@ -7,9 +7,7 @@ from libc.float cimport DBL_EPSILON
 
 from batched.factor cimport divide_adjoint_lanes, divide_lanes
 from batched.lanes cimport B, BETA, DROPPED, R, SQUARES, Y, Y_LOW
-from dense.correction cimport (
-    ERROR_BOUND, NOISE, add_correction, expect_noise, round_entries, rounds_alike,
-)
+from dense.correction cimport NOISE, add_correction, expect_noise, round_entries, rounds_alike
 from layout.request cimport LAST_BIT, ROUNDING_LEVEL, Targets, rounding_of
 from machine.double_double cimport (
     OFFSET_FACTOR, add_exactly, add_product_sizes, add_product_to_offset,
@@ -167,7 +165,7 @@ cdef inline Vec[field] is_rounded_at_once(
 
 cdef inline isolated _correct_amid_noise(
     Vec[field]* rhs, Py_ssize_t n, Vec[field] going, Vec[field]* noise, bint later,
-    Targets* targets, Vec[field] d_size, Vec[field]* converged,
+    Targets* targets, Vec[field] d_size, Vec[field] error, Vec[field]* converged,
 ) noexcept nogil:
     cdef Vec[field] zero = Vec[field](0.0), high, low, sizes
     cdef Py_ssize_t j
@@ -179,8 +177,8 @@ cdef inline isolated _correct_amid_noise(
         low = rhs[Y_LOW * n + j]
         sizes = add_correction[field](&high, &low, rhs + DROPPED * n + j, rhs[R * n + j], noise)
         if targets.goal >= LAST_BIT:
-            converged[0] = both(converged[0], round_entries[field](
-                &high, &low, sizes, noise[ERROR_BOUND], targets.eps))
+            converged[0] = both(
+                converged[0], round_entries[field](&high, &low, sizes, error, targets.eps))
         else:
             converged[0] = both(
                 converged[0], at_most(d_size, sizes * Vec[field](targets.entrywise_change)))
@@ -223,8 +221,7 @@ cdef inline bint take_lane_corrections(
     if last_bit and corrections == 0:
         steady = Vec[field](-1.0)
     expect_noise[field](noise, size, top, doubt, doubt, steady, far, zero, targets)
-    noise[ERROR_BOUND] = error
-    _correct_amid_noise[field](rhs, n, going, noise, corrections, targets, size, &converged)
+    _correct_amid_noise[field](rhs, n, going, noise, corrections, targets, size, error, &converged)
     own[GOING] = both(going, ~_in_both_parts[field](converged))
     return part_flags(own[GOING]) != 0
 

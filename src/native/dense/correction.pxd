@@ -24,11 +24,11 @@ from machine.vec cimport (
     magnitude, part_flags, scaled, smaller, store, width_of,
 )
 
-# No entry is further off than ERROR_BOUND. One is noise if it is under LEVEL and has moved by over
-# STEADY times itself. One that no solve has moved from zero counts as having the size ZERO, which
-# is infinite if it can be trusted to be exact.
+# An entry is noise if it is under LEVEL and has moved by over STEADY times itself. One that no
+# solve has moved from zero counts as having the size ZERO, which is infinite if it can be trusted
+# to be exact.
 cdef enum:
-    ERROR_BOUND, LEVEL, STEADY, ZERO, NOISE
+    LEVEL, STEADY, ZERO, NOISE
 
 
 cdef inline void expect_noise(
@@ -41,7 +41,6 @@ cdef inline void expect_noise(
     `far` and `partial` are masks, for what `Progress` has under those names.
     """
     cdef Vec[field] zero = Vec[field](0.0), floor = y_size * Vec[field](DBL_EPSILON) * of_solution
-    noise[ERROR_BOUND] = d_size * of_correction + floor
     # A larger level would drop more than the correction has gained, or than rounding will lose.
     # One that leaves out the equations that hold has none of their rounding errors.
     of_correction = smaller(of_correction, Vec[field](1.0 / 16))
@@ -111,15 +110,16 @@ cdef inline void correct_row(
 ) noexcept nogil:
     """Add d, and measure its changes. The unknowns are y times `scales`."""
     cdef Py_ssize_t j = 0
-    cdef double size = largest_of(d, n), eps = targets.eps
+    cdef double size = largest_of(d, n), top = largest_of(<field*>y.high, n), eps = targets.eps
+    cdef double error = size * doubt.observed + top * DBL_EPSILON * doubt.of_solution
     cdef bint later = progress.corrections > 0, last_bit = targets.goal >= LAST_BIT
     cdef Vec[field] zero = Vec[field](0.0), y_size = zero, x_size = zero, change = zero
     cdef Vec[field] noise[NOISE]
     cdef Vec[field] shrink = Vec[field](1 / largest_of(scales, n)), least = Vec[field](INFINITY)
     cdef Vec[field] high, low, dropped, sizes, units, undecided = zero
     expect_noise[field](
-        noise, Vec[field](size), Vec[field](largest_of(<field*>y.high, n)),
-        Vec[field](doubt.of_correction), Vec[field](doubt.of_solution), Vec[field](doubt.steady),
+        noise, Vec[field](size), Vec[field](top), Vec[field](doubt.of_correction),
+        Vec[field](doubt.of_solution), Vec[field](doubt.steady),
         ~zero if progress.far else zero, ~zero if progress.partial else zero, targets)
     while j < n:
         high = load(<field*>y.high + j)
@@ -129,7 +129,7 @@ cdef inline void correct_row(
         least = smaller(sizes | keep_from(~zero, n - j), least)
         if last_bit:
             undecided = undecided | keep_before(
-                ~round_entries[field](&high, &low, sizes, noise[ERROR_BOUND], eps), n - j)
+                ~round_entries[field](&high, &low, sizes, Vec[field](error), eps), n - j)
         store(<field*>y.high + j, high)
         store(<field*>y.low + j, low)
         store(<field*>y.dropped + j, dropped)

@@ -71,7 +71,9 @@ ctypedef struct Targets:
 # How far a correction d may be wrong, as shares of the largest entries of d and of eps y.
 ctypedef struct Uncertainty:
     double of_correction, of_solution
-    # An entry under that error is noise if d has moved it by over this many times itself.
+    # What the rounds so far suggest in place of the first. It can be too low to tell noise by.
+    double observed
+    # An entry under the bound is noise if d has moved it by over this many times itself.
     double steady
 
 

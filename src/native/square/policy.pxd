@@ -195,13 +195,13 @@ cdef inline Uncertainty uncertainty_of(
     Targets* targets, Progress* y, Py_ssize_t n, double rcond,
 ) noexcept nogil:
     """Of the next correction."""
-    cdef double share = rounding_of(n, targets.single) / rcond
-    # For single precision that bound is too loose to be of use, and the rounds so far tell more.
+    cdef double share = rounding_of(n, targets.single) / rcond, observed = share
+    # For single precision that bound is too loose to round by, and the rounds so far tell more.
     if targets.single and y.corrections >= 2:
-        share = min(share, 16 * y.slowest)
+        observed = min(share, 16 * y.slowest)
     return Uncertainty(
-        of_correction=share, of_solution=rounding_of(n, single=False) / rcond,
-        steady=_steady(targets, y, sqrt(min(share, 1.0 / 16))))
+        of_correction=share, of_solution=rounding_of(n, single=False) / rcond, observed=observed,
+        steady=_steady(targets, y, sqrt(min(observed, 1.0 / 16))))
 
 
 cdef inline bint has_buried_unknowns(Progress* y) noexcept nogil:
