@@ -198,13 +198,21 @@ def test_small_entries_that_the_rank_does_not_need_are_kept():
 
 @pytest.mark.parametrize("name", designs.ARMS)
 def test_poses_of_an_arm_on_a_grid(name, rng):
+    """For the whole motion of the hand, and for its position alone."""
     arm = designs.ARMS[name]
-    angles = rng.integers(-4, 8, (500, len(arm))) * np.pi / 4
-    stack = np.array([designs.jacobian(arm, each) for each in angles])
-    expected = np.linalg.pinv(stack, rtol=None)
-    modest = abs(expected).max((1, 2)) < 1e6
-    for found in hh.pinv(stack, rtol=None), np.array([hh.pinv(a, rtol=None) for a in stack]):
-        assert_allclose(found[modest], expected[modest], atol=1e-9)
-    for a in stack:
-        x, said = warnings_of(hh.pinv, a)
-        assert said or abs(x).max() < 1e6
+    angles = rng.integers(-4, 8, (5000, len(arm))) * np.pi / 4
+    whole = np.array([designs.jacobian(arm, each) for each in angles])
+    for stack in whole, whole[:, :3]:
+        expected = np.linalg.pinv(stack, rtol=None)
+        modest = abs(expected).max((1, 2)) < 1e6
+        for found in hh.pinv(stack, rtol=None), np.array([hh.pinv(a, rtol=None) for a in stack]):
+            assert_allclose(found[modest], expected[modest], atol=1e-8)
+        for a in stack:
+            x, said = warnings_of(hh.pinv, a)
+            assert said or abs(x).max() < 1e6
+
+
+def test_pivoting_keeps_a_small_row_that_has_a_column_to_itself():
+    a = np.array([[1, 2, 0, 0], [3e-20, -1e-20, 1e-50, 0], [1, 2, 0, 0]])
+    b = np.array([1, 1e-20, 1])
+    assert_allclose(hh.lstsq(a, b, tol=1e-15).x, exact_fit(a, b).x, rtol=1e-14)

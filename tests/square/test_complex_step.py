@@ -82,3 +82,10 @@ def test_fit(shape, sparse, h, rng):
             assert_derivative(x, h, inverse @ b[:, :k], change @ b[:, :k])
     for found in hh.pinv(z), hh.pinv([z] * 5)[3]:
         assert_derivative(found, h, inverse, change)
+
+
+@STEPS
+def test_step_in_a_column_of_zeros(h):
+    z, change = 2 * np.eye(20, 60, dtype=complex), np.zeros((60, 20))
+    z[10, 30], change[30, 10] = 1j * h, -1 / 4
+    assert_derivative(hh.pinv(z), h, np.eye(60, 20) / 2, change)

@@ -4,6 +4,7 @@
 #
 # A column's *level* is the size to which its rounding errors are proportional. What is left
 # of a column under that noise is cleared, lest it outweigh columns that are small but real.
+# But the errors in a row are also small beside that row, so a far smaller one keeps its entries.
 
 from libc.float cimport DBL_EPSILON, DBL_MIN
 from libc.math cimport sqrt
@@ -11,7 +12,7 @@ from libc.math cimport sqrt
 from dense.factor cimport factor_leaf
 from dense.rows cimport largest_of, square_of
 from layout.equations cimport Swaps, swap_rows
-from layout.matrix cimport LQ, Matrix, reflector_count, row_start
+from layout.matrix cimport BADLY_SCALED, LQ, Matrix, reflector_count, row_start
 from machine.scalar cimport field, modulus
 from machine.team cimport Call, interrupted
 from machine.vec cimport (
@@ -22,8 +23,8 @@ from machine.vec cimport (
 
 cdef inline void _clear_noise(Matrix* c, Py_ssize_t k, double* levels, field* _) noexcept nogil:
     cdef Py_ssize_t width = width_of(_), j = k & -width, i
-    cdef Vec[field] zero = Vec[field](0.0), size, noise
-    cdef field* place
+    cdef Vec[field] zero = Vec[field](0.0), size, noise, limit, cleared
+    cdef field* row
     while j < c.columns:
         size = zero
         for i in range(k, c.rows):
@@ -33,8 +34,10 @@ cdef inline void _clear_noise(Matrix* c, Py_ssize_t k, double* levels, field* _)
         noise = keep_from(both(noise, ~at_most(size, zero)), k - j)
         if part_flags(noise):
             for i in range(k, c.rows):
-                place = row_start(c, i, _) + j
-                store(place, both(~noise, load(place)))
+                row = row_start(c, i, _)
+                limit = Vec[field](BADLY_SCALED * DBL_EPSILON * largest_of(row, k))
+                cleared = both(noise, at_most(magnitude(load(row + j)), limit))
+                store(row + j, both(~cleared, load(row + j)))
         j += width
 
 

@@ -191,9 +191,8 @@ cdef inline void unscale(FitLQ* f, Fit* fit, double* scales) noexcept nogil:
 cdef inline double _largest_imaginary_part(Row x) noexcept nogil:
     cdef double largest = 0
     cdef Py_ssize_t j
-    if x.parts == 2:
-        for j in range(x.length):
-            largest = max(largest, fabs((<cdouble*>x.data)[j].imag))
+    for j in range(x.length):
+        largest = max(largest, fabs((<cdouble*>x.data)[j].imag))
     return largest
 
 
@@ -204,7 +203,8 @@ cdef inline bint _is_refined(Triangle* t, Fit* fit, Py_ssize_t rhs) noexcept nog
     cdef double rss = 0 if fit.minimum_norm else t.rss[rhs]
     cdef double size = dense.largest_of(x)
     cdef bint nearly_exact = is_nearly_exact(rss, fit.equations.m.columns, size)
-    cdef bint nearly_real = is_nearly_real(_largest_imaginary_part(x), size)
+    cdef bint nearly_real = x.parts == 2 and is_nearly_real(
+        _largest_imaginary_part(x), size, t.pivoted)
     if rss != rss or not refines_fit(fit, imbalance_of(t), nearly_exact, nearly_real):
         return False
     return dense.is_finite(x)

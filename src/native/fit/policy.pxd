@@ -66,11 +66,9 @@ cdef inline double harmless_share(double equations) noexcept nogil:
     return 1 / (16 * sqrt(equations))
 
 
-cdef inline double system_tol(double tol, double n) noexcept nogil:
-    """For a square fit that goes as a system. What that refuses is judged as a tall one would be.
-
-    A system has its rows scaled too, and with them their rounding errors. Those can lift the rcond
-    of a singular matrix some way over the default `tol`.
+cdef inline double noisy_tol(double tol, double n) noexcept nogil:
+    """Scaling up a small row brings up its rounding errors too. Those can lift the rcond of a
+    singular matrix some way over the default `tol`, but seldom to this.
     """
     return max(tol, 32 * min(tol, n * DBL_EPSILON))
 
@@ -195,9 +193,12 @@ cdef inline bint is_nearly_exact(double rss, double equations, double x_size) no
     return rss <= 1e-24 * equations * max(x_size * x_size, 1.0)
 
 
-cdef inline bint is_nearly_real(double imaginary_size, double x_size) noexcept nogil:
-    """As in a complex step. The phases of reflectors cost such small parts some digits, or all."""
-    return 0 < imaginary_size < 1e-8 * x_size
+cdef inline bint is_nearly_real(double imaginary_size, double x_size, bint pivoted) noexcept nogil:
+    """As in a complex step. The phases of reflectors cost such small parts some digits, or all.
+
+    Pivoting may have cleared them as noise.
+    """
+    return (imaginary_size > 0 or pivoted) and imaginary_size < 1e-8 * x_size
 
 
 cdef inline bint refines_fit(

@@ -30,8 +30,9 @@ ctypedef struct Fit:
     double* residuals
     Py_ssize_t rank
     double rcond
-    # With the weights: the largest entry; and a norm under which no row or column adds to the rank.
-    double largest, rank_floor
+    # With the weights: the largest entry; about the smallest singular value; and a norm under which
+    # no row or column adds to the rank.
+    double largest, least_value, rank_floor
     Failure failure
     int routes
     # The rest is found only if it has memory. First, the caller's arrays, which a series fills.

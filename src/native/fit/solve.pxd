@@ -352,10 +352,11 @@ cdef inline void _measure_sizes(Triangle* t, Fit* fit) noexcept nogil:
     """From unpivoted factors. Those of full rank also bound the smallest singular value."""
     cdef double row = 1 / dense.largest_of(real_row(t.scales, fit.equations.m.rows))
     fit.largest = t.heaviest
+    fit.least_value = fit.rcond * row
     fit.rank_floor = min(row, t.lightest)
     if not lacks_rank(fit):
         fit.rank_floor = max(
-            fit.rank_floor, harmless_share(fit.equations.m.columns) * fit.rcond * row)
+            fit.rank_floor, harmless_share(fit.equations.m.columns) * fit.least_value)
 
 
 cdef inline void _factor_and_fit(FitLQ* f, Fit* fit) noexcept nogil:

@@ -4,7 +4,7 @@ from libc.math cimport INFINITY, NAN, sqrt
 from libc.string cimport memset
 
 from fit.forgetting cimport fit_faded
-from fit.policy cimport system_tol, truncates
+from fit.policy cimport noisy_tol, truncates
 from fit.problem cimport Fit, has_answer, is_stored, new_fit
 from fit.solve cimport fit_any
 from householder._simd cimport dense
@@ -183,7 +183,8 @@ cdef inline bint _solve_as_system(StagedFit* s) noexcept nogil:
         return False
     if s.fit.cutoff or q.equations.weights.data or q.equations.scales or q.singular_values:
         return False
-    s.fit.request.tol = system_tol(tol, s.a.rows)
+    # What a system refuses is then judged as a tall fit would be.
+    s.fit.request.tol = noisy_tol(tol, s.a.rows)
     cdef bint solved = _solve_square(q, s.at, &s.fit)
     s.fit.request.tol = tol
     return solved

@@ -4,12 +4,12 @@
 # It is *suspect* if its norm before weighting is not zero, but under the `suspect_limit`.
 #
 # The rank *rests on* suspects if it is lower without them. Those are whole rows and columns, but
-# for one case. A square system may be scaled by a matching, which also brings up a block of noise
-# that fills no row or column, as at a singular pose of a robot arm. Then its entries are suspects.
+# for one case. Scaling can also give full rank to a block of noise that fills no row or column, as
+# at a singular pose of a robot arm. Then the entries under the limit are suspects.
 
 from libc.math cimport INFINITY, sqrt
 
-from fit.policy cimport SUSPECT_SIZE, norm_per_entry, suspect_limit
+from fit.policy cimport SUSPECT_SIZE, noisy_tol, norm_per_entry, suspect_limit
 from fit.problem cimport has_answer
 from fit.staging cimport StagedFit, open_staging, solve_staged
 from householder._simd cimport dense
@@ -125,7 +125,7 @@ cdef inline void add_small_lines(
 
 
 cdef inline double largest_suspect_entry(SuspectSearch* s) noexcept nogil:
-    """Or 0, if no entry is under the limit. For a matrix with no weights."""
+    """Or 0, if no entry is under the limit."""
     cdef double largest = 0, size
     cdef Py_ssize_t i, j
     for i in range(s.a.rows):
@@ -178,8 +178,10 @@ cdef inline bint copy_without_entries(SuspectSearch* s) noexcept nogil:
     return True
 
 
-cdef inline bint _copy_has_lower_rank(StagedFit* s, SuspectSearch* suspects) noexcept nogil:
-    """It is judged as the matrix was, in a call of its own with a right-hand side of zeros."""
+cdef inline bint _copy_has_lower_rank(
+    StagedFit* s, SuspectSearch* suspects, double tol,
+) noexcept nogil:
+    """It is judged in a call of its own, with a right-hand side of zeros."""
     cdef double zero = 0
     cdef StagedFit trial
     cdef FitProblem q = s.fits[0]
@@ -192,6 +194,7 @@ cdef inline bint _copy_has_lower_rank(StagedFit* s, SuspectSearch* suspects) noe
     q.problem.k = 1
     q.problem.request = s.fit.request
     q.problem.request.goal = UNREFINED
+    q.problem.request.tol = tol
     q.problem.failure.reason = NO_FAILURE
     q.problem.failure_lock = False
     clear_fit_options(&q)
@@ -215,11 +218,21 @@ cdef inline bint _rests_on_lines(
     if not copy_without_lines(suspects, count):
         record(&s.fits.problem, out_of_memory(suspects.copy_arena.used))
         return False
-    return _copy_has_lower_rank(s, suspects)
+    return _copy_has_lower_rank(s, suspects, s.fit.request.tol)
+
+
+cdef inline double _tol_without_entries(StagedFit* s) noexcept nogil:
+    """Where some entries are nothing but noise, the others hold some too."""
+    return noisy_tol(s.fit.request.tol, min(s.a.rows, s.a.columns))
 
 
 cdef inline bint _may_rest_on_entries(StagedFit* s) noexcept nogil:
-    return s.fit.routes & VIA_MATCHING and has_answer(&s.fit) and s.fit.rank == s.a.rows
+    cdef Py_ssize_t m = s.a.rows, n = s.a.columns
+    if not has_answer(&s.fit) or s.fit.rank < min(m, n):
+        return False
+    if s.fit.routes & VIA_MATCHING:
+        return True
+    return not s.is_system and s.fit.least_value < suspect_limit(s.fit.largest, m, n)
 
 
 cdef inline bint _rests_on_entries(StagedFit* s, SuspectSearch* suspects) noexcept nogil:
@@ -229,7 +242,7 @@ cdef inline bint _rests_on_entries(StagedFit* s, SuspectSearch* suspects) noexce
     if not copy_without_entries(suspects):
         record(&s.fits.problem, out_of_memory(suspects.copy_arena.used))
         return False
-    return _copy_has_lower_rank(s, suspects)
+    return _copy_has_lower_rank(s, suspects, _tol_without_entries(s))
 
 
 cdef inline bint _may_rest_on_lines(StagedFit* s) noexcept nogil:
@@ -317,4 +330,5 @@ cdef inline void solve_without_suspects(StagedFit* s, SuspectSearch* suspects) n
     solve_staged(s)
     if _rests_on_entries(s, suspects):
         s.a = copy_of(suspects)
+        s.fit.request.tol = _tol_without_entries(s)
         solve_staged(s)
