@@ -144,3 +144,21 @@ def test_large_float32_is_as_accurate_as_numpy(rng):
     x = hh.solve(a, b)
     assert x.dtype == np.float32
     assert relative_error(x, np.linalg.solve(a.astype(float), b)) <= np.finfo(np.float32).eps
+
+
+@pytest.mark.parametrize("unit", [1.0, 2.0**-500, 2.0**900])
+@pytest.mark.parametrize("sides", [1, 5, 40])
+def test_a_solution_decays_through_the_subnormal_numbers(sides, unit):
+    """Each unknown is 2^-20 of the last. The kernels flush to zero, which must lose none."""
+    n = 110
+    a = np.eye(n) - 2.0**-20 * np.eye(n, k=-1)
+    b = unit * np.eye(n, sides)
+    steps = np.subtract.outer(np.arange(n), np.arange(sides))
+    assert np.array_equal(hh.solve(a, b), np.tril(np.ldexp(unit, -20 * abs(steps))))
+
+
+@pytest.mark.parametrize("sides", [1, 5, 40])
+def test_a_subnormal_entry_of_the_matrix_counts(sides):
+    a, b = np.eye(30), np.zeros((30, sides))
+    a[1, 0], b[0] = 2.0**-1070, 2.0**700
+    assert (hh.solve(a, b, refine="extra")[1] == -(2.0**-370)).all()

@@ -15,7 +15,7 @@ from libc.math cimport INFINITY, fabs
 
 from dense.rows cimport is_finite, largest_of
 from layout.matrix cimport Ordering
-from layout.request cimport LAST_BIT, Progress, Targets, Uncertainty
+from layout.request cimport LAST_BIT, Progress, Targets, Uncertainty, lift_factor
 from layout.square cimport Iterate
 from machine.double_double cimport add_double_double
 from machine.scalar cimport field
@@ -26,9 +26,9 @@ from machine.vec cimport (
 
 # An entry is noise if it is under LEVEL and has moved by over STEADY times itself. One that no
 # solve has moved from zero counts as having the size ZERO, which is infinite if it can be trusted
-# to be exact.
+# to be exact. Near underflow, a value never comes back quite the same, and may move by SLACK.
 cdef enum:
-    LEVEL, STEADY, ZERO, NOISE
+    LEVEL, STEADY, SLACK, ZERO, NOISE
 
 
 cdef inline void expect_noise(
@@ -48,6 +48,7 @@ cdef inline void expect_noise(
     level = smaller(level, y_size * Vec[field](targets.eps / 16))
     noise[LEVEL] = both(~at_most(d_size, zero), level)
     noise[STEADY] = steady
+    noise[SLACK] = smaller(steady, Vec[field](DBL_MIN * lift_factor(targets.flushed)))
     noise[ZERO] = both(~far, Vec[field](INFINITY)) if targets.goal >= LAST_BIT else zero
 
 
@@ -58,9 +59,7 @@ cdef inline Vec[field] add_correction(
     cdef Vec[field] moved = absolute(d - dropped[0])
     add_double_double[field](high, low, d)
     cdef Vec[field] size = absolute(high[0])
-    # Near underflow, a value never comes back quite the same.
-    cdef Vec[field] slack = smaller(noise[STEADY], Vec[field](DBL_MIN))
-    cdef Vec[field] steady = at_most(moved, larger(size * noise[STEADY], slack))
+    cdef Vec[field] steady = at_most(moved, larger(size * noise[STEADY], noise[SLACK]))
     cdef Vec[field] drop = both(at_most(size, noise[LEVEL]), ~steady)
     dropped[0] = both(drop, high[0])
     high[0] = both(~drop, high[0])

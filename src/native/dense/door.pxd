@@ -41,7 +41,7 @@ cdef void solve_rows(
     Matrix* rows, LQ* f, bint adjoint, bint many, double* scales, Team* team,
 ) noexcept nogil
 cdef bint load_rhs(
-    CallerArrays* arrays, RhsPlace* place, double* scale, double rcond, Row b, Row r,
+    CallerArrays* arrays, RhsPlace* place, double* scale, int lift, double limit, Row b, Row r,
 ) noexcept nogil
 cdef bint store_solution(
     CallerArrays* arrays, RhsPlace* place, double* scale, Row y, Row x,
@@ -50,7 +50,7 @@ cdef void reload_solution(
     CallerArrays* arrays, RhsPlace* place, double* scale, Row y,
 ) noexcept nogil
 cdef void compute_residuals(Residual* job) noexcept nogil
-cdef double backward_error(Row r, Row bounds, char* b) noexcept nogil
+cdef double backward_error(Row r, Row bounds, char* b, bint flushed) noexcept nogil
 cdef double backward_error_in_modulus(Row r, Row bounds) noexcept nogil
 cdef void correct_row(
     Iterate y, Row d, double* scales, Uncertainty doubt, Targets* targets, Progress* progress,

@@ -150,11 +150,11 @@ cdef void solve_rows(
 
 
 cdef bint load_rhs(
-    CallerArrays* arrays, RhsPlace* place, double* scale, double rcond, Row b, Row r,
+    CallerArrays* arrays, RhsPlace* place, double* scale, int lift, double limit, Row b, Row r,
 ) noexcept nogil:
     if b.parts == 2:
-        return _rhs.load_rhs(arrays, place, scale, rcond, <cdouble*>b.data, <cdouble*>r.data)
-    return _rhs.load_rhs(arrays, place, scale, rcond, <double*>b.data, <double*>r.data)
+        return _rhs.load_rhs(arrays, place, scale, lift, limit, <cdouble*>b.data, <cdouble*>r.data)
+    return _rhs.load_rhs(arrays, place, scale, lift, limit, <double*>b.data, <double*>r.data)
 
 
 cdef bint store_solution(
@@ -181,11 +181,12 @@ cdef void compute_residuals(Residual* job) noexcept nogil:
         _residual.compute_residuals(job, <double*>NULL)
 
 
-cdef double backward_error(Row r, Row bounds, char* b) noexcept nogil:
+cdef double backward_error(Row r, Row bounds, char* b, bint flushed) noexcept nogil:
     if r.parts == 2:
         return _residual.backward_error(
-            <cdouble*>r.data, <cdouble*>bounds.data, <cdouble*>b, r.length)
-    return _residual.backward_error(<double*>r.data, <double*>bounds.data, <double*>b, r.length)
+            <cdouble*>r.data, <cdouble*>bounds.data, <cdouble*>b, r.length, flushed)
+    return _residual.backward_error(
+        <double*>r.data, <double*>bounds.data, <double*>b, r.length, flushed)
 
 
 cdef double backward_error_in_modulus(Row r, Row bounds) noexcept nogil:

@@ -144,4 +144,4 @@ cdef inline double probe_inverse(Operand* a, Operand* x, char* scratch, field* _
             j += width_of(p)
         bounds[i] = first(total(size) + absolute(splat(p[i])))
         p[i] -= first(total(value))
-    return backward_error(p, bounds, <field*>NULL, n)
+    return backward_error(p, bounds, <field*>NULL, n, flushed=False)

@@ -12,7 +12,7 @@ from dense.rows cimport end_of, line, view
 from dense.tile cimport panel_rows
 from layout.matrix cimport LQ, Span, reflector_count, spans_of
 from machine.scalar cimport number, pieces
-from machine.team cimport FLUSHING_MODE, Team, private_memory, run_typed_tasks, set_mode, swap_mode
+from machine.team cimport Team, flush_if, private_memory, run_typed_tasks, set_mode
 from machine.tuning cimport (
     BLOCK_ROWS, EARLY_LOSS, ONE_PANEL_ENTRIES, UNBLOCKED_ENTRIES, UNBLOCKED_ROWS,
 )
@@ -115,7 +115,7 @@ cdef inline bint factor_lq(LQ* f, Team* team, double floor, number* _) noexcept 
     cdef bint going = True, early
     cdef LookAhead stage
     # Fill-in decays into subnormal numbers, which are slow and far below rounding.
-    cdef uint64_t mode = swap_mode(FLUSHING_MODE)
+    cdef uint64_t mode = flush_if(True)
     stage.lq = f
     stage.team = team
     stage.last = 0

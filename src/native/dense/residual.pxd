@@ -14,6 +14,7 @@ from libc.float cimport DBL_EPSILON, DBL_MIN
 from dense.residual_row cimport row_task
 from dense.residual_strips cimport strip_task, strip_tasks
 from layout.operand cimport area_of
+from layout.request cimport lift_factor
 from layout.square cimport Residual
 from machine.scalar cimport field, parts_of, pieces
 from machine.team cimport run_typed_tasks
@@ -33,12 +34,17 @@ cdef inline void compute_residuals(Residual* job, field* _) noexcept nogil:
         run_typed_tasks(job.team, strip_tasks(job, _), work, strip_task[field], job, _)
 
 
-cdef inline Vec[field] _unless_underflow(Vec[field] r) noexcept nogil:
+cdef inline Vec[field] _unless_underflow(Vec[field] r, bint flushed) noexcept nogil:
     """A residual that underflow explains counts as zero."""
-    return both(~at_most(absolute(r), Vec[field](DBL_MIN * DBL_EPSILON * 256)), r)
+    cdef double level = DBL_MIN * DBL_EPSILON * 256
+    if flushed:
+        level *= lift_factor(flushed)
+    return both(~at_most(absolute(r), Vec[field](level)), r)
 
 
-cdef inline double backward_error(field* r, field* bounds, field* b, Py_ssize_t n) noexcept nogil:
+cdef inline double backward_error(
+    field* r, field* bounds, field* b, Py_ssize_t n, bint flushed,
+) noexcept nogil:
     """The largest |r[i]| / bounds[i], part by part; NaN if r is not finite.
 
     If b is not NULL, only where it is not zero.
@@ -50,7 +56,7 @@ cdef inline double backward_error(field* r, field* bounds, field* b, Py_ssize_t 
         poison = fma(size, zero, poison)
         if b:
             size = both(~at_most(magnitude(load(b + j * width)), zero), size)
-        worst = larger(_unless_underflow[field](size) / load(bounds + j * width), worst)
+        worst = larger(_unless_underflow[field](size, flushed) / load(bounds + j * width), worst)
     return first_part(largest(worst) + add_parts(total(poison)))
 
 
@@ -62,6 +68,6 @@ cdef inline double backward_error_in_modulus(field* r, field* bounds, Py_ssize_t
         ratio = load_first(r + j * width, n - j * width)
         poison = fma(ratio, zero, poison)
         bound = add_parts(load(bounds + j * width)) * Vec[field](1.0 / parts_of(r))
-        ratio = _unless_underflow[field](ratio) / bound
+        ratio = _unless_underflow[field](ratio, False) / bound
         worst = larger(add_parts(ratio * ratio), worst)
     return first_part(root(largest(worst)) + add_parts(total(poison)))

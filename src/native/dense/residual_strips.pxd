@@ -2,16 +2,20 @@
 #
 # A *strip* of equations, one in each lane of a few vectors, is packed a block of terms at a time,
 # and every right-hand side passes over that block. Vectors of zeros are left out if they are many.
+#
+# Where subnormal numbers are flushed, the matrix is lifted as it is packed, so that it loses none.
 
+from libc.stdint cimport uint64_t
 from libc.stdlib cimport llabs
 
 from dense.rows cimport fetch_rows
 from layout.matrix cimport Extent, row_start
 from layout.operand cimport Operand, adjoint_of, extent_of
+from layout.request cimport lift_factor
 from layout.square cimport Residual
 from machine.double_double cimport OFFSET_FACTOR, RUN, add_exactly, add_product_to_offset
 from machine.scalar cimport field, parts_of, pieces
-from machine.team cimport prefetch, private_memory
+from machine.team cimport flush_if, prefetch, private_memory, set_mode
 from machine.tuning cimport MAX_LANES, STRIP_DEPTH, STRIP_RHS, STRIP_VECTORS
 from machine.vec cimport (
     REGISTERS, Vec, absolute, as_parts, conjugate, fma, inlined, is_blank, isolated, load,
@@ -141,9 +145,9 @@ cdef inline isolated _add_block(
 
 
 cdef inline void _put_term(
-    Vec[double]* place, Vec[field] entries, Vec[field] row_scales, double column_scale,
+    Vec[double]* place, Vec[field] entries, Vec[field] row_scales, double column_scale, double lift,
 ) noexcept nogil:
-    entries = entries * row_scales * Vec[field](column_scale)
+    entries = entries * row_scales * Vec[field](column_scale) * Vec[field](lift)
     place[0] = as_parts(entries)
     if parts_of(<field*>NULL) == 2:
         place[STRIP_VECTORS] = as_parts(times_i(entries))
@@ -151,7 +155,7 @@ cdef inline void _put_term(
 
 cdef inline inlined _pack_square(
     Vec[double]* out, field** lines, Py_ssize_t first, Py_ssize_t count, Vec[field] row_scales,
-    double* column_scale,
+    double* column_scale, double lift,
 ) noexcept nogil:
     """`count` entries of each line, from `first` on."""
     cdef Py_ssize_t width = width_of(lines[0]), parts = parts_of(lines[0]), i
@@ -162,11 +166,12 @@ cdef inline inlined _pack_square(
     transpose(&square[0])
     for i in range(width):
         _put_term[field](
-            out + i * parts * STRIP_VECTORS, square[i], row_scales, column_scale[first + i])
+            out + i * parts * STRIP_VECTORS, square[i], row_scales, column_scale[first + i], lift)
 
 
 cdef inline isolated _pack(
-    Vec[double]* out, Operand* block, Vec[field]* row_scales, double* column_scale, field* buffer,
+    Vec[double]* out, Operand* block, Vec[field]* row_scales, double* column_scale, double lift,
+    field* buffer,
 ) noexcept nogil:
     """Read the block in the order in which it is stored. Spare lanes repeat the last row."""
     cdef Py_ssize_t width = width_of(buffer), step = STRIP_VECTORS * parts_of(buffer)
@@ -183,7 +188,7 @@ cdef inline isolated _pack(
             for v in range(pieces(rows, width)):
                 prefetch(a + j * stride + (STRIP_VECTORS + v) * width)
                 entries = load_first(a + j * stride + v * width, rows - v * width)
-                _put_term[field](out + j * step + v, entries, row_scales[v], column_scale[j])
+                _put_term[field](out + j * step + v, entries, row_scales[v], column_scale[j], lift)
         return
     stride = STRIP_DEPTH // parts_of(buffer)
     a = fetch_rows(block, 0, rows, buffer, &stride)
@@ -192,11 +197,12 @@ cdef inline isolated _pack(
             lines[i] = a + min(v * width + i, rows - 1) * stride
         j = 0
         while j + width <= columns:
-            _pack_square[field](out + j * step + v, lines, j, width, row_scales[v], column_scale)
+            _pack_square[field](
+                out + j * step + v, lines, j, width, row_scales[v], column_scale, lift)
             j += width
         if j < columns:
             _pack_square[field](
-                out + j * step + v, lines, j, columns - j, row_scales[v], column_scale)
+                out + j * step + v, lines, j, columns - j, row_scales[v], column_scale, lift)
 
 
 cdef inline void _leave_out_zeros(PackedTerms* terms, unsigned char* places) noexcept nogil:
@@ -224,22 +230,26 @@ cdef inline void _leave_out_zeros(PackedTerms* terms, unsigned char* places) noe
     terms.places = places
 
 
-cdef inline void _start_sums(Vec[double]* sums, field* b, Py_ssize_t vectors) noexcept nogil:
+cdef inline void _start_sums(
+    Vec[double]* sums, field* b, Py_ssize_t vectors, double lift,
+) noexcept nogil:
     cdef Py_ssize_t v
     for v in range(STRIP_VECTORS):
         sums[LOW + v] = sums[REST + v] = Vec[double](0.0)
         sums[HIGH + v] = as_parts(load(b + v * width_of(b))) if v < vectors else Vec[double](0.0)
+        sums[HIGH + v] = sums[HIGH + v] * Vec[double](lift)
         sums[BOUND + v] = absolute(sums[HIGH + v])
 
 
 cdef inline void _store_sums(
-    Vec[double]* sums, double* r, double* bounds, Py_ssize_t vectors,
+    Vec[double]* sums, double* r, double* bounds, Py_ssize_t vectors, double lift,
 ) noexcept nogil:
+    cdef Vec[double] back = Vec[double](1 / lift)
     cdef Py_ssize_t v
     for v in range(vectors):
         # The rest comes last, so that nothing rounds it away if the sum before it is exactly zero.
-        store(r + v * width_of(r), (sums[HIGH + v] + sums[LOW + v]) + sums[REST + v])
-        store(bounds + v * width_of(r), sums[BOUND + v])
+        store(r + v * width_of(r), ((sums[HIGH + v] + sums[LOW + v]) + sums[REST + v]) * back)
+        store(bounds + v * width_of(r), sums[BOUND + v] * back)
 
 
 cdef inline void _find_strip(
@@ -261,30 +271,34 @@ cdef inline void _find_strip(
     cdef Operand block = job.a
     cdef Unknowns y = Unknowns(high=NULL, low=NULL, stride=job.y.stride * parts_of(_))
     cdef PackedTerms terms
+    cdef double lift = lift_factor(job.flushed)
+    cdef uint64_t mode
     for v in range(vectors * width):
         padded_scales[v] = job.row_scale[top + v] if v < rows else 0
     for v in range(vectors):
         row_scales[v] = scaled(sign, padded_scales + v * width)
     for rhs in range(first, last):
-        _start_sums(sums + (rhs - first) * SUMS, row_start(&job.b, rhs, _) + top, vectors)
+        _start_sums(sums + (rhs - first) * SUMS, row_start(&job.b, rhs, _) + top, vectors, lift)
     block.rows = rows
     block.conjugated = False
     while column < extent.end:
         block.data = job.a.data + top * job.a.row_stride + column * job.a.column_stride
         block.columns = min(extent.end - column, depth)
-        _pack[field](entries, &block, row_scales, job.column_scale + column, <field*>buffer)
+        _pack[field](entries, &block, row_scales, job.column_scale + column, lift, <field*>buffer)
         terms = PackedTerms(
             entries=scratch, count=block.columns * parts_of(_), vectors=vectors, places=NULL)
         if job.a.extents:
             _leave_out_zeros(&terms, places)
         y.high = <double*>(row_start(&job.y, first, _) + column)
         y.low = <double*>(row_start(&job.y_low, first, _) + column) if job.y_low.data else NULL
+        mode = flush_if(job.flushed)
         _add_block(sums, &terms, y, last - first, job.exact)
+        set_mode(mode)
         column += depth
     for rhs in range(first, last):
         _store_sums(
             sums + (rhs - first) * SUMS, <double*>(row_start(&job.r, rhs, _) + top),
-            <double*>(row_start(&job.bounds, rhs, _) + top), vectors)
+            <double*>(row_start(&job.bounds, rhs, _) + top), vectors, lift)
 
 
 cdef inline void strip_task(void* data, Py_ssize_t index, int thread, field* _) noexcept nogil:

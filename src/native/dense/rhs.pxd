@@ -1,19 +1,25 @@
 # Moving right-hand sides and solutions between the caller's arrays and scaled, padded rows.
+#
+# A right-hand side is also multiplied by a power of two of its own: to keep it within range, and to
+# *lift* it away from the subnormal numbers, on which many processors are a hundred times slower.
 
+from libc.float cimport DBL_MIN_EXP
 from libc.limits cimport INT_MIN
-from libc.math cimport INFINITY, ilogb
+from libc.math cimport INFINITY, NAN, ilogb
 from libc.string cimport memset
 
 from dense.rows cimport is_finite, largest_of
 from layout.operand cimport conjugate_of, read, write
+from layout.request cimport LIFT_BITS, lift_factor
 from layout.square cimport CallerArrays, RhsPlace
 from machine.scalar cimport (
-    Kind, exponent_of, field, is_single, kind_of, modulus, pieces, round_up, shifted, size_of,
+    Kind, exponent_of, field, is_single, kind_of, modulus, pieces, power_of_two, round_up, shifted,
+    size_of,
 )
 from machine.tuning cimport PADDING
 from machine.vec cimport (
-    Vec, absolute, at_most, conjugate, first_part, inverse_binade, larger, largest, load,
-    part_flags, scaled, store, width_of,
+    Vec, absolute, at_most, conjugate, first_part, larger, largest, load, part_flags, scaled, store,
+    width_of,
 )
 
 
@@ -42,26 +48,29 @@ cdef inline void _read_rhs(CallerArrays* arrays, RhsPlace* place, field* row) no
 
 
 cdef inline bint load_rhs(
-    CallerArrays* arrays, RhsPlace* place, double* scale, double rcond, field* b, field* r,
+    CallerArrays* arrays, RhsPlace* place, double* scale, int lift, double limit, field* b,
+    field* r,
 ) noexcept nogil:
     """Fill b and r with the scaled right-hand side; false if it is not finite.
 
-    The shift is zero unless b is tiny, or large enough to overflow on the way.
+    It is lifted by so many bits; by more if it is tiny, and by fewer if it would pass the limit.
     """
     cdef Py_ssize_t n = arrays.n, i = 0
-    cdef double limit = max(1e305 / n * rcond * rcond, 2.0)
+    cdef double lifted_limit = limit * (1 / lift_factor(flushed=True))
     cdef int top = INT_MIN
+    cdef Vec[field] factor = Vec[field](shifted(<double>1, lift))
     cdef Vec[field] zero = Vec[field](0.0), size = zero, poison = zero, value
     _read_rhs(arrays, place, r)
     while i < round_up(n, PADDING):
-        value = scaled(load(r + i), scale + i)
+        value = scaled(load(r + i) * factor, scale + i)
         size = larger(absolute(value), size)
         poison = poison | (value * zero)
         store(b + i, value)
         store(r + i, value)
         i += width_of(b)
-    place.shift = 0
-    if 1e-120 < first_part(largest(size)) < limit and not part_flags(~at_most(poison, zero)):
+    place.shift = -lift
+    place.lifted = lift > 0
+    if 1e-120 < first_part(largest(size)) < lifted_limit and not part_flags(~at_most(poison, zero)):
         return True
     _read_rhs(arrays, place, r)
     if not is_finite(r, n):
@@ -70,10 +79,16 @@ cdef inline bint load_rhs(
         if r[i] != 0:
             top = max(top, ilogb(min(modulus(r[i]), 1e308)) + exponent_of(scale[i]))
     if top != INT_MIN:
-        place.shift = top if top < 0 else top - ilogb(limit)
-    for i in range(n):
+        place.shift = max(min(top, -lift), top - ilogb(limit))
+        place.lifted &= top - place.shift + LIFT_BITS <= ilogb(limit)
+    for i in range(round_up(n, PADDING)):
         b[i] = r[i] = shifted(r[i], exponent_of(scale[i]) - place.shift)
     return True
+
+
+cdef inline double _undoing(RhsPlace* place) noexcept nogil:
+    """2^shift, if that is a normal number of at most 1; or else NaN."""
+    return power_of_two(place.shift) if DBL_MIN_EXP <= place.shift <= 0 else NAN
 
 
 cdef inline bint store_solution(
@@ -84,34 +99,32 @@ cdef inline bint store_solution(
     cdef Py_ssize_t step = arrays.k * size
     cdef char* target = arrays.x + place.x * size
     cdef Vec[field] sign = Vec[field](1.0) if arrays.conjugated else conjugate(Vec[field](1.0))
-    cdef Vec[field] zero = Vec[field](0.0)
+    cdef Vec[field] zero = Vec[field](0.0), factor = sign * Vec[field](_undoing(place))
     # Adding zero turns the -0.0 that reflections leave into 0.0.
     for i in range(pieces(n, width)):
-        store(x + i * width, scaled(load(y + i * width) * sign, scale + i * width) + zero)
-    if place.shift:
-        for i in range(n):
+        store(x + i * width, scaled(load(y + i * width), scale + i * width) * factor + zero)
+    cdef bint finite = is_finite(x, n)
+    # The two factors may leave the range, where their product does not.
+    if not finite:
+        for i in range(round_up(n, PADDING)):
             x[i] = y[i] if arrays.conjugated else conjugate_of(y[i])
             x[i] = shifted(x[i], exponent_of(scale[i]) + place.shift) + 0
+        finite = is_finite(x, n)
     if not is_single(arrays.kind):
         for i in range(n):
             (<field*>(target + i * step))[0] = x[i]
-        return is_finite(x, n)
+        return finite
     for i in range(n):
         write(target + i * step, arrays.kind, x[i])
-    return is_finite(x, n) and <float>largest_of(x, n) < INFINITY
+    return finite and <float>largest_of(x, n) < INFINITY
 
 
 cdef inline void reload_solution(
     CallerArrays* arrays, RhsPlace* place, double* scale, field* y,
 ) noexcept nogil:
     """Fill y with what was stored in the result, rounding and all."""
-    cdef Py_ssize_t i, size = size_of(arrays.kind), width = width_of(y)
-    cdef Vec[field] one = Vec[field](1.0)
+    cdef Py_ssize_t i, size = size_of(arrays.kind)
     _read_row(
         y, arrays.n, arrays.x + place.x * size, arrays.kind, arrays.k * size, arrays.conjugated)
-    if place.shift:
-        for i in range(arrays.n):
-            y[i] = shifted(y[i], -exponent_of(scale[i]) - place.shift)
-        return
-    for i in range(pieces(arrays.n, width)):
-        store(y + i * width, load(y + i * width) * inverse_binade(scaled(one, scale + i * width)))
+    for i in range(arrays.n):
+        y[i] = shifted(y[i], -exponent_of(scale[i]) - place.shift)

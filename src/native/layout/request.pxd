@@ -3,11 +3,15 @@
 from libc.float cimport DBL_EPSILON, FLT_EPSILON
 from libc.math cimport INFINITY
 
+from machine.scalar cimport power_of_two
+
 cdef enum:
     # Up to so many unknowns, or right-hand sides, the last bit is nearly free, and is the default.
     SMALL = 16
     # A backward error of up to this many eps may be only the rounding of one solve.
     ROUNDING_LEVEL = 64
+    # A number that is lifted by so many bits is normal, with all the digits that it had.
+    LIFT_BITS = 64
 
 cdef enum Goal:
     DETERMINANT
@@ -67,6 +71,8 @@ ctypedef struct Targets:
     bint drops_noise
     # Whether the factors are in single precision; and whether they may have no correct digit.
     bint single, diverging
+    # Whether the solutions are lifted, and the kernels flush subnormal numbers to zero.
+    bint flushed
 
 # How far a correction d may be wrong, as shares of the largest entries of d and of eps y.
 ctypedef struct Uncertainty:
@@ -97,6 +103,10 @@ cdef inline Progress new_progress(State state) noexcept nogil:
 cdef inline double rounding_of(Py_ssize_t n, bint single) noexcept nogil:
     """Over rcond, this bounds the error of a solve, relative to its largest entry."""
     return 4 * n * (FLT_EPSILON if single else DBL_EPSILON)
+
+
+cdef inline double lift_factor(bint flushed) noexcept nogil:
+    return power_of_two(LIFT_BITS) if flushed else 1
 
 
 cdef inline bint has_levelled_off(double rcond, double before) noexcept nogil:

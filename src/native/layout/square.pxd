@@ -47,6 +47,8 @@ ctypedef struct CallerArrays:
 ctypedef struct RhsPlace:
     Py_ssize_t b, x
     int shift
+    # Whether it has all the lift that was wanted, and room for LIFT_BITS more.
+    bint lifted
 
 # The matrices have one row for each right-hand side.
 ctypedef struct Residual:
@@ -60,6 +62,8 @@ ctypedef struct Residual:
     Matrix y_low
     # Whether the call has one right-hand side, and so is not worth packing the matrix for.
     bint lone
+    # Whether b and y are lifted, so that subnormal numbers may be flushed to zero.
+    bint flushed
 
 # Padded rows. `low` holds what double-double precision adds to `high`.
 ctypedef struct Iterate:

@@ -45,6 +45,11 @@ static inline uint64_t swap_mode(uint64_t mode) {
     return before;
 }
 
+// Flushes subnormal numbers to zero if wanted. Returns the mode to go back to.
+static inline uint64_t flush_if(bool wanted) {
+    return swap_mode(wanted ? FLUSHING_MODE : STANDARD_MODE);
+}
+
 // One turn of a busy wait.
 static inline void relax() {
 #if defined(__x86_64__)

@@ -8,10 +8,9 @@ from machine.scalar cimport number
 from machine.tuning cimport AWAKE_MICROSECONDS, WORK_PER_THREAD
 
 cdef extern from "machine/pool.h" namespace "hh" nogil:
-    const uint64_t FLUSHING_MODE
     const Py_ssize_t GUARD_BYTES
     void set_mode(uint64_t mode)
-    uint64_t swap_mode(uint64_t mode)
+    uint64_t flush_if(bint wanted)
     int bit_count(uint64_t bits)
     int lowest_bit(uint64_t bits)
     int highest_bit(uint64_t bits)

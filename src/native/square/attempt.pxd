@@ -1,16 +1,19 @@
 # An *attempt* refines right-hand sides on one factorization, a chunk at a time, as far as it can.
 
+from libc.stdint cimport uint64_t
+
 from householder._simd cimport dense
+from layout.matrix cimport real_row
 from layout.problem cimport (
     VIA_EXACT_RESIDUAL, VIA_RESIDUAL, Offsets, Problem, fail_rhs, failure_of, is_overtaken, locate,
     report_at,
 )
 from layout.request cimport BACKWARD, Targets
 from layout.square cimport CallerArrays, Residual, RhsPlace
-from machine.team cimport interrupted
+from machine.team cimport flush_if, interrupted, set_mode
 from machine.tuning cimport BLOCKED_RHS
 from square.factors cimport System
-from square.policy cimport needs_exact_residual
+from square.policy cimport lift_for, needs_exact_residual
 from square.refinement cimport (
     Answer, Refinement, Rhs, begin_refinement, has_stalled, is_noisy, take_residuals, take_solves,
 )
@@ -25,8 +28,8 @@ cdef inline Refinement refinement_for(
         conjugated=p.conjugated)
     return Refinement(
         w.chunk, arrays, system.equations, system.unknowns, system.condition, targets,
-        ordering=system.factors.lq.ordering, team=&w.team, many=p.rhs.size >= BLOCKED_RHS, going=0,
-        started=False)
+        ordering=system.factors.lq.ordering, team=&w.team, many=p.rhs.size >= BLOCKED_RHS, lift=0,
+        going=0, started=False)
 
 
 cdef inline void enlist(
@@ -37,14 +40,16 @@ cdef inline void enlist(
     cdef Offsets place
     for i in range(count):
         place = locate(&p.rhs, answers[i].index, at)
-        job.chunk.rhs[i].place = RhsPlace(place.b, place.x, shift=0)
+        job.chunk.rhs[i].place = RhsPlace(place.b, place.x, shift=0, lifted=False)
         job.chunk.rhs[i].answer = answers[i]
 
 
 cdef inline void solve_rows(Refinement* job, System* system) noexcept nogil:
     """Multiply the rows r by the inverse."""
+    cdef uint64_t mode = flush_if(job.targets.flushed)
     dense.solve_rows(
         &job.chunk.r, &system.factors.lq, system.adjoint, job.many, job.chunk.scratch, job.team)
+    set_mode(mode)
 
 
 cdef inline void find_residuals(
@@ -54,7 +59,8 @@ cdef inline void find_residuals(
     cdef Residual rows = Residual(
         system.a, row_scale=system.equations, column_scale=system.unknowns, team=job.team,
         b=job.chunk.b, y=job.chunk.y, r=job.chunk.r, bounds=job.chunk.bounds, exact=exact,
-        y_low=job.chunk.y_low, lone=job.chunk.capacity == 1 and not system.adjoint)
+        y_low=job.chunk.y_low, lone=job.chunk.capacity == 1 and not system.adjoint,
+        flushed=job.targets.flushed)
     if not (exact and corrected):
         rows.y_low.data = NULL
     dense.compute_residuals(&rows)
@@ -92,6 +98,7 @@ cdef inline Py_ssize_t attempt(
     cdef Refinement job = refinement_for(w, p, system, targets)
     cdef Py_ssize_t first = 0, stalled = 0, size, i
     cdef Rhs* rhs
+    job.lift = lift_for(dense.largest_of(real_row(system.unknowns, p.a.rows)))
     while first < count:
         size = min(count - first, w.chunk.capacity)
         enlist(&job, p, at, w.answers + first, size)

@@ -37,7 +37,7 @@ cdef inline void take_residual(
     """
     cdef double before = progress.error
     if bounds.data:
-        progress.error = dense.backward_error(r, bounds, NULL)
+        progress.error = dense.backward_error(r, bounds, NULL, targets.flushed)
         progress.far = not progress.error <= ROUNDING_LEVEL * DBL_EPSILON
         progress.contraction = fmin(progress.contraction, progress.error / before)
     if has_converged(targets, progress):

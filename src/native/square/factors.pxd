@@ -30,7 +30,9 @@ from machine.scalar cimport (
 )
 from machine.team cimport Team
 from machine.tuning cimport PADDING
-from square.policy cimport DEFAULT_TOL, FactorCondition, has_vanished, passes, rcond_floor
+from square.policy cimport (
+    DEFAULT_TOL, FactorCondition, has_vanished, least_weight, passes, rcond_floor,
+)
 
 cdef enum Scales:
     BY_MAXIMA
@@ -75,13 +77,13 @@ ctypedef struct System:
 cdef inline bint guide_by_solution(Matrix* y, double* unknowns, double* guide) noexcept nogil:
     """Fill a padded row from the first row of y times `unknowns`; false if that is not finite."""
     cdef Py_ssize_t n = y.columns, j
-    cdef double unit = unit_scale(dense.largest_of(row_of(y, 0))), least = 1e-36
+    cdef double unit = unit_scale(dense.largest_of(row_of(y, 0))), smallest = INFINITY
     if not dense.is_finite(row_of(y, 0)):
         return False
-    # An unknown that is zero counts as the least of all, and none may leave the range.
     for j in range(n):
         if get_entry(y, 0, j) != 0:
-            least = min(least, max(modulus(get_entry(y, 0, j)) * unit, 1e-200))
+            smallest = min(smallest, modulus(get_entry(y, 0, j)) * unit)
+    cdef double least = least_weight(smallest)
     fill_padded(guide, n, 0)
     for j in range(n):
         guide[j] = unknowns[j] * max(modulus(get_entry(y, 0, j)) * unit, least)

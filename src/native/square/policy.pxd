@@ -6,10 +6,11 @@ from libc.math cimport INFINITY, sqrt
 from layout.matrix cimport BADLY_SCALED, Ordering
 from layout.problem cimport Problem
 from layout.request cimport (
-    BACKWARD, DETERMINANT, EXACT_STEP, EXTRA, INVERSE, LAST_BIT, ROUNDING_LEVEL, SMALL, Progress,
-    Request, Targets, Uncertainty, rounding_of,
+    BACKWARD, DETERMINANT, EXACT_STEP, EXTRA, INVERSE, LAST_BIT, LIFT_BITS, ROUNDING_LEVEL, SMALL,
+    Progress, Request, Targets, Uncertainty, rounding_of,
 )
 from layout.square cimport WHOLE_BITS
+from machine.scalar cimport exponent_of
 
 cdef enum:
     # The default `tol`, in eps. Rounding leaves a singular matrix with an rcond of up to 2 eps.
@@ -61,9 +62,30 @@ cdef inline bint has_vanished(double column_size) noexcept nogil:
     return column_size < 1e-270
 
 
+cdef inline double least_weight(double smallest_unknown) noexcept nogil:
+    """In a scaling by a solution, as a share of the largest unknown.
+
+    A zero counts as the smallest, and as less than eps^2. No weight may take an entry out of range.
+    """
+    return min(max(smallest_unknown, 1e-200), 1e-36)
+
+
 cdef inline bint may_diverge(double rcond) noexcept nogil:
     """Whether the factors may have no correct digit, so that a correction can do harm."""
     return rcond < DEFAULT_TOL * DBL_EPSILON
+
+
+cdef inline int lift_for(double largest_scale) noexcept nogil:
+    """The bits to lift a solution by, so that what is then subnormal is zero to the caller.
+
+    The unknowns are the solution times their scales.
+    """
+    return LIFT_BITS + max(exponent_of(largest_scale), 0)
+
+
+cdef inline double largest_rhs(Py_ssize_t n, double rcond) noexcept nogil:
+    """Up to this size, a scaled right-hand side cannot overflow on its way to a solution."""
+    return max(1e305 / n * rcond * rcond, 2.0)
 
 
 cdef inline double least_error(Py_ssize_t n) noexcept nogil:
@@ -92,7 +114,7 @@ cdef inline Targets targets_for(Request* request) noexcept nogil:
         request.goal, eps, error=2 * DBL_EPSILON, change=INFINITY,
         entrywise_change=DBL_EPSILON / (8 * rounding_of(request.n, single=False)),
         max_corrections=MAX_CORRECTIONS, rationed=False, drops_noise=True, single=False,
-        diverging=False)
+        diverging=False, flushed=False)
     if request.goal >= LAST_BIT:
         # A backward error e leaves each entry within 2 e |A^-1| |A| |x| of the exact one.
         # In single precision that must be far under eps^2, for a tie to be told at any condition.

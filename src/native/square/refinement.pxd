@@ -22,7 +22,8 @@ from machine.scalar cimport Kind, pieces
 from machine.team cimport Team, run_tasks
 from square.convergence cimport is_going, take_correction, take_residual
 from square.policy cimport (
-    FactorCondition, is_acceptable, is_close_enough, may_diverge, may_hide_noise, negligible_share,
+    FactorCondition, is_acceptable, is_close_enough, largest_rhs, may_diverge, may_hide_noise,
+    negligible_share,
 )
 
 cdef enum:
@@ -66,6 +67,8 @@ ctypedef struct Refinement:
     Team* team
     # Whether the call has so many that they are taken in blocks, however few are still going.
     bint many
+    # The bits by which right-hand sides are to be lifted.
+    int lift
     # The right-hand sides still going, which are the first ones; and whether y holds them yet.
     Py_ssize_t going
     bint started
@@ -134,7 +137,8 @@ cdef inline void _store_if_best(Refinement* job, Py_ssize_t i) noexcept nogil:
     cdef Quality quality = POOR
     cdef bint badly_scaled = is_badly_scaled(job.unknowns, job.arrays.n, BADLY_SCALED)
     cdef double given_error = dense.backward_error(
-        row_of(&chunk.r, i), row_of(&chunk.bounds, i), row_of(&chunk.b, i).data)
+        row_of(&chunk.r, i), row_of(&chunk.bounds, i), row_of(&chunk.b, i).data,
+        job.targets.flushed)
     if is_acceptable(&job.targets, job.condition, y, badly_scaled, given_error):
         quality = ACCEPTABLE
     # The first solution has a small residual in norm, which one that diverges may have lost.
@@ -149,8 +153,8 @@ cdef inline void _load(Refinement* job, Py_ssize_t i) noexcept nogil:
     rhs.progress = new_progress(MEASURING if job.started else CORRECTING)
     rhs.failure = NO_FAILURE
     if not dense.load_rhs(
-        &job.arrays, &rhs.place, job.equations, job.condition.rcond, row_of(&chunk.b, i),
-        row_of(&chunk.r, i),
+        &job.arrays, &rhs.place, job.equations, job.lift,
+        largest_rhs(job.arrays.n, job.condition.rcond), row_of(&chunk.b, i), row_of(&chunk.r, i),
     ):
         _fail(rhs, NOT_FINITE)
     elif job.started:
@@ -250,9 +254,13 @@ cdef inline void _for_each(Refinement* job, RhsStep step) noexcept nogil:
 
 cdef inline void begin_refinement(Refinement* job, Py_ssize_t count, bint resumed) noexcept nogil:
     """Load b and r for the first `count` records; and if `resumed`, y from the result."""
+    cdef Py_ssize_t i
     job.going = count
     job.started = resumed
     _for_each(job, _load)
+    job.targets.flushed = True
+    for i in range(job.going):
+        job.targets.flushed &= job.chunk.rhs[i].place.lifted
 
 
 cdef inline void take_solves(Refinement* job) noexcept nogil:

@@ -65,6 +65,7 @@ def residuals(
     job.a = _operand(a)
     job.exact = True
     job.lone = len(r) == 1
+    job.flushed = False
     cdef Py_ssize_t rows = job.a.rows, columns = job.a.columns
     cdef _Crew crew = _Crew(kind, 0, columns, 0)
     if is_single(kind) or any([len(each) != len(r) for each in (b, y, y_low, bounds)]):

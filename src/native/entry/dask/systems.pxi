@@ -78,7 +78,7 @@ def step_refinement(str step, plan, state):
         chunk=_chunk(state.rows, state.records, request.n), arrays=_arrays(b, state.x),
         equations=_reals(state.scales.rows, length), unknowns=_reals(state.scales.columns, length),
         condition=condition, targets=with_factors(targets_for(&request), condition), ordering=NULL,
-        team=&team, many=False, going=state.going, started=state.started)
+        team=&team, many=False, lift=0, going=state.going, started=state.started)
     if step == "measured last":
         job.targets.max_corrections = 0
     if step == "begin":
@@ -86,7 +86,8 @@ def step_refinement(str step, plan, state):
             if not plan.continues:
                 job.chunk.rhs[i].answer = no_answer(i)
             index = job.chunk.rhs[i].answer.index
-            job.chunk.rhs[i].place = RhsPlace(b=index * b.strides[1], x=index, shift=0)
+            job.chunk.rhs[i].place = RhsPlace(
+                b=index * b.strides[1], x=index, shift=0, lifted=False)
     begin_call(&call)
     if step == "begin":
         begin_refinement(&job, job.chunk.capacity, resumed=False)
