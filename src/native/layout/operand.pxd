@@ -14,6 +14,7 @@ from machine.scalar cimport (
 )
 from machine.team cimport Team, load_bits, run_typed_tasks
 from machine.tuning cimport FETCH_ROWS, MIRROR_BLOCK
+from machine.vec cimport isolated
 
 # Strides are in bytes.
 ctypedef struct Operand:
@@ -151,10 +152,19 @@ cdef inline void write(char* address, Kind kind, field value) noexcept nogil:
         (<cfloat*>address)[0] = <cfloat>value
 
 
+cdef inline isolated _read_into(cdouble* value, char* address, Kind kind) noexcept nogil:
+    value[0] = read(address, kind, value)
+
+
 cdef inline cdouble get_value(char* address, Kind kind) noexcept nogil:
+    """The rarer types are left to a call, so that this is small enough to be inlined."""
+    cdef cdouble value
     if kind == FLOAT64:
         return (<double*>address)[0]
-    return read(address, kind, <cdouble*>NULL)
+    if kind == COMPLEX128:
+        return (<cdouble*>address)[0]
+    _read_into(&value, address, kind)
+    return value
 
 
 cdef inline void set_value(char* address, Kind kind, cdouble value) noexcept nogil:

@@ -86,7 +86,7 @@ cdef inline void _average(
     If `rationed`, a zero may be an entry that was given up, so it gives way to its mirror image.
     """
     cdef Py_ssize_t block, top, end, i, j
-    cdef real one, other
+    cdef real one, other, mean
     for block in range(pieces(n, MIRROR_BLOCK)):
         top = block * MIRROR_BLOCK
         end = min(top + MIRROR_BLOCK, n)
@@ -94,12 +94,11 @@ cdef inline void _average(
             for i in range(max(top, j), end):
                 one = x[(i * n + j) * step]
                 other = x[(j * n + i) * step] * sign
-                if rationed and (one == 0 or other == 0):
-                    one += other
-                elif one != other:
-                    one = one / 2 + other / 2
-                x[(j * n + i) * step] = one * sign + 0
-                x[(i * n + j) * step] = one + 0
+                mean = one + other
+                if not (rationed and (one == 0 or other == 0)):
+                    mean = mean / 2 if fabs(mean) < INFINITY else one / 2 + other / 2
+                x[(j * n + i) * step] = mean * sign + 0
+                x[(i * n + j) * step] = mean + 0
 
 
 cdef inline void symmetrize(
