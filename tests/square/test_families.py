@@ -25,18 +25,17 @@ SIZES = {
     "complex64": [18],
     "complex128": [20, 49, 88],
 }
-# Each of these compares us with NumPy's LU, whose own errors depend on the kernels that its BLAS
-# has chosen. So whether they fail does too, and they cannot be strict.
-UNMET = {
+VAST = "our x is nearer to the vast exact solution, and the residual grows with it"
+UNMET = {("frank", "best_effort", "float64"): VAST}
+if hh.config()["isa"] == "baseline" and platform.machine() in ("x86_64", "AMD64"):
+    UNMET["beam_with_multipliers", "determinant", "float64"] = "120 times LU's error at n = 100"
+# The checks compare us with NumPy's LU. These fail beside some of its BLAS's kernels and pass
+# beside others, as OPENBLAS_CORETYPE shows, so they cannot be strict.
+UNMET_BY_BLAS = {
     ("pei", "inverse_columns", "float64"): "LU's rounding errors cancel in this matrix",
     ("fiedler", "determinant", "float64"): "LU makes no error at all in these integers",
-    **dict.fromkeys(
-        [("frank", "best_effort", "float32"), ("frank", "best_effort", "float64")],
-        "our x is nearer to the vast exact solution, and the residual grows with it",
-    ),
+    ("frank", "best_effort", "float32"): VAST,
 }
-if hh.config()["isa"] == "baseline":
-    UNMET["beam_with_multipliers", "determinant", "float64"] = "120 times LU's error at n = 100"
 
 
 def generator(*key):
@@ -71,8 +70,9 @@ each_check = pytest.mark.parametrize("check", promises.CHECKS)
 @each_check
 @pytest.mark.parametrize("name", built.FAMILIES)
 def test_family(name, check, dtype, request):
-    if (key := (name, check.__name__, dtype.name)) in UNMET:
-        request.applymarker(pytest.mark.xfail(reason=UNMET[key], strict=False))
+    key = name, check.__name__, dtype.name
+    if reason := (UNMET | UNMET_BY_BLAS).get(key):
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=key in UNMET))
     assert_kept(check, members(name, dtype.name))
 
 
