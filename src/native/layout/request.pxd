@@ -71,7 +71,7 @@ ctypedef struct Targets:
     bint drops_noise
     # Whether the factors are in single precision; and whether they may have no correct digit.
     bint single, diverging
-    # Whether the solutions are lifted, and the kernels flush subnormal numbers to zero.
+    # Whether the kernels flush subnormal numbers to zero.
     bint flushed
 
 # How far a correction d may be wrong, as shares of the largest entries of d and of eps y.

@@ -62,7 +62,7 @@ ctypedef struct Residual:
     Matrix y_low
     # Whether the call has one right-hand side, and so is not worth packing the matrix for.
     bint lone
-    # Whether b and y are lifted, so that subnormal numbers may be flushed to zero.
+    # Whether subnormal numbers may be flushed to zero.
     bint flushed
 
 # Padded rows. `low` holds what double-double precision adds to `high`.

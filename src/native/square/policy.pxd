@@ -83,6 +83,11 @@ cdef inline int lift_for(double largest_scale) noexcept nogil:
     return LIFT_BITS + max(exponent_of(largest_scale), 0)
 
 
+cdef inline bint may_flush(Targets* targets, bint lifted) noexcept nogil:
+    """Factors that may have no correct digit can leave no room to lift, but have little to lose."""
+    return lifted or targets.diverging
+
+
 cdef inline double largest_rhs(Py_ssize_t n, double rcond) noexcept nogil:
     """Up to this size, a scaled right-hand side cannot overflow on its way to a solution."""
     return max(1e305 / n * rcond * rcond, 2.0)

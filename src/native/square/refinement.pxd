@@ -22,8 +22,8 @@ from machine.scalar cimport Kind, pieces
 from machine.team cimport Team, run_tasks
 from square.convergence cimport is_going, take_correction, take_residual
 from square.policy cimport (
-    FactorCondition, is_acceptable, is_close_enough, largest_rhs, may_diverge, may_hide_noise,
-    negligible_share,
+    FactorCondition, is_acceptable, is_close_enough, largest_rhs, may_diverge, may_flush,
+    may_hide_noise, negligible_share,
 )
 
 cdef enum:
@@ -255,12 +255,13 @@ cdef inline void _for_each(Refinement* job, RhsStep step) noexcept nogil:
 cdef inline void begin_refinement(Refinement* job, Py_ssize_t count, bint resumed) noexcept nogil:
     """Load b and r for the first `count` records; and if `resumed`, y from the result."""
     cdef Py_ssize_t i
+    cdef bint lifted = True
     job.going = count
     job.started = resumed
     _for_each(job, _load)
-    job.targets.flushed = True
     for i in range(job.going):
-        job.targets.flushed &= job.chunk.rhs[i].place.lifted
+        lifted &= job.chunk.rhs[i].place.lifted
+    job.targets.flushed = may_flush(&job.targets, lifted)
 
 
 cdef inline void take_solves(Refinement* job) noexcept nogil:
