@@ -30,13 +30,14 @@ from libc.float cimport DBL_EPSILON, FLT_EPSILON
 
 from dense.rows cimport end_of
 from layout.matrix cimport Span, first_of
+from machine.inlining cimport inlined, isolated
 from machine.scalar cimport modulus, number, tiny_of, unit_scale
 from machine.team cimport prefetch
 from machine.tuning cimport LONG_SUM
 from machine.vec cimport (
     Dot, Vec, absolute, add_parts, at_most, choose, conjugate, divided, first, first_part, fma,
-    from_parts, inlined, isolated, keep_before, keep_from, load, magnitude, mul_add, mul_sub,
-    real_parts, root, splat, store, times, total, width_of,
+    from_parts, keep_before, keep_from, load, magnitude, mul_add, mul_sub, real_parts, root, splat,
+    store, times, total, width_of,
 )
 
 

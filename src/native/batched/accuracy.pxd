@@ -12,11 +12,12 @@ from layout.request cimport LAST_BIT, ROUNDING_LEVEL, Targets, rounding_of
 from machine.double_double cimport (
     OFFSET_FACTOR, add_exactly, add_product_sizes, add_product_to_offset,
 )
+from machine.inlining cimport isolated
 from machine.scalar cimport field, pseudorandom
 from machine.tuning cimport CLEAR_MARGIN
 from machine.vec cimport (
-    Vec, absolute, add_parts, at_most, both, choose, conjugate, fma, from_parts, isolated, larger,
-    magnitude, mul_add, mul_sub, part_flags, root, rough_inverse, rough_root, smaller, swap_parts,
+    Vec, absolute, add_parts, at_most, both, choose, conjugate, fma, from_parts, larger, magnitude,
+    mul_add, mul_sub, part_flags, root, rough_inverse, rough_root, smaller, swap_parts,
 )
 
 cdef enum:

@@ -4,10 +4,9 @@ from libc.string cimport memset
 
 from batched.lanes cimport BETA, INVERSES, MATRIX, SQUARES, TAU, Batch, matrix_of
 from dense.core cimport reflect_head
+from machine.inlining cimport inlined
 from machine.scalar cimport field
-from machine.vec cimport (
-    VECTOR_BYTES, Vec, add_parts, conjugate, fma, inlined, mul_add, mul_sub, times,
-)
+from machine.vec cimport VECTOR_BYTES, Vec, add_parts, conjugate, fma, mul_add, mul_sub, times
 
 
 cdef inline inlined _reflect(

@@ -5,13 +5,13 @@
 
 from layout.operand cimport Operand, read, write
 from layout.problem cimport Offsets, Problem, locate, origin
+from machine.inlining cimport inlined, isolated
 from machine.scalar cimport Kind, field, is_single, kind_of, number, size_of
 from machine.team cimport prefetch
 from machine.tuning cimport BATCH, MAX_LANES
 from machine.vec cimport (
-    Vec, absolute, add_parts, at_most, both, conjugate, fma, from_parts, inlined, inverse_binade,
-    isolated, larger, load, load_first, magnitude, real_parts, splat, store, swap_parts, transpose,
-    width_of,
+    Vec, absolute, add_parts, at_most, both, conjugate, fma, from_parts, inverse_binade, larger,
+    load, load_first, magnitude, real_parts, splat, store, swap_parts, transpose, width_of,
 )
 
 # Where each array starts in the memory of a vector of matrices, in units of n vectors. The

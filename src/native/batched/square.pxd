@@ -19,11 +19,12 @@ from batched.lanes cimport (
 from layout.problem cimport Problem, report_at
 from layout.request cimport DETERMINANT, LAST_BIT, UNREFINED, Targets
 from layout.square cimport LaneDeterminant, ScaledNumber, StackSlice
+from machine.inlining cimport inlined, isolated
 from machine.scalar cimport exponent_of, field, is_single, parts_of, size_of
 from machine.tuning cimport BATCH, BATCH_BYTES
 from machine.vec cimport (
     VECTOR_BYTES, Eight, Five, Four, One, Six, Three, Two, Vec, absolute, at_most, both, choose,
-    conjugate, from_parts, inlined, isolated, magnitude, part_flags, swap_parts, times, width_of,
+    conjugate, from_parts, magnitude, part_flags, swap_parts, times, width_of,
 )
 
 # The sizes n that get code of their own, with its loops unrolled. One stands for any size.

@@ -8,10 +8,10 @@ from dense.pattern cimport BY_COLUMNS, BY_ROWS, find_extents, looks_dense, read_
 from layout.matrix cimport CHOOSE_ORDER, Extent, OrderSource, Ordering, Span, stride_for
 from layout.operand cimport Operand
 from machine.arena cimport Arena, empty_arena, exchange
+from machine.inlining cimport isolated
 from machine.scalar cimport field, pieces, round_up
 from machine.team cimport Team
 from machine.tuning cimport MAX_PANEL, PADDING
-from machine.vec cimport isolated
 
 
 cdef inline void _outermost(

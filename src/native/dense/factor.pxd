@@ -11,12 +11,12 @@ from dense.panel cimport Panel, apply_panel, empty_panel, form_wy
 from dense.rows cimport end_of, line, view
 from dense.tile cimport panel_rows
 from layout.matrix cimport LQ, Span, reflector_count, spans_of
+from machine.inlining cimport flattened
 from machine.scalar cimport number, pieces
 from machine.team cimport Team, flush_if, private_memory, run_typed_tasks, set_mode
 from machine.tuning cimport (
     BLOCK_ROWS, EARLY_LOSS, ONE_PANEL_ENTRIES, UNBLOCKED_ENTRIES, UNBLOCKED_ROWS,
 )
-from machine.vec cimport flattened
 
 ctypedef struct LookAhead:
     LQ* lq

@@ -8,10 +8,9 @@ from machine.double_double cimport (
     OFFSET_FACTOR, add_double_double, add_exactly, add_product, add_product_sizes,
     add_product_to_offset,
 )
+from machine.inlining cimport flattened, inlined
 from machine.scalar cimport field
-from machine.vec cimport (
-    Vec, absolute, add_parts, conjugate, flattened, fma, from_parts, inlined, mul_add, mul_sub,
-)
+from machine.vec cimport Vec, absolute, add_parts, conjugate, fma, from_parts, mul_add, mul_sub
 
 # The three vectors that gather one entry of the gradient.
 cdef enum:

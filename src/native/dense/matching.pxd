@@ -15,12 +15,13 @@ from dense.rows cimport fetch_rows
 from layout.matrix cimport Factored, fill_padded
 from layout.operand cimport Operand
 from machine.arena cimport Arena, empty_arena, laying_out, take
+from machine.inlining cimport isolated
 from machine.scalar cimport field, power_of_two, round_up
 from machine.team cimport Call, interrupted, release
 from machine.tuning cimport PADDING
 from machine.vec cimport (
-    Vec, absolute, at_most, binary_exponent, both, choose, first_part, inverse_binade, isolated,
-    largest, load, load_first, smaller, splat, store, store_single, width_of,
+    Vec, absolute, at_most, binary_exponent, both, choose, first_part, inverse_binade, largest,
+    load, load_first, smaller, splat, store, store_single, width_of,
 )
 
 cdef enum:

@@ -14,10 +14,11 @@ from layout.matrix cimport Extent
 from layout.operand cimport Operand, entry_of, extent_of
 from layout.square cimport BEYOND_REACH, FOUND, MEMORY_SHORT, WHOLE_BITS, Finding
 from machine.arena cimport Arena, empty_arena, laying_out, take, take_reals
+from machine.inlining cimport inlined
 from machine.scalar cimport field, parts_of, round_up
 from machine.team cimport Call, interrupted, release
 from machine.tuning cimport PADDING
-from machine.vec cimport Vec, fused_less, inlined, load, load_single, store, store_single, width_of
+from machine.vec cimport Vec, fused_less, load, load_single, store, store_single, width_of
 
 cdef enum:
     PRIMES = 3

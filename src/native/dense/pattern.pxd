@@ -7,10 +7,11 @@ from libc.string cimport memset
 from dense.rows cimport fetch_rows
 from layout.matrix cimport Extent, stride_for
 from layout.operand cimport Operand, adjoint_of, entry_of
+from machine.inlining cimport isolated
 from machine.scalar cimport field, pieces
 from machine.team cimport Team, bit_count, highest_bit, lowest_bit, private_memory, run_typed_tasks
 from machine.tuning cimport FETCH_ROWS
-from machine.vec cimport isolated, load, load_first, nonzero_flags, width_of
+from machine.vec cimport load, load_first, nonzero_flags, width_of
 
 cdef enum:
     BY_ROWS, BY_COLUMNS

@@ -6,10 +6,11 @@
 # It takes little preparation, but passes over C once for each four, so C should be in cache.
 # V is stored with the vectors of its four rows interleaved, and W after it likewise.
 
+from machine.inlining cimport isolated
 from machine.scalar cimport cfloat, number, parts_of, real
 from machine.vec cimport (
-    REGISTERS, Vec, add_parts, fma, isolated, keep_from, load, mul_sub, splat, store, store_totals,
-    times_i, total, width_of,
+    REGISTERS, Vec, add_parts, fma, keep_from, load, mul_sub, splat, store, store_totals, times_i,
+    total, width_of,
 )
 
 cdef enum:

@@ -8,12 +8,13 @@ from layout.square cimport Residual
 from machine.double_double cimport (
     OFFSET_FACTOR, RUN, add_exactly, add_product_sizes, add_product_to_offset,
 )
+from machine.inlining cimport inlined, isolated
 from machine.scalar cimport field, parts_of, pieces
 from machine.team cimport prefetch, private_memory
 from machine.tuning cimport FETCH_ROWS, MAX_LANES
 from machine.vec cimport (
-    Vec, absolute, conjugate, inlined, isolated, keep_before, load, load_first, load_once, mul_add,
-    scaled, store, totals, transpose, width_of,
+    Vec, absolute, conjugate, keep_before, load, load_first, load_once, mul_add, scaled, store,
+    totals, transpose, width_of,
 )
 
 cdef enum:

@@ -14,12 +14,13 @@ from layout.operand cimport Operand, adjoint_of, extent_of
 from layout.request cimport lift_factor
 from layout.square cimport Residual
 from machine.double_double cimport OFFSET_FACTOR, RUN, add_exactly, add_product_to_offset
+from machine.inlining cimport inlined, isolated
 from machine.scalar cimport field, parts_of, pieces
 from machine.team cimport flush_if, prefetch, private_memory, set_mode
 from machine.tuning cimport MAX_LANES, STRIP_DEPTH, STRIP_RHS, STRIP_VECTORS
 from machine.vec cimport (
-    REGISTERS, Vec, absolute, as_parts, conjugate, fma, inlined, is_blank, isolated, load,
-    load_first, load_once, scaled, splat, store, times_i, transpose, width_of,
+    REGISTERS, Vec, absolute, as_parts, conjugate, fma, is_blank, load, load_first, load_once,
+    scaled, splat, store, times_i, transpose, width_of,
 )
 
 # The sums of a strip, each of STRIP_VECTORS vectors. REST is the share of y_low.

@@ -11,12 +11,13 @@ from dense.rows cimport fetch_rows
 from layout.matrix cimport LQ, Extent, stride_for
 from layout.operand cimport Operand, area_of, trim
 from layout.square cimport Scaling
+from machine.inlining cimport flattened
 from machine.scalar cimport field, is_single, parts_of, pieces, round_up, size_of
 from machine.team cimport prefetch, private_memory, run_typed_tasks
 from machine.tuning cimport FETCH_ROWS, PADDING
 from machine.vec cimport (
-    Vec, absolute, as_parts, at_most, choose, first_part, flattened, fma, gather, inverse_binade,
-    larger, largest, load, load_first, scaled, smaller, store, store_single, store_totals, width_of,
+    Vec, absolute, as_parts, at_most, choose, first_part, fma, gather, inverse_binade, larger,
+    largest, load, load_first, scaled, smaller, store, store_single, store_totals, width_of,
 )
 
 

@@ -10,6 +10,7 @@ from dense.rows cimport largest_of, line, view
 from dense.tile cimport panel_rows
 from dense.triangular cimport solve_many
 from layout.matrix cimport LQ, Matrix, reflector_count, row_start, spans_of
+from machine.inlining cimport flattened
 from machine.scalar cimport (
     COMPLEX64, FLOAT32, FLOAT64, cdouble, cfloat, field, is_single, number, pieces, round_up,
     unit_scale,
@@ -18,9 +19,7 @@ from machine.team cimport Team, interrupted, private_memory, run_typed_tasks
 from machine.tuning cimport (
     BLOCK_ROWS, GATHER_ROWS, LONG_COLUMNS, MAX_PANEL, PADDING, TALL_ROWS, TILE_ROWS,
 )
-from machine.vec cimport (
-    VECTOR_BYTES, Vec, flattened, load, load_single, store, store_single, width_of,
-)
+from machine.vec cimport VECTOR_BYTES, Vec, load, load_single, store, store_single, width_of
 
 # Task 0 forms `next` from reflectors first..last of f, while the others apply `ready` to
 # `height` rows each.

@@ -9,11 +9,12 @@
 #
 # The first three functions give the block sizes that depend on the instruction set, as measured.
 
+from machine.inlining cimport isolated
 from machine.scalar cimport cfloat, number, parts_of, pieces, real, round_up
 from machine.team cimport opaque, prefetch
 from machine.tuning cimport CACHED_BYTES, CACHE_LINE, DEPTH_STEP, MAX_PANEL, TILE_ROWS, TILE_RUN
 from machine.vec cimport (
-    REGISTERS, VECTOR_BYTES, Four, One, Six, Three, Two, Vec, conjugate, fma, isolated, keep_before,
+    REGISTERS, VECTOR_BYTES, Four, One, Six, Three, Two, Vec, conjugate, fma, keep_before,
     keep_from, load, splat, store, times_i, transpose, width_of,
 )
 

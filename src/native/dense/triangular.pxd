@@ -5,12 +5,13 @@
 # sum crosses lanes. Four real rows of L are taken at a time, in registers.
 
 from layout.matrix cimport LQ, Matrix, first_of, reflector_count, row_start, spans_of
+from machine.inlining cimport inlined, isolated
 from machine.scalar cimport number, parts_of, pieces, round_up
 from machine.team cimport Team, interrupted, private_memory, run_typed_tasks
 from machine.tuning cimport BLOCK_ROWS, MAX_PANEL, PADDING
 from machine.vec cimport (
-    Vec, conjugate, divided, first, fused_less, inlined, is_blank, isolated, load, mul_sub,
-    splat, splat_part, store, times, times_i, transpose, width_of,
+    Vec, conjugate, divided, first, fused_less, is_blank, load, mul_sub, splat, splat_part, store,
+    times, times_i, transpose, width_of,
 )
 
 cdef enum:

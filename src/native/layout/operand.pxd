@@ -8,13 +8,13 @@ from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
 from layout.matrix cimport LQ, Extent, Matrix, Row, address_of
+from machine.inlining cimport isolated
 from machine.scalar cimport (
     BOOLEAN, BYTES, COMPLEX, COMPLEX128, COMPLEX64, FLOAT32, FLOAT64, FOREIGN, REAL, SIGNED,
     SWAPPED, Kind, cdouble, cfloat, field, is_complex, is_single, pieces, size_of,
 )
 from machine.team cimport Team, load_bits, run_typed_tasks
 from machine.tuning cimport FETCH_ROWS, MIRROR_BLOCK
-from machine.vec cimport isolated
 
 # Strides are in bytes.
 ctypedef struct Operand:

@@ -1,8 +1,9 @@
 # Double-double precision: a number held as the unevaluated sum high + low of two doubles.
 
+from machine.inlining cimport inlined
 from machine.scalar cimport field, parts_of
 from machine.vec cimport (
-    HAS_FMA, Vec, absolute, conjugate, fma, imag_parts, inlined, real_parts, swap_parts, upper_half,
+    HAS_FMA, Vec, absolute, conjugate, fma, imag_parts, real_parts, swap_parts, upper_half,
 )
 
 cdef extern from *:

@@ -95,15 +95,6 @@ cdef extern from "machine/vec.h" namespace "hh" nogil:
     Vec[T] totals[T](Vec[T]* tile)
     Vec[T] largest[T](Vec[T] a)
 
-cdef extern from *:
-    # The return type of a function that has all its calls inlined. A view is 208 bytes, which
-    # would otherwise be cleared and copied at each call.
-    ctypedef void flattened "__attribute__((flatten)) void"
-    # That of one that is also inlined wherever it is called, for its sizes to become constants.
-    ctypedef void inlined "__attribute__((always_inline, flatten)) void"
-    # That of one that is never inlined, because it needs every register.
-    ctypedef void isolated "__attribute__((noinline, flatten)) void"
-
 
 cdef inline Py_ssize_t width_of(number* _) noexcept nogil:
     """Elements in a vector."""
