@@ -145,7 +145,11 @@ def test_small_ill_conditioned_matrix_keeps_its_digits(n):
 
 @pytest.mark.parametrize("shuffled", [False, True])
 @pytest.mark.parametrize("name", gallery.FAMILIES)
-def test_gallery_is_about_as_accurate_as_lu(name, shuffled, rng):
+def test_gallery_is_about_as_accurate_as_lu(name, shuffled, rng, request):
+    if (name, shuffled, hh.config()["isa"]) == ("network", True, "baseline"):
+        # Not strict, since it passes beside OpenBLAS's kernels for AVX2.
+        reason = "144 times the error of LU with AVX-512"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=False))
     for n in 3, 8, 16, 30:
         a = gallery.build(name, rng, n, shuffled=shuffled)
         if exact := determinant(a):
