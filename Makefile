@@ -69,7 +69,7 @@ windows:
 
 # Part of CI: the demo, threads and the quickest of the numerical tests.
 windows-quick:
-	bash .ci/windows "pytest scipy psutil threadpoolctl" $(QUICK)
+	bash .ci/windows "pytest scipy psutil threadpoolctl python-flint" $(QUICK)
 
 macos: $(VENV)/extra-portability
 	bash .ci/macos $(BIN)/python

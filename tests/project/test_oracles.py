@@ -1,11 +1,14 @@
-"""The oracles in floating point, against rational arithmetic."""
+"""The oracles, against Python's own fractions."""
 
 from fractions import Fraction
 
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
+from support.matrices import built
 from support.matrices.basic import random
 from support.oracles.measures import backward_error, eps, exact_solution, relative_error, residual
+from support.oracles.nearest import SMALL, nearest
 
 rational = np.vectorize(lambda value: Fraction(float(value)), [object])
 
@@ -39,3 +42,58 @@ def test_backward_error_where_products_leave_the_range(reach, shift, rng):
 def test_error_of_a_correctly_rounded_answer_is_seen():
     assert relative_error([1 / 3], exact_solution([[3]], [1])) == pytest.approx(2.0**-54, abs=0)
     assert relative_error([1j / 3], exact_solution([[3]], [1j])) > 0
+
+
+def by_fractions(a, b):
+    rows = rational(np.column_stack([a, b]))
+    for k in range(len(a)):
+        pivot = k + np.flatnonzero(rows[k:, k])[0]
+        rows[[k, pivot]] = rows[[pivot, k]]
+        row = rows[k] / rows[k, k]
+        rows -= np.outer(rows[:, k], row)
+        rows[k] = row
+    return rows[:, len(a) :]
+
+
+def assert_nearest(x, exact):
+    """No neighbour is nearer, and one that is as near is odd."""
+    error, odd = abs(rational(x) - exact), x.view(f"i{x.itemsize}") % 2 == 1
+    for direction in -np.inf, np.inf:
+        other = abs(rational(np.nextafter(x, direction)) - exact)
+        assert ((error < other) | (error == other) & ~odd).all()
+    assert not np.signbit(x[x == 0]).any()
+
+
+@pytest.mark.parametrize("n", [5, SMALL + 1])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("name", ["minij", "hilbert", "lesp"])
+def test_nearest_with_ties_zeros_and_subnormal_numbers(name, dtype, n, rng):
+    """NumPy cannot invert Hilbert's matrix, and the inverse of min(i, j) makes ties."""
+    a, side = built.build(name, rng, n, dtype), rng.uniform(1, 2, n) * (-1) ** np.arange(n)
+    b = np.column_stack([side, a[:, 2], side * np.finfo(dtype).tiny / 8]).astype(dtype)
+    x = nearest(a, b)
+    assert x.dtype == dtype
+    assert_nearest(x, by_fractions(a, b))
+    assert_array_equal(nearest(a, b[:, 0]), x[:, 0], strict=True)
+
+
+@pytest.mark.parametrize("dtype", ["complex64", "complex128"])
+def test_nearest_in_both_parts(dtype, rng):
+    a, b = random(rng, (4, 4), dtype), random(rng, (4, 2), dtype)
+    x = nearest(a, b)
+    assert x.dtype == dtype
+    exact = by_fractions(np.block([[a.real, -a.imag], [a.imag, a.real]]), [*b.real, *b.imag])
+    assert_nearest(np.concatenate([x.real, x.imag]), exact)
+
+
+def test_nearest_single_is_not_rounded_through_a_double():
+    a = np.array([[1, -1, -1], [0, 1, 0], [0, 0, 1]], np.float32)
+    assert nearest(a, np.array([1, 2.0**-24, 2.0**-80], np.float32))[0] == 1 + 2.0**-23
+    assert nearest(a, np.array([1, 2.0**-24, 0], np.float32))[0] == 1
+
+
+@pytest.mark.parametrize("n", [2, SMALL + 1])
+def test_nearest_out_of_range_and_of_a_singular_matrix(n, dtype):
+    a, b = np.eye(n, dtype=dtype) / 4, np.full(n, -np.finfo(dtype).max, dtype)
+    assert_array_equal(nearest(a, b), -np.inf)
+    assert nearest(np.ones_like(a), b) is None

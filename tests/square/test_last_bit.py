@@ -154,10 +154,7 @@ def test_nearly_always_the_nearest_number(rng):
 
 def test_the_oracle_itself():
     exact = Exact([[3.0, 1], [1, 2]], [1.0, 0])
-    assert [Fraction(top, exact.bottom) for top in exact.tops[:, 0]] == [
-        Fraction(2, 5),
-        Fraction(-1, 5),
-    ]
+    assert exact.rest[0, 0] == float(Fraction(2, 5) - Fraction(0.4))
     assert exact.misses(np.array([0.4, -0.2])).max() <= 0.5
     assert exact.misses(np.array([0.4 + 2e-16, -0.2])).max() > 1
 

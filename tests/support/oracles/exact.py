@@ -1,73 +1,41 @@
-"""Solutions and determinants in integer arithmetic, and the promise of the last bit."""
+"""Solutions, determinants and fits in FLINT's rational arithmetic, and the last bit."""
 
 from fractions import Fraction
+from functools import cached_property
 
 import numpy as np
+from flint import fmpq_mat
 
 from support.oracles.measures import eps
+from support.oracles.rational import as_real, rational, rounded, with_remainder
 
 
-def _integers(rows):
-    """Each row times the power of two that clears its fractions; and those powers."""
-    ratios = [[float(value).as_integer_ratio() for value in row] for row in rows]
-    scales = [max(bottom for _, bottom in row) for row in ratios]
-    table = [[top * (s // bottom) for top, bottom in row] for row, s in zip(ratios, scales)]
-    return np.array(table, object), scales
-
-
-def _eliminate(table):
-    """Fraction-free elimination of the leading square, in place. Returns its determinant."""
-    last, sign = 1, 1
-    for k in range(len(table)):
-        row = next((i for i in range(k, len(table)) if table[i, k]), None)
-        if row is None:
-            return 0
-        if row != k:
-            table[[k, row]], sign = table[[row, k]], -sign
-        pivot, below = table[k, k], table[k + 1 :, k:]
-        below[:] = (below * pivot - np.outer(below[:, 0], table[k, k:])) // last
-        last = pivot
-    return sign * last
+def _fraction(value):
+    return Fraction(int(value.p), int(value.q))
 
 
 def determinant(a):
     """Of a real matrix, as a Fraction."""
-    table, scales = _integers(a)
-    return Fraction(_eliminate(table), np.prod(np.array(scales, object)))
-
-
-def _as_real(a):
-    return np.block([[a.real, -a.imag], [a.imag, a.real]])
-
-
-def _stacked(x):
-    return np.concatenate([x.real, x.imag])
+    return _fraction(rational(a).det())
 
 
 class Exact:
-    """The solution of a x = b, as integers over one denominator; 0 if a is singular.
+    """The solution of a regular system, rounded to double in `x`, and what that took off.
 
     A complex system is solved as a real one, with the imaginary parts below the real ones.
     """
 
     def __init__(self, a, b):
         self.is_complex = np.iscomplexobj(a) or np.iscomplexobj(b)
-        b = np.reshape(b, (len(b), -1))
-        a, b = (_as_real(a), _stacked(b)) if self.is_complex else (np.asarray(a), b)
-        n = len(a)
-        table, _ = _integers(np.column_stack([a, b, np.eye(n)]))
-        self.bottom = _eliminate(table)
-        if not self.bottom:
-            return
-        tops = table[:, n:] * self.bottom
-        for i in reversed(range(n)):
-            tops[i] = (tops[i] - table[i, i + 1 : n] @ tops[i + 1 :]) // table[i, i]
-        self.tops = tops[:, :-n]
-        values = (tops / self.bottom).astype(float)
-        self.x, inverse = values[:, :-n], values[:, -n:]
-        self.sizes = abs(inverse) @ (abs(a.astype(float)) @ abs(self.x))
-        if self.is_complex:
-            self.sizes += np.roll(self.sizes, n // 2, 0)
+        self.a, b = as_real(a, b)
+        self.x, self.rest = with_remainder(rational(self.a).solve(rational(b)))
+
+    @cached_property
+    def sizes(self):
+        """|A⁻¹||A||x|"""
+        inverse = rounded(rational(self.a).inv().entries()).reshape(self.a.shape)
+        sizes = abs(inverse) @ (abs(self.a.astype(float)) @ abs(self.x))
+        return sizes + np.roll(sizes, len(sizes) // 2, 0) if self.is_complex else sizes
 
     def misses(self, x):
         """Each entry's error over what the last bit allows: an ulp, or 8 eps^2 |A^-1||A||x|.
@@ -75,9 +43,9 @@ class Exact:
         Where a whole column can be represented, any error at all counts as infinite.
         """
         x = np.reshape(x, (len(x), -1))
-        x = _stacked(x) if self.is_complex else x
+        x = np.concatenate([x.real, x.imag]) if self.is_complex else x
         nearest = self.x.astype(x.dtype)
-        errors, rounding = self._errors(x), self._errors(nearest)
+        errors, rounding = (abs(each - self.x - self.rest) for each in (x, nearest))
         cancelled = abs(self.x) < 8 * eps(x.dtype) * self.sizes
         allowed = np.maximum(
             np.spacing(abs(nearest)), cancelled * 8 * eps(x.dtype) ** 2 * self.sizes
@@ -85,48 +53,38 @@ class Exact:
         representable = ~rounding.any(0) & ~(cancelled & (self.x != 0)).any(0)
         return np.where(representable & (errors > 0), np.inf, errors / allowed)
 
-    def _errors(self, x):
-        def error(value, top):
-            given, bottom = float(value).as_integer_ratio()
-            return abs((given * self.bottom - top * bottom) / (bottom * self.bottom))
-
-        return np.vectorize(error, [float])(x, self.tops)
-
 
 def reduced_echelon(rows):
-    """The nonzero rows of the reduced echelon form, and the columns of their pivots."""
-    rows, pivots = rows.copy(), []
-    for column in range(rows.shape[1]):
-        k = len(pivots)
-        row = next((i for i in range(k, len(rows)) if rows[i, column]), None)
-        if row is not None:
-            rows[[k, row]] = rows[[row, k]]
-            pivot = rows[k] / rows[k, column]
-            rows -= np.outer(rows[:, column], pivot)
-            rows[k] = pivot
-            pivots.append(column)
-    return rows[: len(pivots)], pivots
+    """The nonzero rows of the reduced echelon form, as Fractions, and their pivots' columns."""
+    form, rank = rational(rows).rref()
+    form = np.vectorize(_fraction, [object])(np.array(form.tolist(), object))[:rank]
+    return form, [int(np.flatnonzero(row)[0]) for row in form]
 
 
 class exact_fit:
     """The shortest weighted least-squares solution of a real problem, in rational arithmetic."""
 
     def __init__(self, a, b, weights=None):
-        rational = np.vectorize(lambda value: Fraction(float(value)), [object])
-        self.a, self.b = rational(a), rational(b)
-        self.weights = rational(np.ones(len(a)) if weights is None else weights)
-        weighted = self.a.T * self.weights
-        rows, pivots = reduced_echelon(np.column_stack([weighted @ self.a, weighted @ self.b]))
-        g, z = rows[:, :-1], rows[:, -1]
-        x = g.T @ reduced_echelon(np.column_stack([g @ g.T, z]))[0][:, -1]
-        self.x, self.rank, self.residual = x.astype(float), len(pivots), self.residual_of(x)
+        self.a, self._a, self._b = np.asarray(a, float), rational(a), rational(b)
+        self._weights = rational(np.ones(len(a)) if weights is None else weights).entries()
+        n, both = self.a.shape[1], rational(np.column_stack([a, b]))
+        weighted = [[w * value for value in row] for w, row in zip(self._weights, both.tolist())]
+        form, self.rank = (self._a.transpose() * fmpq_mat(weighted)).rref()
+        rows = form.tolist()[: self.rank]
+        g = fmpq_mat(self.rank, n, [value for row in rows for value in row[:-1]])
+        z = fmpq_mat(self.rank, 1, [row[-1] for row in rows])
+        x = g.transpose() * (g * g.transpose()).solve(z)
+        self.x, self.residual = rounded(x.entries()), self._squares(x)
+
+    def _squares(self, x):
+        rest = (self._b - self._a * x).entries()
+        return float(rounded([sum(w * r * r for w, r in zip(self._weights, rest))])[0])
 
     def residual_of(self, x):
-        rest = self.b - self.a @ np.array([Fraction(value) for value in x])
-        return float(self.weights @ rest**2)
+        return self._squares(rational(x))
 
     def is_matched_by(self, x):
         """Whether x fits as well as the exact answer does, once rounded, and is as short."""
-        terms = np.hypot.reduce(abs(self.a.astype(float)) @ abs(self.x))
+        terms = np.hypot.reduce(abs(self.a) @ abs(self.x))
         fits = self.residual_of(x) <= self.residual * (1 + 1e-9) + (1e-14 * terms) ** 2
         return fits and np.hypot.reduce(x) <= np.hypot.reduce(self.x) * (1 + 1e-5)

@@ -4,9 +4,9 @@ None uses `longdouble`, which is only double on Windows and on Apple's processor
 keep the intermediate values in range instead.
 """
 
-from fractions import Fraction
-
 import numpy as np
+
+from support.oracles.rational import as_complex, as_real, rational, with_remainder
 
 # The exponent given to zero: far below that of any product.
 ZERO_EXPONENT = -10_000
@@ -127,43 +127,21 @@ def relative_error(x, exact, relative_to=None):
     return float((difference / abs(scaled(reference, powers)).max(axis)).max())
 
 
-def _fractions(values):
-    return np.array([Fraction(float(v)) for v in np.ravel(values)]).reshape(np.shape(values))
-
-
-def _eliminate(a, b):
-    rows = np.column_stack([a, b])
-    for k in range(len(rows)):
-        pivot = next(i for i in range(k, len(rows)) if rows[i, k])
-        rows[[k, pivot]] = rows[[pivot, k]]
-        rows[k] = rows[k] / rows[k, k]
-        for i in range(len(rows)):
-            if i != k and rows[i, k]:
-                rows[i] = rows[i] - rows[i, k] * rows[k]
-    return rows[:, -1]
-
-
-def _rounded(real, imag=None):
-    def parts(fractions):
-        return np.array([(float(f), float(f - Fraction(float(f)))) for f in fractions]).T
-
-    high, low = parts(real) if imag is None else parts(real) + 1j * parts(imag)
+def _rounded(solution, is_complex=False):
+    high, low = (as_complex(x) if is_complex else x for x in with_remainder(solution)[..., 0])
     rounded = high.view(Rounded)
     rounded.remainder = low
     return rounded
 
 
 def exact_solution(a, b):
-    """For one right side, by rational elimination."""
-    a, b = np.asarray(a), np.asarray(b)
-    if np.iscomplexobj(a) or np.iscomplexobj(b):
-        a, b = np.block([[a.real, -a.imag], [a.imag, a.real]]), [*b.real, *b.imag]
-        return _rounded(*np.split(_eliminate(_fractions(a), _fractions(b)), 2))
-    return _rounded(_eliminate(_fractions(a), _fractions(b)))
+    """For one right side."""
+    matrix, side = map(rational, as_real(a, b))
+    return _rounded(matrix.solve(side), np.iscomplexobj(a) or np.iscomplexobj(b))
 
 
 def exact_least_squares(left, right, b):
     """The minimum-norm solution for the real matrix left @ right, both of full rank."""
-    left, right, b = _fractions(left), _fractions(right), _fractions(b)
-    z = _eliminate(left.T @ left, left.T @ b)
-    return _rounded(right.T @ _eliminate(right @ right.T, z))
+    left, right, b = rational(left), rational(right), rational(b)
+    z = (left.transpose() * left).solve(left.transpose() * b)
+    return _rounded(right.transpose() * (right * right.transpose()).solve(z))

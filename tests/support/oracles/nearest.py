@@ -1,51 +1,106 @@
-"""The floating-point numbers nearest to a solution, at sizes where elimination takes too long.
+"""The exact solution of a system as it is stored, rounded once.
 
-LU is refined on residuals in integer arithmetic, and the corrections are added up exactly.
+Ball arithmetic encloses the solution ever more tightly, until both ends of every ball round to
+the same number. Only a tie can stay open for ever, and rational arithmetic settles it.
 """
 
+import itertools
+
 import numpy as np
-import scipy.linalg
+from flint import arb, arb_mat, ctx
 
-# The solution is found to this many bits below its largest entry.
-BITS = 320
+from support.oracles.measures import exponents, scaled
+from support.oracles.rational import as_complex, as_real, rational, rounded
 
-
-def _whole(values):
-    """Python's integers, and the power of two that they are to be multiplied by."""
-    mantissas, powers = np.frexp(np.asarray(values, float))
-    least = int(powers.min()) - 53
-    whole = np.ldexp(mantissas, 53).astype(np.int64).astype(object)
-    return whole << (powers - 53 - least).astype(object), least
-
-
-def _floats(whole, power):
-    return (whole / 2**-power if power < 0 else whole * 2**power).astype(float)
+# Up to this order, rational arithmetic is the quicker.
+SMALL = 20
+# The last is enough for a zero beside the largest number.
+PRECISIONS = 128, 320, 1280, 2560
 
 
 def _refined(a, b):
-    """For a real system with one right-hand side: integers, and their power of two."""
-    factors = scipy.linalg.lu_factor(a)
-    (table, a_power), (side, b_power) = _whole(a), _whole(b)
-    step = scipy.linalg.lu_solve(factors, b)
-    power = min(int(np.frexp(abs(step).max())[1]) - BITS, b_power - a_power)
-    x, rest = np.zeros(len(a), object), side << (b_power - a_power - power)
-    for _ in range(BITS):
-        whole, shift = _whole(step)
-        whole = whole << (shift - power) if shift >= power else whole >> (power - shift)
-        x, rest = x + whole, rest - table @ whole
-        if abs(whole).max() < 2**48:
-            return x, power
-        step = scipy.linalg.lu_solve(factors, _floats(rest, a_power + power))
-    raise ArithmeticError("LU is too inaccurate to be refined.")
+    """Balls for each precision, at n² operations a step. None unless NumPy can nearly invert a.
+
+    If ‖I - R A‖ ≤ 1/2, then A is regular and the error of x is at most 2 ‖R (b - A x)‖.
+    """
+    n, powers = len(a), exponents(a)
+    rows = -powers.max(1, keepdims=True)
+    columns = -(powers + rows).max(0)
+    balanced = scaled(a, rows + columns)
+    with np.errstate(all="ignore"):
+        try:
+            inverse = np.linalg.inv(balanced)
+        except np.linalg.LinAlgError:
+            return
+        rounding = (n + 2) * 2.0**-52 * (abs(inverse) @ abs(balanced))
+        # Far under 1/2, so that each step gains digits.
+        if not (abs(np.eye(n) - inverse @ balanced) + rounding).sum(1).max() < 0.01:
+            return
+
+    def diagonal(powers):
+        matrix = arb_mat(n, n)
+        for i, power in enumerate(powers.ravel().tolist()):
+            matrix[i, i] = arb((1, power))
+        return matrix
+
+    a, b, inverse = (arb_mat(each.tolist()) for each in (a, b, inverse))
+    rows, columns, x = diagonal(rows), diagonal(columns), 0 * b
+    for precision in PRECISIONS:
+        # The residual needs the bits that the condition takes, too.
+        with ctx.workprec(precision + 128):
+            while True:
+                step = inverse * (rows * (b - a * (columns * x)))
+                errors, sizes = (
+                    [max(value.abs_upper() for value in side) for side in each.transpose().tolist()]
+                    for each in (step, x)
+                )
+                if all(error <= size / 2**precision for error, size in zip(errors, sizes)):
+                    break
+                x = (x + step).mid()
+            balls = columns * (x + arb_mat([[arb(0, 2 * error) for error in errors]] * n))
+        yield balls
+
+
+def _eliminated(a, b):
+    """Balls for each precision that is enough for elimination, at n³ operations each."""
+    a, b = arb_mat(a.tolist()), arb_mat(b.tolist())
+    for precision in PRECISIONS:
+        with ctx.workprec(4 * precision):
+            balls = a.solve(b, nonstop=True, algorithm="lu")
+        if balls[0, 0].is_finite():
+            yield balls
+
+
+def _certain(balls, dtype):
+    """What every number in the balls rounds to, or None."""
+    middles, radii = zip(*[(ball.mid().fmpq(), ball.rad().fmpq()) for ball in balls.entries()])
+    low = rounded([middle - radius for middle, radius in zip(middles, radii)], dtype)
+    high = rounded([middle + radius for middle, radius in zip(middles, radii)], dtype)
+    return low if np.array_equal(low, high) else None
+
+
+def _real_solution(a, b, dtype):
+    enclosures = _refined(a, b) if len(a) > SMALL else iter([])
+    if (first := next(enclosures, None)) is not None:
+        enclosures = itertools.chain([first], enclosures)
+    elif rational(a).numer_denom()[0].rank() < len(a):
+        return None
+    elif len(a) > SMALL:
+        enclosures = _eliminated(a, b)
+    for balls in enclosures:
+        if (x := _certain(balls, dtype)) is not None:
+            return x
+    return rounded(rational(a).solve(rational(b)).entries(), dtype)
 
 
 def nearest(a, b):
-    """Ties go to even. Also says which entries neither cancel nor lie beyond the oracle's reach."""
-    x, power = _refined(a.astype(float), b.astype(float))
-    # Rounding off the oracle's own error makes a tie exact.
-    x, power = (x + 2**63) >> 64, power + 64
-    values = _floats(x, power)
-    sensitivity = abs(np.linalg.inv(a.astype(float))) @ (abs(a) @ abs(values))
-    eps = np.finfo(a.dtype).eps
-    counted = abs(values) >= np.maximum(1000 * eps * sensitivity, 1e-45 * abs(values).max())
-    return values.astype(a.dtype), counted & (abs(values) >= np.finfo(a.dtype).tiny)
+    """In the shape of b and the dtype of both; or None if a is singular.
+
+    Ties go to even, a zero is +0, and what overflows is infinite.
+    """
+    a, b = np.asarray(a), np.asarray(b)
+    dtype = np.result_type(a, b, 1.0)
+    x = _real_solution(*(each.astype(float) for each in as_real(a, b)), np.finfo(dtype).dtype)
+    if x is None:
+        return None
+    return (as_complex(x) if dtype.kind == "c" else x).reshape(b.shape)
