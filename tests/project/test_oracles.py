@@ -1,5 +1,6 @@
 """The oracles, against Python's own fractions."""
 
+import math
 from fractions import Fraction
 
 import numpy as np
@@ -7,8 +8,10 @@ import pytest
 from numpy.testing import assert_array_equal
 from support.matrices import built
 from support.matrices.basic import random
+from support.oracles import exact, promises
 from support.oracles.measures import backward_error, eps, exact_solution, relative_error, residual
 from support.oracles.nearest import SMALL, nearest
+from support.oracles.reference import Reference
 
 rational = np.vectorize(lambda value: Fraction(float(value)), [object])
 
@@ -55,11 +58,11 @@ def by_fractions(a, b):
     return rows[:, len(a) :]
 
 
-def assert_nearest(x, exact):
+def assert_nearest(x, solution):
     """No neighbour is nearer, and one that is as near is odd."""
-    error, odd = abs(rational(x) - exact), x.view(f"i{x.itemsize}") % 2 == 1
+    error, odd = abs(rational(x) - solution), x.view(f"i{x.itemsize}") % 2 == 1
     for direction in -np.inf, np.inf:
-        other = abs(rational(np.nextafter(x, direction)) - exact)
+        other = abs(rational(np.nextafter(x, direction)) - solution)
         assert ((error < other) | (error == other) & ~odd).all()
     assert not np.signbit(x[x == 0]).any()
 
@@ -82,8 +85,8 @@ def test_nearest_in_both_parts(dtype, rng):
     a, b = random(rng, (4, 4), dtype), random(rng, (4, 2), dtype)
     x = nearest(a, b)
     assert x.dtype == dtype
-    exact = by_fractions(np.block([[a.real, -a.imag], [a.imag, a.real]]), [*b.real, *b.imag])
-    assert_nearest(np.concatenate([x.real, x.imag]), exact)
+    solution = by_fractions(np.block([[a.real, -a.imag], [a.imag, a.real]]), [*b.real, *b.imag])
+    assert_nearest(np.concatenate([x.real, x.imag]), solution)
 
 
 def test_nearest_single_is_not_rounded_through_a_double():
@@ -97,3 +100,27 @@ def test_nearest_out_of_range_and_of_a_singular_matrix(n, dtype):
     a, b = np.eye(n, dtype=dtype) / 4, np.full(n, -np.finfo(dtype).max, dtype)
     assert_array_equal(nearest(a, b), -np.inf)
     assert nearest(np.ones_like(a), b) is None
+
+
+@pytest.mark.parametrize("name", sorted(set(built.FAMILIES) - {"frank", "hilbert"}))
+def test_the_reference_against_rational_arithmetic(name, rng):
+    for n, dtype in (17, float), (7, complex):
+        a = built.build(name, rng, n, dtype)
+        truth = Reference(a, promises.right_sides(rng, a))
+        x = nearest(a, truth.sides)
+        # It may round a tie either way.
+        assert (truth.errors(x, np.s_[:]) <= abs(truth.rest) + 1e-80 * abs(x).max(0)).all()
+        # The real form of a complex matrix has the square of its determinant's size.
+        value = exact.determinant(np.block([[a.real, -a.imag], [a.imag, a.real]]) if n == 7 else a)
+        size = math.log(abs(value.numerator)) - math.log(value.denominator)
+        sign, logarithm = truth.slogdet
+        assert logarithm * (2 if n == 7 else 1) == pytest.approx(size, abs=1e-11)
+        assert sign == pytest.approx(np.linalg.slogdet(a).sign, abs=1e-3)
+
+
+def test_the_checks_of_the_last_bit_see_the_other_neighbour():
+    a, b = np.array([[3.0, 1], [1, 2]]), np.array([[1.0], [0]])
+    right, wrong = np.array([[0.4], [-0.2]]), np.array([[np.nextafter(0.4, 0)], [-0.2]])
+    for x, misses in (right, False), (wrong, True):
+        assert (exact.Exact(a, b).misses(x).max() > 1) == misses
+        assert any(promises.last_bit(Reference(a, b), "", x, np.s_[:1])) == misses

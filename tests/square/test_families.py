@@ -1,9 +1,8 @@
-"""The promises of accuracy at n = 17 to 128, on every route, against 120 digits."""
+"""The promises of accuracy at n = 17 to 128, on every route, against FLINT."""
 
 import math
 import platform
 import zlib
-from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,79 +10,77 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support.matrices import built, decaying, gallery
 from support.matrices.basic import random, singular_integers
-from support.oracles import exact, promises
+from support.oracles import promises
 from support.oracles.measures import backward_error, completed
+from support.oracles.nearest import nearest
 from support.oracles.reference import Reference
 
 import householder as hh
 
-# From 128 on (88 if complex) the first factorization is in single precision, and over 64 neither a
-# stack nor a determinant takes the route of small matrices.
-SIZES = {
-    "float32": [24, 73, 128],
-    "float64": [17, 40, 73, 100, 128],
-    "complex64": [18],
-    "complex128": [20, 49, 88],
-}
-VAST = "our x is nearer to the vast exact solution, and the residual grows with it"
-UNMET = {("frank", "best_effort", "float64"): VAST}
-if hh.config()["isa"] == "baseline" and platform.machine() in ("x86_64", "AMD64"):
-    UNMET["beam_with_multipliers", "determinant", "float64"] = "120 times LU's error at n = 100"
-# The checks compare us with NumPy's LU. These fail beside some of its BLAS's kernels and pass
-# beside others, as OPENBLAS_CORETYPE shows, so they cannot be strict.
-UNMET_BY_BLAS = {
-    ("pei", "inverse_columns", "float64"): "LU's rounding errors cancel in this matrix",
-    ("fiedler", "determinant", "float64"): "LU makes no error at all in these integers",
-    ("frank", "best_effort", "float32"): VAST,
-}
+# Over 64 neither a stack nor a determinant takes the route of small matrices, and from 128 on (88
+# if complex) the first factorization is in single precision.
+SIZES = {"float32": [24, 73], "float64": [17, 40, 73], "complex64": [18], "complex128": [20, 49]}
+LARGE = {"float32": [128], "float64": [100, 128], "complex128": [88]}
+each_size = pytest.mark.parametrize(
+    ("dtype", "sizes"),
+    [
+        *(pytest.param(*item, id=item[0]) for item in SIZES.items()),
+        *(
+            pytest.param(*item, id=f"large {item[0]}", marks=pytest.mark.large)
+            for item in LARGE.items()
+        ),
+    ],
+)
 
 
 def generator(*key):
     return np.random.default_rng(zlib.crc32(repr(key).encode()))
 
 
-@cache
-def members(name, dtype):
+def members(name, dtype, sizes):
     """Each size as it is built; and the smallest also in other units, and shuffled."""
-    found = {}
-    for n in SIZES[dtype]:
+    for n in sizes:
         rng = generator(name, n)
         a = built.build(name, rng, n, dtype)
         forms = {f"n={n}": a}
-        if not found:
+        if n == SIZES[dtype][0]:
             rows, columns = built.in_other_units(rng, a)
             forms[f"n={n} in other units"] = (rows[:, None] * a * columns).astype(dtype)
             forms[f"n={n} shuffled"] = a[rng.permutation(n)][:, rng.permutation(n)]
         for label, matrix in forms.items():
-            found[label] = Reference(matrix, promises.right_sides(rng, matrix))
-    return found
+            yield label, matrix, promises.right_sides(rng, matrix)
 
 
-def assert_kept(check, truths):
-    faults = [f"{label}, {fault}" for label, truth in truths.items() for fault in check(truth)]
+def assert_kept(checks, truths):
+    faults = [
+        f"{label}, {check.__name__}, {fault}"
+        for label, truth in truths.items()
+        for check in checks
+        for fault in check(truth)
+    ]
     assert not faults, "\n".join(faults)
 
 
-each_check = pytest.mark.parametrize("check", promises.CHECKS)
-
-
-@each_check
+@each_size
 @pytest.mark.parametrize("name", built.FAMILIES)
-def test_family(name, check, dtype, request):
-    key = name, check.__name__, dtype.name
-    if reason := (UNMET | UNMET_BY_BLAS).get(key):
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=key in UNMET))
-    assert_kept(check, members(name, dtype.name))
+def test_family(name, dtype, sizes):
+    truths = {label: Reference(a, b) for label, a, b in members(name, dtype, sizes)}
+    assert_kept(promises.CHECKS, truths)
+    if dtype == "float64":
+        # Otherwise most checks would have nothing to say.
+        well_posed = all(map(promises.is_well_posed, truths.values()))
+        assert well_posed == (name not in ("frank", "hilbert"))
 
 
-def test_the_families_are_well_posed():
-    """Otherwise most checks would have nothing to say."""
-    conditions = {
-        name: max(truth.condition for truth in members(name, "float64").values())
+@each_size
+def test_every_bit_of_the_families(dtype, sizes):
+    faults = [
+        f"{name} {label}, {fault}"
         for name in built.FAMILIES
-    }
-    ill_posed = {name for name in conditions if conditions[name] * 2**-52 > promises.WELL_POSED}
-    assert ill_posed == {"frank", "hilbert"}
+        for label, a, b in members(name, dtype, sizes)
+        for fault in promises.exact_answers(a, b)
+    ]
+    assert not faults, "\n".join(faults)
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc's mallopt")
@@ -98,7 +95,7 @@ def test_no_answer_depends_on_uninitialized_memory(rng):
             a = a[rng.permutation(n)] if index % 2 else a
             label = f"{make.__name__} #{index} n={n} {dtype}"
             systems[label] = SimpleNamespace(a=a, b=promises.right_sides(rng, a))
-    assert_kept(promises.clean_memory, systems)
+    assert_kept([promises.clean_memory], systems)
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
@@ -143,8 +140,7 @@ def scattered_exponents(seed, n, spread):
 
 
 def column_errors(x, a):
-    with np.errstate(all="ignore"):
-        truth = exact.Exact(a, np.eye(len(a))).x
+    truth = nearest(a, np.eye(len(a)))
     return abs(x - truth).max(0) / abs(truth).max(0)
 
 
@@ -168,7 +164,6 @@ def test_scaling_by_a_solution_ends_a_stall(seed):
     assert column_errors(hh.solve(a, np.eye(20)), a).max() <= 1e-12
 
 
-@pytest.mark.xfail(strict=True, reason="entries that matter underflow under scales 2^1500 apart")
 @pytest.mark.parametrize("seed", [384, 564])
 def test_entries_that_underflow_when_scaled(seed):
     a = scattered_exponents(seed, 20, 400)
@@ -235,17 +230,11 @@ NOTORIOUS = {
 }
 
 
-@cache
-def notorious(name, dtype):
+@pytest.mark.parametrize("name", NOTORIOUS)
+def test_notorious_matrix(name, dtype):
     rng = generator(name)
     a = built.to_dtype(rng, NOTORIOUS[name](), dtype)
-    return {name: Reference(a, promises.right_sides(rng, a))}
-
-
-@each_check
-@pytest.mark.parametrize("name", NOTORIOUS)
-def test_notorious_matrix(name, check, dtype):
-    assert_kept(check, notorious(name, dtype.name))
+    assert_kept(promises.CHECKS, {name: Reference(a, promises.right_sides(rng, a))})
 
 
 @pytest.mark.parametrize("errors", ["raise", "warn"])
@@ -304,19 +293,3 @@ def test_hermitian_determinant_is_real(n, dtype, rng):
     for values in hh.det(a), hh.det(a[0]), hh.factor(a[0]).det(), hh.slogdet(a).sign:
         assert_array_equal(values.imag, 0)
     assert_allclose(hh.det(a), np.linalg.det(a), rtol=1e5 * np.finfo(dtype).eps)
-
-
-@pytest.mark.parametrize("name", sorted(set(built.FAMILIES) - {"frank", "hilbert"}))
-def test_the_reference_against_integer_arithmetic(name):
-    for n, dtype in (17, float), (7, complex):
-        rng = generator(name)
-        a = built.build(name, rng, n, dtype)
-        truth = Reference(a, promises.right_sides(rng, a))
-        integers = exact.Exact(a, truth.sides)
-        x = integers.x[:n] + 1j * integers.x[n:] if dtype is complex else integers.x
-        assert (abs(truth.x - x) <= 1e-80 * abs(x).max(0)).all()
-        # The real form of a complex matrix has the square of its determinant's size.
-        value = exact.determinant(np.block([[a.real, -a.imag], [a.imag, a.real]]) if n == 7 else a)
-        size = math.log(abs(value.numerator)) - math.log(value.denominator)
-        assert truth.logabsdet * (2 if n == 7 else 1) == pytest.approx(size, abs=1e-11)
-        assert truth.sign == pytest.approx(np.linalg.slogdet(a).sign, abs=1e-3)

@@ -1,7 +1,5 @@
 """The last bit of every entry, against exact arithmetic."""
 
-from fractions import Fraction
-
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -9,6 +7,7 @@ from support.matrices import built, gallery
 from support.matrices.basic import conditioned, random
 from support.oracles.exact import Exact
 from support.oracles.measures import backward_error, eps
+from support.oracles.nearest import nearest
 
 import householder as hh
 
@@ -56,7 +55,7 @@ def test_inverse_of_a_vandermonde_matrix():
     a = np.vander(np.arange(1.0, 13))
     exact = Exact(a, np.eye(12))
     for inverse in hh.inv(a), hh.factor(a).inv(), hh.inv([a] * 5)[4]:
-        assert (abs(inverse - exact.x) <= np.spacing(abs(exact.x))).all()
+        assert exact.misses(inverse).max() <= 1
 
 
 @pytest.mark.parametrize("n", [20, 45, 130])
@@ -147,16 +146,9 @@ def test_any_condition(n, dtype, rng):
         assert checked or share == 1
 
 
-def test_nearly_always_the_nearest_number(rng):
-    a, b = random(rng, (300, 5, 5)), random(rng, (300, 5, 1))
-    assert (hh.solve(a, b) == [Exact(*system).x for system in zip(a, b)]).mean() > 0.995
-
-
-def test_the_oracle_itself():
-    exact = Exact([[3.0, 1], [1, 2]], [1.0, 0])
-    assert exact.rest[0, 0] == float(Fraction(2, 5) - Fraction(0.4))
-    assert exact.misses(np.array([0.4, -0.2])).max() <= 0.5
-    assert exact.misses(np.array([0.4 + 2e-16, -0.2])).max() > 1
+def test_under_one_entry_in_ten_thousand_of_a_stack_is_not_the_nearest(rng):
+    a, b = random(rng, (2000, 5, 5)), random(rng, (2000, 5, 3))
+    assert (hh.solve(a, b) != [nearest(*system) for system in zip(a, b)]).mean() < 1 / 10_000
 
 
 @pytest.mark.parametrize("refine", ["auto", "none", "extra"])

@@ -21,8 +21,19 @@ def is_well_posed(a):
         return False
 
 
+def does_not_cancel(a, inverse, x):
+    info, sizes = np.finfo(a.dtype), abs(x.astype(float))
+    floor = np.maximum(1e-45 * sizes.max(0), info.tiny)
+    return sizes >= np.maximum(1000 * info.eps * (abs(inverse) @ (abs(a) @ sizes)), floor)
+
+
 @pytest.mark.parametrize(
-    ("dtype", "sizes"), [("float64", [19, 58, 140]), ("float64", [300]), ("float32", [31, 140])]
+    ("dtype", "sizes"),
+    [
+        ("float64", [19, 58, 140]),
+        ("float32", [31, 140]),
+        pytest.param("float64", [300], marks=pytest.mark.large),
+    ],
 )
 def test_under_one_entry_in_ten_thousand_is_not_the_nearest(dtype, sizes):
     entries, misses = 0, {}
@@ -31,22 +42,19 @@ def test_under_one_entry_in_ten_thousand_is_not_the_nearest(dtype, sizes):
             rng = np.random.default_rng([index, n])
             with np.errstate(over="ignore", under="ignore"):
                 a = make(rng, n).astype(dtype)
-            # The oracle needs an LU that has some correct digits in these units.
-            if not (is_well_posed(a) and np.isfinite(np.linalg.inv(a.astype(float))).all()):
+            if not is_well_posed(a):
+                continue
+            inverse = np.linalg.inv(a.astype(float))
+            if not np.isfinite(inverse).all():
                 continue
             sides = [rng.standard_normal(n), rng.integers(-9, 10, n), np.eye(n)[n // 3]]
             b = np.column_stack(sides).astype(dtype)
-            together = hh.solve(a, b)
-            for side, column in zip(b.T, together.T):
-                exact = nearest(a, side)
-                wide = abs(exact.astype(float))
-                sensitivity = abs(np.linalg.inv(a.astype(float))) @ (abs(a) @ wide)
-                floor = max(1e-45 * wide.max(), np.finfo(dtype).tiny)
-                counted = wide >= np.maximum(1000 * np.finfo(dtype).eps * sensitivity, floor)
-                for x in column[counted], hh.solve(a, side)[counted]:
-                    assert (abs(x - exact[counted]) <= np.spacing(abs(exact[counted]))).all(), name
-                    entries += len(x)
-                    misses[name] = misses.get(name, 0) + (x != exact[counted]).sum()
+            exact = nearest(a, b)
+            counted = does_not_cancel(a, inverse, exact)
+            for x in hh.solve(a, b), np.column_stack([hh.solve(a, side) for side in b.T]):
+                assert (abs(x - exact) <= np.spacing(abs(exact)))[counted].all(), name
+                entries += counted.sum()
+                misses[name] = misses.get(name, 0) + (x != exact)[counted].sum()
     assert entries > 30_000
     assert sum(misses.values()) < entries / 10_000, {k: v for k, v in misses.items() if v}
 

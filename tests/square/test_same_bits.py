@@ -8,7 +8,7 @@ import hashlib
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from support.oracles.exact import Exact
+from support.oracles.nearest import nearest
 
 import householder as hh
 
@@ -30,13 +30,13 @@ def systems():
             np.where(abs(i - j) <= 1, scrambled(n, n) + 3 * np.eye(n), 0),
         ]
         yield from ((a, scrambled(n, 2) + 0.5) for a in matrices)
-    # Large enough to be factored in single precision, and banded for the oracle's sake.
+    # Large enough to be factored in single precision.
     yield np.triu(np.tril(np.round(9 * scrambled(130, 130)), 60), -60), np.ones((130, 1))
 
 
 @pytest.fixture(scope="module")
 def solved():
-    return [(a, b, np.asarray(Exact(a, b).x)) for a, b in systems()]
+    return [(a, b, nearest(a, b)) for a, b in systems()]
 
 
 def test_each_answer_is_the_exact_one_rounded(solved):

@@ -38,18 +38,18 @@ class Exact:
         return sizes + np.roll(sizes, len(sizes) // 2, 0) if self.is_complex else sizes
 
     def misses(self, x):
-        """Each entry's error over what the last bit allows: an ulp, or 8 eps^2 |A^-1||A||x|.
+        """Each entry's error over what the last bit allows: half an ulp and 16 eps² |A⁻¹||A||x|.
 
-        Where a whole column can be represented, any error at all counts as infinite.
+        Only an entry that cancels may be off by over an ulp. Where a whole column can be
+        represented, any error at all counts as infinite.
         """
         x = np.reshape(x, (len(x), -1))
         x = np.concatenate([x.real, x.imag]) if self.is_complex else x
         nearest = self.x.astype(x.dtype)
         errors, rounding = (abs(each - self.x - self.rest) for each in (x, nearest))
         cancelled = abs(self.x) < 8 * eps(x.dtype) * self.sizes
-        allowed = np.maximum(
-            np.spacing(abs(nearest)), cancelled * 8 * eps(x.dtype) ** 2 * self.sizes
-        )
+        ulp, doubt = np.spacing(abs(nearest)).astype(float), 8 * eps(x.dtype) ** 2 * self.sizes
+        allowed = np.maximum(np.minimum(ulp, ulp - ulp / 2 + 2 * doubt), cancelled * doubt)
         representable = ~rounding.any(0) & ~(cancelled & (self.x != 0)).any(0)
         return np.where(representable & (errors > 0), np.inf, errors / allowed)
 

@@ -1,4 +1,4 @@
-"""What the manual promises about a square system, as checks against a `Reference`.
+"""What the manual promises about a square system, as checks against a `Reference` or `nearest`.
 
 Each check yields a sentence for every promise that is broken, on each route to the answer.
 """
@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 
 import householder as hh
-from support.oracles.measures import backward_error, completed, eps
+from support.oracles.measures import backward_error, completed, double, eps
+from support.oracles.nearest import nearest
 
-# "About as accurate as LU" allows this factor.
+# A residual or an error that is "a few roundings" may be this many.
 SLACK = 100
 # In units of 1/eps: a matrix must be solved under the first condition, and refused over the second.
 WELL_POSED, ILL_POSED = 1e-3, 100
@@ -89,11 +90,45 @@ def verdict(truth):
             yield f"{name}: {outcome} at a condition of {truth.condition:.1e}"
 
 
+def exact_answers(a, b):
+    """Every bit: by default for one right-hand side, and with extra precision on every route."""
+    try:
+        rcond = hh.factor(a).rcond
+    except hh.IllConditionedError:
+        return
+    # Beyond the smallest sizes, three columns stand for the inverse.
+    n, k = b.shape
+    columns = np.arange(n) if n <= 24 else np.array([0, n // 2, n - 1])
+    exact = nearest(a, np.column_stack([b, np.eye(n, dtype=a.dtype)[:, columns]]))
+    by_default = {
+        "one side": solve_routes(a, b)["side by side"],
+        "report": lambda: np.column_stack([hh.solve_report(a, side).x for side in b.T]),
+    }
+    is_clear = rcond > 1000 * eps(a.dtype)
+    for label, routes, picked, expected in [
+        ("default", by_default if is_clear else {}, np.s_[:], exact[:, :k]),
+        ("extra", solve_routes(a, b, refine="extra"), np.s_[:], exact[:, :k]),
+        ("inv extra", inverse_routes(a, refine="extra"), columns, exact[:, k:]),
+    ]:
+        found = dict(answers(routes))
+        for name in routes:
+            if name not in found:
+                yield from [f"{label} {name}: refused at an rcond of {rcond:.1e}"] * int(is_clear)
+            elif (x := found[name][:, picked]).tobytes() != expected.tobytes():
+                yield f"{label} {name}: {(x != expected).sum()} entries differ, or a zero's sign"
+
+
 def last_bit(truth, name, x, columns):
-    unit, exact, sensitivity = eps(x.dtype), truth.x[:, columns], truth.sensitivity[:, columns]
-    allowed = np.maximum(unit * abs(exact), 16 * unit**2 * sensitivity) + np.finfo(x.dtype).tiny
+    """Each part is the nearest number to one within 16 eps² |A⁻¹||A||x| of the exact value."""
+    unit, exact = eps(x.dtype), truth.x[:, columns]
+    doubt = 16 * unit**2 * truth.sensitivity[:, columns]
     # The reference leaves noise where terms cancel exactly.
-    excess = truth.errors(x, columns) / (allowed + 1e-80 * abs(exact).max(0))
+    floor = np.finfo(x.dtype).tiny + 1e-80 * abs(exact).max(0)
+    errors = x - exact - truth.rest[:, columns]
+    excess = abs(errors) / (np.maximum(unit * abs(exact), doubt) + floor)
+    for part in np.real, np.imag:
+        rounding = double(np.spacing(abs(part(x)))) / 2
+        excess = np.maximum(excess, abs(part(errors)) / (rounding + doubt + floor))
     if misses := (~(excess <= 1)).sum():
         yield f"{name}: {misses} entries miss the last bit, by up to {excess.max():.1e}"
 
@@ -131,40 +166,21 @@ def extra_precision(truth):
         yield from last_bit(truth, f"inv {name}", x, np.s_[k:])
 
 
-def _by_lu(function, *inputs):
-    try:
-        with np.errstate(all="ignore"):
-            result = function(*inputs)
-    except np.linalg.LinAlgError:
-        return None
-    return result if np.isfinite(result).all() else None
-
-
-def _has_few_digits(a):
-    """Whether it holds small integers, each times a power of two. LU may then make no error."""
-    mantissas = np.frexp([a.real, a.imag])[0] * 2**12
-    return np.array_equal(mantissas, np.round(mantissas))
+def stable_error(a):
+    """The relative change in a that explains an unrefined answer: 2 n eps, with n at least 16."""
+    return 2 * max(len(a), 16) * eps(a.dtype)
 
 
 def inverse_columns(truth):
-    """Each column, beside its largest entry, is about as accurate as NumPy's.
-
-    A column in which NumPy is lucky is held to NumPy's median, and none to under eps.
-    """
+    """Each column's error is within 2 n eps of the largest entry of its |A⁻¹||A||x|."""
     a, columns = truth.a, np.s_[truth.b.shape[1] :]
-    if truth.condition == np.inf or (peer := _by_lu(np.linalg.inv, a)) is None:
+    if truth.condition == np.inf:
         return
-    sizes = abs(truth.x[:, columns]).max(0)
-    theirs = truth.errors(peer, columns).max(0) / sizes
-    allowed = SLACK * np.maximum(theirs, max(np.median(theirs), eps(a.dtype)))
-    if _has_few_digits(a):
-        stable = len(a) * eps(a.dtype) * truth.sensitivity[:, columns].max(0) / sizes
-        allowed = np.maximum(allowed, stable * (theirs <= eps(a.dtype)))
+    allowed = stable_error(a) * truth.sensitivity[:, columns].max(0)
     for name, x in answers(inverse_routes(a), truth):
-        ours = truth.errors(x, columns).max(0) / sizes
-        j = (ours / allowed).argmax()
-        if not ours[j] <= allowed[j]:
-            yield f"{name}: column {j} is off by {ours[j]:.1e}, and NumPy's by {theirs[j]:.1e}"
+        excess = truth.errors(x, columns).max(0) / allowed
+        if not excess.max() <= 1:
+            yield f"{name}: column {excess.argmax()} is {excess.max():.1e} times too far off"
         if len(a) <= 16 and is_well_posed(truth):
             yield from last_bit(truth, name, x, columns)
 
@@ -183,32 +199,29 @@ def inverse_entries(truth):
             yield f"{name}: {noise} entries are noise"
 
 
-def _compare_residuals(name, a, b, x, peer):
-    """In the largest entry. LU's counts as no less than rounding its answer could leave."""
-    a, x, peer = (np.asarray(each, np.promote_types(b.dtype, float)) for each in (a, x, peer))
-    ours, theirs = (abs(a @ each - b).max() for each in (x, peer))
-    if not ours <= SLACK * max(theirs, eps(b.dtype) * (abs(a) @ abs(peer)).max()):
-        yield f"{name}: a residual of {ours:.1e}, where LU leaves {theirs:.1e}"
+def _small_residual(name, a, b, x):
+    """Its largest entry is within 2 n eps of that of |A||x|."""
+    allowed = stable_error(a) * (abs(double(a)) @ abs(x)).max()
+    if not (size := abs(double(a) @ x - b).max()) <= allowed < np.inf:
+        yield f"{name}: a residual of {size:.1e}, where {allowed:.1e} is allowed"
 
 
-def _inverse_of_hermitian(name, a, x, peer):
+def _small_residual_of_inverse(name, a, x):
     if np.array_equal(a, a.conj().T) and not np.array_equal(x, x.conj().T):
         yield f"{name}: the inverse is not Hermitian"
-    if peer is not None:
-        yield from _compare_residuals(name, a, np.eye(len(a), dtype=a.dtype), x, peer)
+    yield from _small_residual(name, a, np.eye(len(a)), x)
 
 
 def symmetry(truth):
     """The inverse of a Hermitian matrix is exactly so, and its residual does not pay for that."""
     a = truth.a
     if np.array_equal(a, a.conj().T):
-        peer = _by_lu(np.linalg.inv, a)
         for name, x in answers(inverse_routes(a), truth):
-            yield from _inverse_of_hermitian(name, a, x, peer)
+            yield from _small_residual_of_inverse(name, a, x)
 
 
 def best_effort(truth):
-    """errors="warn" changes no answer, and turns a refusal into a residual as small as LU's."""
+    """errors="warn" changes no answer, and turns a refusal into a small residual."""
     a, b = truth.a, truth.b
 
     def routes(**options):
@@ -225,34 +238,30 @@ def best_effort(truth):
         found = dict(answers(routes(errors="warn")))
     if truth.condition < np.inf:
         yield from (f"{name}: refused, but not singular" for name in routes() if name not in found)
-    solution, inverse = _by_lu(np.linalg.solve, a, b), _by_lu(np.linalg.inv, a)
     for name, x in found.items():
         if name in usual:
             if not np.array_equal(x, usual[name]):
                 yield f"{name}: another answer than by default"
         elif name.startswith("inv"):
-            yield from _inverse_of_hermitian(name, a, x, inverse)
-        elif solution is not None:
-            yield from _compare_residuals(name, a, b, x, solution)
+            yield from _small_residual_of_inverse(name, a, x)
+        else:
+            yield from _small_residual(name, a, b, x)
 
 
 def determinant(truth):
-    """About as accurate as by LU, of the matrix or its transpose; and real if it is Hermitian."""
+    """Within 2 n eps times the condition, but for the logarithm's rounding; real if Hermitian."""
     a = truth.a
     found = list(answers(determinant_routes(a), truth))
     if np.array_equal(a, a.conj().T):
         yield from (f"{name}: not real" for name, (sign, _) in found if sign.imag)
     if not is_well_posed(truth):
         return
-
-    def error(value):
-        return abs(value[0] * np.exp(min(float(value[1]) - truth.logabsdet, 9)) - truth.sign)
-
-    rounding = eps(a.dtype) * (len(a) + abs(truth.logabsdet))
-    theirs = max(error(np.linalg.slogdet(a)), error(np.linalg.slogdet(a.T)))
+    sign, logarithm = truth.slogdet
+    allowed = stable_error(a) * truth.condition + 2 * eps(a.dtype) * abs(logarithm)
     for name, value in found:
-        if not error(value) <= SLACK * max(theirs, rounding / 10):
-            yield f"{name}: off by {error(value):.1e}, and LU by {theirs:.1e}"
+        error = abs(value[0] * np.exp(min(float(value[1]) - logarithm, 9)) - sign)
+        if not error <= allowed:
+            yield f"{name}: off by {error:.1e}, where {allowed:.1e} is allowed"
 
 
 def clean_memory(truth):
