@@ -4,30 +4,45 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PACKAGES := $(VENV)/lib/python*/site-packages
-# The demo and the benchmarks build for this processor alone, and the tests for every one.
+# Most targets build for this processor alone. Empty means for every instruction set.
 ISAS ?= native
 # What the tests run on: the checkout, built in place; or with INSTALL=wheel, the wheel.
 INSTALL ?= build
 # These run once more on each other build that the processor supports, and on aarch64.
 NUMERICAL := tests/square tests/fit tests/interface/test_public_data.py
+# These reach the edges of blocks, odd inputs and the threads, where memory can go wrong.
+SANITIZED := $(addprefix tests/square/test_,$(addsuffix .py,blocked_kernels determinants \
+	factorization growth_and_scaling inv_det_lq nearly_singular same_bits stacks streaming zeros)) \
+	tests/square/test_families.py::test_no_answer_depends_on_uninitialized_memory \
+	tests/fit tests/interface tests/on_dask/test_blocks.py tests/hosts/test_threads_and_signals.py \
+	tests/hosts/test_compiled_callers.py -k "not numba and not cython"
+# These run under Wine.
 QUICK := tests/square/test_last_bit.py tests/square/test_growth_and_scaling.py \
 	tests/square/test_inv_det_lq.py tests/square/test_same_bits.py tests/fit/test_lstsq.py \
 	tests/hosts/test_thread_limits.py::test_omp_num_threads
+# Compiling every module of the test packages would take over a minute. Python compiles the few
+# that are imported, and must be allowed to keep them.
+PIP_INSTALL := install -q --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 # Prints the requirements of the extras named after it.
 REQUIREMENTS := $(BIN)/python -c 'import sys, tomllib; \
 	extras = tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]; \
 	print(*(r for name in sys.argv[1:] for r in extras[name] if "householder" not in r), sep="\n")'
 
-.PHONY: build demo test test-huge stress lint bench sanitize clean
+.PHONY: build demo test test-full test-huge stress lint bench sanitize sanitize-quick clean
 .PHONY: wheel windows windows-quick macos portability downstream
 .SECONDARY:
 
 demo: build
 	$(BIN)/python -m householder
 
-test: ISAS =
 test: $(INSTALL) $(VENV)/extra-test
 	$(BIN)/pytest -q -n auto
+
+# What `test` leaves out: the largest sizes, the other cases of each sample, and the other builds.
+test-full: ISAS =
+test-full: $(INSTALL) $(VENV)/extra-test
+	$(BIN)/pytest -q -n auto -m full
 	for isa in $$($(BIN)/python -c 'import householder as h; c = h.config(); \
 		print(*(name for name in c["supported_isas"] if name != c["isa"]))'); do \
 		echo "On the $$isa build:"; HOUSEHOLDER_ISA=$$isa $(BIN)/pytest -q -n auto $(NUMERICAL) || exit; \
@@ -48,6 +63,9 @@ bench: build $(VENV)/extra-bench
 sanitize: $(VENV)/extra-test
 	bash .ci/sanitize $(BIN)/python address -n auto $(ARGS)
 
+sanitize-quick: $(VENV)/extra-test
+	bash .ci/sanitize $(BIN)/python address -n auto $(SANITIZED)
+
 stress: build $(VENV)/extra-test
 	$(BIN)/python tests/hosts/stress.py
 	OMP_NUM_THREADS=4 bash .ci/sanitize $(BIN)/python thread tests/hosts/test_threads_and_signals.py -k same_bits
@@ -65,11 +83,11 @@ portability: build $(VENV)/extra-portability $(VENV)/extra-test
 	bash .ci/aarch64 $(BIN)/python $(NUMERICAL)
 
 windows:
-	bash .ci/windows test -n auto
+	bash .ci/windows test -n auto -m 'not huge'
 
-# Part of CI: the demo, threads and the quickest of the numerical tests.
 windows-quick:
-	bash .ci/windows "pytest scipy psutil threadpoolctl python-flint" $(QUICK)
+	HOUSEHOLDER_BUILD_ISAS=$(ISAS) \
+		bash .ci/windows "pytest scipy psutil threadpoolctl python-flint" $(QUICK)
 
 macos: $(VENV)/extra-portability
 	bash .ci/macos $(BIN)/python
@@ -93,11 +111,11 @@ build: $(VENV)/tools
 $(VENV)/tools: pyproject.toml | $(BIN)/python
 	@$(BIN)/python -c 'import tomllib; \
 		print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"], sep="\n")' > $@.txt
-	$(PYTHON) -m pip --python $(BIN)/python install -q --no-compile pip -r $@.txt || \
+	$(PYTHON) -m pip --python $(BIN)/python $(PIP_INSTALL) pip -r $@.txt || \
 		{ $(BIN)/python -m ensurepip && $(BIN)/python -m pip install -q -r $@.txt; }
 	touch $@
 
 $(VENV)/extra-%: pyproject.toml | $(VENV)/tools
 	@$(REQUIREMENTS) dask $* > $@.txt
-	$(BIN)/python -m pip install -q -r $@.txt
+	$(BIN)/python -m pip $(PIP_INSTALL) -r $@.txt
 	touch $@

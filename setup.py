@@ -77,11 +77,12 @@ FLAGS = [
 # Cython defines every function that a module could use, and GCC 12's AVX-512 header initializes
 # vectors from themselves.
 WARNINGS = ["-Wall", "-Wno-unused-function", "-Wno-init-self"]
-# Tracking the scope of every vector temporary would keep them all out of registers.
+# Tracking the scope of every vector temporary would keep them all out of registers. At -O2
+# the checked code would take far longer to compile than to test.
 SANITIZERS = {
     "1": [
         "-fsanitize=address,undefined", "-fno-sanitize-recover=all",
-        "-fno-sanitize-address-use-after-scope", "-O2", "-fpeel-loops", "-g1",
+        "-fno-sanitize-address-use-after-scope", "-O1", "-g1",
     ],
     "thread": ["-fsanitize=thread", "-O2", "-fpeel-loops", "-g1"],
 }.get(SANITIZE, [])  # fmt: skip

@@ -1,3 +1,4 @@
+import collections
 import os
 from pathlib import Path
 
@@ -20,6 +21,17 @@ def pytest_itemcollected(item):
     for name, reason in KNOWN_FAULTS.items():
         if item.name.startswith(name):
             item.add_marker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A step that shares no factor with the lengths of the parameters' lists visits them all."""
+    seen = collections.Counter()
+    for item in items:
+        if marker := item.get_closest_marker("sampled"):
+            if seen[item.function] % marker.args[0]:
+                item.add_marker(pytest.mark.full)
+            seen[item.function] += 1
 
 
 @pytest.fixture

@@ -97,13 +97,18 @@ def jitted(numba):
     return numba.njit(nogil=True)(lambda a, b: (hh.solve(a, b), hh.inv(a), hh.det(a)))
 
 
-def test_numba_gets_pythons_bits(jitted, dtype, rng):
+@pytest.mark.sampled(4)
+def test_numba_gets_pythons_bits(numba, jitted, dtype, rng):
+    matrix = numba.from_dtype(dtype)[:, :]
+    # With a signature, one compilation serves every layout.
+    jitted = numba.njit((matrix, matrix), nogil=True)(jitted.py_func)
     for n in 0, 1, 3, 6, 40:
         a, b = random(rng, (2 * n, n), dtype)[::-2], random(rng, (3, n), dtype).T
         for found, expected in zip(jitted(a, b), (hh.solve(a, b), hh.inv(a), hh.det(a))):
             assert_array_equal(found, expected)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("record", ["f8,i4", "c8,i4", "c16,i8"])
 def test_numba_reads_a_field_of_a_record(jitted, record):
     a, b = np.zeros((2, 2), record)["f0"], np.zeros(2, record)["f0"]
@@ -113,6 +118,7 @@ def test_numba_reads_a_field_of_a_record(jitted, record):
     assert_array_equal(inverse, hh.inv(a))
 
 
+@pytest.mark.full
 def test_numba_reads_odd_rows_and_odd_addresses(jitted):
     odd_rows = np.zeros((2, 5))[:, :4].view(complex)
     for a in odd_rows, np.ndarray((2, 2), float, np.zeros(40, np.uint8), offset=1):
@@ -166,6 +172,7 @@ def strided(a):
     return spread[::-1][..., ::2]
 
 
+@pytest.mark.sampled(4)
 def test_numba_slogdet_gets_pythons_bits(numba, dtype, rng):
     slogdet = numba.njit((numba.from_dtype(np.dtype(dtype))[:, :],))(lambda a: hh.slogdet(a))
     for n in 0, 1, 2, 3, 6, 40, 200:
@@ -178,9 +185,9 @@ def test_numba_slogdet_gets_pythons_bits(numba, dtype, rng):
 SHAPES = [(0, 0), (0, 2), (3, 0), (1, 1), (3, 3), (6, 7), (12, 3), (40, 40), (20, 50), (900, 30)]
 
 
+@pytest.mark.sampled(4)
 def test_numba_fits_get_pythons_bits(numba, fits, cut_fits, dtype, rng):
     matrix = numba.from_dtype(np.dtype(dtype))[:, :]
-    # With a signature, one compilation serves every layout.
     fits = numba.njit((matrix, matrix))(fits.py_func)
     cut_fits = numba.njit((matrix, matrix, numba.float64))(cut_fits.py_func)
     for m, n in SHAPES:
@@ -194,6 +201,7 @@ def test_numba_fits_get_pythons_bits(numba, fits, cut_fits, dtype, rng):
                 assert_pythons_fits(cut_fits, a, b, rcond)
 
 
+@pytest.mark.full
 def test_numba_fits_convert_as_python_does(fits, rng):
     for shape in (12, 3), (3, 12), (90, 40):
         a, b = random(rng, shape), random(rng, shape[0])
@@ -206,6 +214,7 @@ def test_numba_fits_convert_as_python_does(fits, rng):
         assert_pythons_fits(fits, np.broadcast_to(b[:, None], shape), b)
 
 
+@pytest.mark.full
 def test_numba_keeps_a_suspect_row_in_silence(numba, fits, cut_fits):
     a, b = np.array([[1, 1], [1e-17, -1e-17]]), np.ones(2)
     assert fits(a, b)[0].rank == 2
@@ -216,6 +225,7 @@ def test_numba_keeps_a_suspect_row_in_silence(numba, fits, cut_fits):
     assert [either(a, b, True), either(a, b, False)] == [1, hh.lstsq(a, b, 2.0).rank]
 
 
+@pytest.mark.full
 def test_numba_fits_and_slogdet_raise(numba, fits, cut_fits):
     eye, ones = np.eye(2), np.ones(2)
     slogdet, pinv = numba.njit(lambda a: hh.slogdet(a)), numba.njit(lambda a: hh.pinv(a))
@@ -234,6 +244,7 @@ def test_numba_fits_and_slogdet_raise(numba, fits, cut_fits):
             cut_fits(*arguments)
 
 
+@pytest.mark.full
 def test_numba_caches_its_callers(numba, tmp_path):
     (tmp_path / "cached.py").write_text(
         "import numba, householder as hh\n"

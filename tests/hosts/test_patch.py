@@ -144,6 +144,7 @@ def test_fit_that_lacks_rank_is_left_to_numpy(last, rng):
             assert_as_numpy("pinv", [np.eye(*matrix.shape), matrix], within=0)
 
 
+@pytest.mark.sampled(7)
 @pytest.mark.parametrize("bad", [np.inf, -np.inf, np.nan])
 @pytest.mark.parametrize("n", [1, 2, 7, 30, 90])
 def test_what_is_not_finite_is_left_to_numpy(n, bad, dtype, rng):
@@ -243,6 +244,7 @@ def test_overrides_are_asked_as_numpy_asks_them(patched):
     assert_allclose(np.linalg.lstsq(da.ones((4, 1)), b=da.arange(4.0))[0].compute(), [1.5])
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("first", ["", "hh.patch_numpy()"])
 @pytest.mark.parametrize(
     ("module", "make"),
@@ -274,6 +276,7 @@ def test_torch_compiles_numpys_functions_during_the_patch_and_after():
     assert run(script).split() == ["1.0"] * 2
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("first", ["", "hh.patch_numpy()"])
 def test_numba_still_compiles_numpys_functions(first):
     pytest.importorskip("numba")

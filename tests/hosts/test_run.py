@@ -70,6 +70,7 @@ def test_script_cannot_tell(options, program, tmp_path):
     assert python(tmp_path, *options, *RUN, *program) == plain
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize("start", ["-Omhouseholder", "-Om householder", "-OI -m householder"])
 @pytest.mark.parametrize("first", ["numpy", "householder", "numpy.linalg"])
 def test_script_is_patched_and_keeps_its_options(start, first, tmp_path):

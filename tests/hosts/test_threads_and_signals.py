@@ -123,6 +123,7 @@ def test_unknown_build_is_refused():
     assert hh.config()["isa"] in result.stderr
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize(
     "call",
     [

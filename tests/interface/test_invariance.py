@@ -242,6 +242,7 @@ def cases(*makers):
     return pytest.mark.parametrize(("make", "shape", "sides", "dtype"), rows, ids=ids)
 
 
+@pytest.mark.sampled(7)
 @cases(dense, banded, hermitian, deficient, heavy_rows)
 def test_layout_changes_no_answer(make, shape, sides, dtype, rng):
     a, b, weights = problem(make, rng, shape, sides, dtype)
@@ -253,6 +254,7 @@ def test_layout_changes_no_answer(make, shape, sides, dtype, rng):
         assert_same_answers(plain, every(a, lay_out(b), lay_out(weights)), f"{label} b")
 
 
+@pytest.mark.sampled(3)
 @cases(dense, banded)
 def test_broadcasting_changes_no_answer(make, shape, sides, dtype, rng):
     a, b, weights = problem(make, rng, shape, sides, dtype)
@@ -289,6 +291,7 @@ def assert_heap_changes_no_bit(a, b, weights):
 needs_glibc = pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs mallopt")
 
 
+@pytest.mark.sampled(7)
 @needs_glibc
 @cases(dense, banded, hermitian, deficient, repeated, heavy_rows, powers, wild, wildly_scaled)
 def test_heap_changes_no_bit(make, shape, sides, dtype, rng):

@@ -54,7 +54,7 @@ def cluster():
         yield client
 
 
-@pytest.fixture(params=["threads", "processes"])
+@pytest.fixture(params=["threads", pytest.param("processes", marks=pytest.mark.full)])
 def compute(request):
     if request.param == "threads":
         return lambda x: x.compute(scheduler="threads")
@@ -66,6 +66,12 @@ def test_matrix_that_defeats_lu(make, compute, rng):
     a = make()
     x = rng.standard_normal(len(a))
     assert relative_error(compute(hd.solve(uneven(a), uneven(a @ x))), x) < 1e-13
+
+
+def test_a_cluster_gets_the_same_bits(cluster, rng):
+    a, b = random(rng, (90, 90)), random(rng, 90)
+    for lazy in hd.solve(uneven(a), b), hd.lstsq(uneven(a[:, :9]), b):
+        assert_array_equal(cluster.compute(lazy).result(), lazy.compute(scheduler="sync"))
 
 
 def test_reversal_permutation(compute):
@@ -91,6 +97,7 @@ def test_application_matrix(data, name, compute):
     assert relative_error(compute(hd.solve(uneven(a), b, refine="extra")), exact) <= 2 * eps(float)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("sides", [(), (3,), (30,)])
 @pytest.mark.parametrize(("refine", "limit"), [("auto", 4), ("none", 50), ("extra", 1)])
 def test_dtypes_and_sides(refine, limit, sides, dtype, rng):
@@ -154,6 +161,7 @@ def test_verdict_and_accuracy_match_memory(digits, dtype, rng):
         assert backward_error(a, b, lazy.compute()) <= 4
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("smallest", [1, 1e-4, 1e-6, 1e-11, 0])
 def test_sizes_that_try_single_precision_first(smallest, rng):
     a = conditioned(rng, 1024, None, spectrum=np.append(np.ones(1023), smallest))
@@ -213,6 +221,7 @@ def fatal_once(block, marker):
     os._exit(1)
 
 
+@pytest.mark.full
 def test_worker_that_ends_in_mid_solve(tmp_path, rng):
     a, b, marker = random(rng, (400, 400)), random(rng, 400), tmp_path / "ended"
     lazy = hd.solve(da.from_array(a, 50), b)
@@ -225,6 +234,7 @@ def test_worker_that_ends_in_mid_solve(tmp_path, rng):
     assert_array_equal(x, lazy.compute(scheduler="threads"))
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("chunks", [(7, 20), (100, 6), (2000, 3)])
 def test_least_squares(chunks, dtype, compute, rng):
     a, b = random(rng, (2000, 20), dtype), random(rng, (2000, 2), dtype)

@@ -48,6 +48,7 @@ def build(tmp_path, monkeypatch):
     return build
 
 
+@pytest.mark.full
 @with_gcc
 def test_fast_math_and_a_compiler_that_knows_no_avx512(build):
     built = build(

@@ -26,7 +26,7 @@ each_size = pytest.mark.parametrize(
     [
         *(pytest.param(*item, id=item[0]) for item in SIZES.items()),
         *(
-            pytest.param(*item, id=f"large {item[0]}", marks=pytest.mark.large)
+            pytest.param(*item, id=f"large {item[0]}", marks=pytest.mark.full)
             for item in LARGE.items()
         ),
     ],
@@ -189,6 +189,7 @@ AVERAGED = {
 }
 
 
+@pytest.mark.sampled(7)
 @pytest.mark.parametrize("route", ["alone", "stacked", "factored"])
 @pytest.mark.parametrize("dtype", ["float64", "complex128"])
 @pytest.mark.parametrize("name", AVERAGED)

@@ -63,9 +63,11 @@ def test_error_bound_with_a_known_integer_solution(digits, rng):
 @pytest.mark.parametrize("spectrum", ["graded", "one small"])
 @pytest.mark.parametrize("n", [12, 100, 260])
 def test_no_band_of_conditions_goes_wrong(n, spectrum, dtype, rng):
+    left, right = np.linalg.qr(random(rng, (2, n, n), np.promote_types(dtype, float)))[0]
     for condition in np.logspace(0, 18, 37):
-        values = None if spectrum == "graded" else np.append(np.ones(n - 1), 1 / condition)
-        a, b = conditioned(rng, n, condition, dtype, values), random(rng, n, dtype)
+        values = np.geomspace(1, 1 / condition, n)
+        values[:-1] = values[:-1] if spectrum == "graded" else 1
+        a, b = ((left * values) @ right).astype(dtype), random(rng, n, dtype)
         x = hh.solve(a, b, errors="nan")
         if np.isnan(x).any():
             assert condition > 0.01 / eps(dtype)
@@ -76,6 +78,7 @@ def test_no_band_of_conditions_goes_wrong(n, spectrum, dtype, rng):
             assert relative_error(x, np.linalg.solve(a.astype(complex), b)) <= eps(dtype)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize(
     ("shape", "sides"),
     [((3000, 16, 16), 1), ((300, 64, 64), 1), ((2000, 2000), 1), ((500, 500), 100)],

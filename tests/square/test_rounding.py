@@ -32,7 +32,7 @@ def does_not_cancel(a, inverse, x):
     [
         ("float64", [19, 58, 140]),
         ("float32", [31, 140]),
-        pytest.param("float64", [300], marks=pytest.mark.large),
+        pytest.param("float64", [300], marks=pytest.mark.full),
     ],
 )
 def test_under_one_entry_in_ten_thousand_is_not_the_nearest(dtype, sizes):

@@ -89,6 +89,7 @@ def test_broadcasting_is_numpys(first, second, n, rng):
     assert_allclose(hh.solve(a, b), np.linalg.solve(a, b), rtol=1e-8, strict=True)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize(("n", "sides"), [(3, 5000), (20, 4500), (130, 2100)])
 def test_very_many_sides(n, sides, dtype, rng):
     a, b = random(rng, (n, n), dtype), random(rng, (n, sides), dtype)

@@ -69,6 +69,7 @@ def test_gallery_meets_the_backward_error(name, shuffled, rng):
         assert_array_equal(pickle.loads(pickle.dumps(f)).solve(b), f.solve(b))
 
 
+@pytest.mark.sampled(7)
 @pytest.mark.parametrize("n", [63, 64, 65, 129, 300])
 @pytest.mark.parametrize(("below", "above"), [(0, 1), (1, 1), (5, 5), (70, 2), (2, 70), (300, 1)])
 def test_bands_at_the_edges_of_blocks(n, below, above, dtype, rng):
@@ -105,6 +106,7 @@ def test_singular_by_its_pattern_even_with_no_tolerance(n, rng):
         hh.solve(shuffle(rng, a)[0], np.ones(n), tol=0)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("n", [17, 30, 48, 70])
 @pytest.mark.parametrize("name", LARGE)
 def test_far_more_sides_than_unknowns(name, n, rng):

@@ -1,4 +1,4 @@
-"""Independent measures of an answer: exact arithmetic, and doubled precision.
+"""Measures of an answer's error, for stacks and sizes at which FLINT would take too long.
 
 None uses `longdouble`, which is only double on Windows and on Apple's processors. Powers of two
 keep the intermediate values in range instead.
@@ -101,7 +101,12 @@ def residual(a, b, x):
 def backward_error(a, b, x, underflow=False):
     """Componentwise, in units of the eps of x. With `underflow`, subnormal errors are allowed."""
     unit = eps(x.dtype)
-    r, bound, _ = _scaled_residual(a, b, x, underflow * np.finfo(float).tiny / unit)
+    if np.result_type(*map(np.asarray, (a, b, x))).char in "fF" and np.ndim(b) > 1:
+        # Doubles hold each product exactly, and leave 29 bits to spare in the sums.
+        a, b, x = double(a), double(b), double(x)
+        r, bound = b - a @ x, abs(b) + abs(a) @ abs(x)
+    else:
+        r, bound, _ = _scaled_residual(a, b, x, underflow * np.finfo(float).tiny / unit)
     return float((abs(r) / np.where(bound > 0, bound, 1)).max(initial=0)) / unit
 
 

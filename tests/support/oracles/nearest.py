@@ -4,7 +4,8 @@ Ball arithmetic encloses the solution ever more tightly, until both ends of ever
 the same number. Only a tie can stay open for ever, and rational arithmetic settles it.
 """
 
-import itertools
+import math
+from functools import partial
 
 import numpy as np
 from flint import arb, arb_mat, ctx
@@ -13,84 +14,89 @@ from support.oracles.measures import exponents, scaled
 from support.oracles.rational import as_complex, as_real, rational, rounded
 
 # Up to this order, rational arithmetic is the quicker.
-SMALL = 20
-# The last is enough for a zero beside the largest number.
-PRECISIONS = 128, 320, 1280, 2560
+SMALL = 12
+# The third tells a zero from the least subnormal number.
+PRECISIONS = 128, 320, 1200, 4800
 
 
-def _refined(a, b):
-    """Balls for each precision, at n² operations a step. None unless NumPy can nearly invert a.
+def _times_powers(rows, powers):
+    return arb_mat([[arb((1, int(p))) * value for value in row] for p, row in zip(powers, rows)])
+
+
+def _by_refinement(a):
+    """An enclosure at n² operations a step; or None, unless NumPy can nearly invert a.
 
     If ‖I - R A‖ ≤ 1/2, then A is regular and the error of x is at most 2 ‖R (b - A x)‖.
     """
     n, powers = len(a), exponents(a)
-    rows = -powers.max(1, keepdims=True)
-    columns = -(powers + rows).max(0)
-    balanced = scaled(a, rows + columns)
+    # Entries near 2^64 leave the subnormal ones room to be scaled exactly.
+    rows = 64 - powers.max(1)
+    columns = 64 - (powers + rows[:, None]).max(0)
+    shifts = rows[:, None] + columns
+    balanced = scaled(a, shifts)
+    try:
+        inverse = np.linalg.inv(balanced)
+    except np.linalg.LinAlgError:
+        return None
     with np.errstate(all="ignore"):
-        try:
-            inverse = np.linalg.inv(balanced)
-        except np.linalg.LinAlgError:
-            return
-        rounding = (n + 2) * 2.0**-52 * (abs(inverse) @ abs(balanced))
-        # Far under 1/2, so that each step gains digits.
-        if not (abs(np.eye(n) - inverse @ balanced) + rounding).sum(1).max() < 0.01:
-            return
+        defect = abs(np.eye(n) - inverse @ balanced).sum(1).max()
+        rounding = (n + 2) * 2.0**-52 * (abs(inverse) @ abs(balanced)).sum(1).max()
+    if not (defect + rounding < 0.25 and np.array_equal(scaled(balanced, -shifts), a)):
+        return None
+    gain = -math.log2(defect + 2.0**-52)
+    a, inverse = arb_mat(balanced.tolist()), arb_mat(inverse.tolist())
 
-    def diagonal(powers):
-        matrix = arb_mat(n, n)
-        for i, power in enumerate(powers.ravel().tolist()):
-            matrix[i, i] = arb((1, power))
-        return matrix
-
-    a, b, inverse = (arb_mat(each.tolist()) for each in (a, b, inverse))
-    rows, columns, x = diagonal(rows), diagonal(columns), 0 * b
-    for precision in PRECISIONS:
-        # The residual needs the bits that the condition takes, too.
-        with ctx.workprec(precision + 128):
-            while True:
-                step = inverse * (rows * (b - a * (columns * x)))
-                errors, sizes = (
-                    [max(value.abs_upper() for value in side) for side in each.transpose().tolist()]
-                    for each in (step, x)
-                )
-                if all(error <= size / 2**precision for error, size in zip(errors, sizes)):
-                    break
+    def enclose(b, precision):
+        b = _times_powers(b.tolist(), rows)
+        x = step = 0 * b
+        for count in range(math.ceil(precision / gain) + 1):
+            with ctx.workprec(int(count * gain) + 192):
                 x = (x + step).mid()
-            balls = columns * (x + arb_mat([[arb(0, 2 * error) for error in errors]] * n))
-        yield balls
+                rest = b - a * x
+            with ctx.workprec(64):
+                step = inverse * rest
+        errors = [max(value.abs_upper() for value in side) for side in step.transpose().tolist()]
+        with ctx.workprec(precision + 192):
+            balls = x + arb_mat([[arb(0, 2 * error) for error in errors]] * n)
+            return _times_powers(balls.tolist(), columns)
+
+    return enclose
 
 
-def _eliminated(a, b):
-    """Balls for each precision that is enough for elimination, at n³ operations each."""
-    a, b = arb_mat(a.tolist()), arb_mat(b.tolist())
-    for precision in PRECISIONS:
-        with ctx.workprec(4 * precision):
-            balls = a.solve(b, nonstop=True, algorithm="lu")
-        if balls[0, 0].is_finite():
-            yield balls
+def _by_elimination(a, b, precision):
+    """An enclosure at n³ operations. Each step may widen the balls by a few bits."""
+    with ctx.workprec(precision + 4 * len(a)):
+        return arb_mat(a.tolist()).solve(arb_mat(b.tolist()), nonstop=True, algorithm="lu")
 
 
-def _certain(balls, dtype):
-    """What every number in the balls rounds to, or None."""
-    middles, radii = zip(*[(ball.mid().fmpq(), ball.rad().fmpq()) for ball in balls.entries()])
+def _rounded_ends(balls, dtype):
+    middles, radii = zip(*[(ball.mid().fmpq(), ball.rad().fmpq()) for ball in balls])
     low = rounded([middle - radius for middle, radius in zip(middles, radii)], dtype)
     high = rounded([middle + radius for middle, radius in zip(middles, radii)], dtype)
-    return low if np.array_equal(low, high) else None
+    return low, high
 
 
 def _real_solution(a, b, dtype):
-    enclosures = _refined(a, b) if len(a) > SMALL else iter([])
-    if (first := next(enclosures, None)) is not None:
-        enclosures = itertools.chain([first], enclosures)
-    elif rational(a).numer_denom()[0].rank() < len(a):
+    enclose = _by_refinement(a) if len(a) > SMALL else None
+    if not enclose and rational(a).numer_denom()[0].rank() < len(a):
         return None
-    elif len(a) > SMALL:
-        enclosures = _eliminated(a, b)
-    for balls in enclosures:
-        if (x := _certain(balls, dtype)) is not None:
-            return x
-    return rounded(rational(a).solve(rational(b)).entries(), dtype)
+    enclose = enclose or partial(_by_elimination, a)
+    x, unsettled, tied = np.empty(b.shape, dtype), set(range(b.shape[1])), set()
+    for precision in PRECISIONS if len(a) > SMALL else ():
+        if not (sides := sorted(unsettled - tied)):
+            break
+        for j, balls in zip(sides, enclose(b[:, sides], precision).transpose().tolist()):
+            if all(ball.is_finite() for ball in balls):
+                x[:, j], high = _rounded_ends(balls, dtype)
+                doubts = np.flatnonzero(x[:, j] != high)
+                if not doubts.size:
+                    unsettled.remove(j)
+                elif any(balls[i].rel_accuracy_bits() > 1000 for i in doubts):
+                    tied.add(j)
+    if sides := sorted(unsettled):
+        exact = rational(a).solve(rational(b[:, sides]))
+        x[:, sides] = rounded(exact.entries(), dtype).reshape(len(a), -1)
+    return x
 
 
 def nearest(a, b):

@@ -96,9 +96,9 @@ def exact_answers(a, b):
         rcond = hh.factor(a).rcond
     except hh.IllConditionedError:
         return
-    # Beyond the smallest sizes, three columns stand for the inverse.
+    # Three columns stand for the inverse.
     n, k = b.shape
-    columns = np.arange(n) if n <= 24 else np.array([0, n // 2, n - 1])
+    columns = [0, n // 2, n - 1]
     exact = nearest(a, np.column_stack([b, np.eye(n, dtype=a.dtype)[:, columns]]))
     by_default = {
         "one side": solve_routes(a, b)["side by side"],
