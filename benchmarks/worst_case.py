@@ -12,14 +12,20 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain, product
+from pathlib import Path
 from typing import Any
 
 from compare import duration, prepare_environment, processor
-from timing import Local, keep_to_one_core, race
+from release import Release
+from timing import Case, keep_to_one_core, race
 
 SIZES = [45, 160, 520]
+ILL_CONDITIONED = "solve, rcond under 1e-8"
 UNDER_TOL = "any of these, under tol"
-KINDS = ["solve", "slogdet", "inv", "solve with the identity", UNDER_TOL, "stacks", "fits"]
+KINDS = [
+    "solve", ILL_CONDITIONED, "slogdet", "inv", "solve with the identity", UNDER_TOL, "exact inv",
+    "stacks", "fits",
+]  # fmt: skip
 
 # The kind of call, a label, our call and the peer's.
 Cell = tuple[str, str, Callable[[], Any], Callable[[], Any]]
@@ -30,6 +36,11 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--sizes", type=int, nargs="+", default=SIZES, metavar="N")
     parser.add_argument("--families", nargs="+", default=[""], help="parts of module.name")
     parser.add_argument("--match", default="", help="only cells whose label contains this")
+    parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS, metavar="KIND")
+    parser.add_argument(
+        "--against", type=Path, metavar="FOLDER",
+        help="also race the release that `pip install --target FOLDER` put there",
+    )  # fmt: skip
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--ms", type=float, default=20, help="for each contestant in each cell")
     parser.add_argument("--avx2", action="store_true", help="hold us and OpenBLAS to AVX2")
@@ -56,36 +67,38 @@ def _attempted(function: Callable[..., Any], *inputs: Any, **options: Any) -> No
             raise
 
 
-def _cell(kind: str, label: str, function: str, *inputs: Any) -> Cell:
+def _cell(kind: str, label: str, function: str, *inputs: Any, **options: Any) -> Cell:
     import numpy as np
 
     import householder
 
-    ours = partial(_attempted, getattr(householder, function), *inputs, errors="warn")
+    ours = partial(_attempted, getattr(householder, function), *inputs, errors="warn", **options)
     return kind, label, ours, partial(_attempted, getattr(np.linalg, function), *inputs)
 
 
 def square_cells(words: list[str], sizes: list[int], seed: int) -> Iterator[Cell]:
     import numpy as np
+    from families import SIDES
 
     import householder
 
     for (name, make), n in product(families(words).items(), sizes):
         rng = np.random.default_rng([seed, n])
-        a, identity = np.ascontiguousarray(make(rng, n)), np.eye(n)
+        a = np.ascontiguousarray(make(rng, n))
         try:
-            householder.factor(a)
-            refused = False
+            rcond = householder.factor(a).rcond
         except householder.IllConditionedError:
-            refused = True
+            rcond = 0
+        one_side = "solve" if rcond > 1e-8 else ILL_CONDITIONED
         for kind, call, function, inputs in [
-            ("solve", "random side", "solve", (a, rng.standard_normal(n))),
-            ("solve", "point source", "solve", (a, identity[n // 3])),
+            *((one_side, side, "solve", (a, SIDES[side](rng, a))) for side in SIDES),
             ("slogdet", "slogdet", "slogdet", (a,)),
             ("inv", "inv", "inv", (a,)),
-            ("solve with the identity", "identity", "solve", (a, identity)),
+            ("solve with the identity", "identity", "solve", (a, np.eye(n))),
         ]:
-            yield _cell(UNDER_TOL if refused else kind, f"{name}, {call}, n={n}", function, *inputs)
+            yield _cell(kind if rcond else UNDER_TOL, f"{name}, {call}, n={n}", function, *inputs)
+        if rcond:
+            yield _cell("exact inv", f"{name}, extra, n={n}", "inv", a, refine="extra")
 
 
 def stack_cells(seed: int) -> Iterator[Cell]:
@@ -112,6 +125,16 @@ def _unchecked(answer: Any) -> float:
     return 0
 
 
+def cases(arguments: argparse.Namespace) -> Iterator[Case]:
+    """Each label starts with its kind and a colon."""
+    warnings.simplefilter("ignore", RuntimeWarning)
+    squares = square_cells(arguments.families, arguments.sizes, arguments.seed)
+    fits = fit_cells() if "fits" in arguments.kinds else ()
+    for kind, label, ours, theirs in chain(squares, stack_cells(arguments.seed), fits):
+        if kind in arguments.kinds and arguments.match in label:
+            yield Case(f"{kind}: {label}", {"householder": ours, "NumPy": theirs}, _unchecked)
+
+
 def main() -> None:
     arguments = parse()
     prepare_environment(arguments.avx2)
@@ -121,21 +144,20 @@ def main() -> None:
 
     import householder
 
-    warnings.simplefilter("ignore", RuntimeWarning)
     seconds, results = arguments.ms / 1000, defaultdict(list)
-    squares = square_cells(arguments.families, arguments.sizes, arguments.seed)
-    for kind, label, ours, theirs in chain(squares, stack_cells(arguments.seed), fit_cells()):
-        if arguments.match not in label:
-            continue
-        contestants = {"ours": Local(ours, _unchecked), "peer": Local(theirs, _unchecked)}
-        times = race(contestants, 2 * seconds, slice_seconds=seconds / 10)
-        routes = ", ".join(sorted(householder._driver.routes()))
-        results[kind].append((times["peer"]["ratio"], times["ours"]["seconds"], label, routes))
+    release = arguments.against and Release(arguments.against)
+    for case in release.follow(cases, 1, arguments) if release else cases(arguments):
+        contestants = case.contestants() | ({"the release": release} if release else {})
+        times = race(contestants, len(contestants) * seconds, slice_seconds=seconds / 10)
+        ours, routes = times.pop("householder"), ", ".join(sorted(householder._driver.routes()))
+        kind, label = case.label.split(": ", 1)
+        for peer, figures in times.items():
+            results[peer, kind].append((figures["ratio"], ours["seconds"], label, routes))
     print(f"one thread, {processor()}, {householder.config()['isa']}, NumPy {np.__version__}")
-    for kind in filter(results.get, KINDS):
-        ranked = sorted(results[kind], reverse=True)
+    for peer, kind in filter(results.get, product(["NumPy", "the release"], KINDS)):
+        ranked = sorted(results[peer, kind], reverse=True)
         mean = statistics.geometric_mean(cell[0] for cell in ranked)
-        print(f"\n{kind}: geometric mean {mean:.2f} over {len(ranked)} cells")
+        print(f"\n{kind}, over {peer}: geometric mean {mean:.2f} in {len(ranked)} cells")
         for ratio, time, label, routes in ranked[: arguments.worst]:
             print(f"{ratio:7.2f} {duration(time):>9}  {label} ({routes})")
 

@@ -4,11 +4,14 @@
 # that has not converged after a few corrections is left to the driver.
 
 from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY
 
 from batched.factor cimport divide_adjoint_lanes, divide_lanes
 from batched.lanes cimport B, BETA, DROPPED, R, SQUARES, Y, Y_LOW
 from dense.correction cimport NOISE, add_correction, expect_noise, round_entries, rounds_alike
-from layout.request cimport LAST_BIT, ROUNDING_LEVEL, Targets, rounding_of
+from layout.request cimport (
+    EXACT, HARMLESS_GAIN, LAST_BIT, ROUNDING_LEVEL, Targets, harmless_change, rounding_for,
+)
 from machine.double_double cimport (
     OFFSET_FACTOR, add_exactly, add_product_sizes, add_product_to_offset,
 )
@@ -151,16 +154,16 @@ cdef inline Vec[field] _in_both_parts(Vec[field] mask) noexcept nogil:
 
 
 cdef inline Vec[field] is_rounded_at_once(
-    Vec[field]* y, Py_ssize_t n, Vec[field] rcond, double eps,
+    Vec[field]* y, Py_ssize_t n, Vec[field] rcond, Targets* targets,
 ) noexcept nogil:
     """The lanes whose first solution has its last bit, as one in single precision may."""
     cdef Vec[field] zero = Vec[field](0.0), error = zero, rounded = ~zero
     cdef Py_ssize_t j
     for j in range(n):
         error = larger(magnitude(y[j]), error)
-    error = error * Vec[field](rounding_of(n, single=False)) * rough_inverse(rcond)
+    error = error * Vec[field](rounding_for(targets, n, single=False)) * rough_inverse(rcond)
     for j in range(n):
-        rounded = both(rounded, rounds_alike[field](y[j], zero, error, eps))
+        rounded = both(rounded, rounds_alike[field](y[j], zero, error, targets.eps))
     return _in_both_parts[field](rounded)
 
 
@@ -179,10 +182,10 @@ cdef inline isolated _correct_amid_noise(
         sizes = add_correction[field](&high, &low, rhs + DROPPED * n + j, rhs[R * n + j], noise)
         if targets.goal >= LAST_BIT:
             converged[0] = both(
-                converged[0], round_entries[field](&high, &low, sizes, error, targets.eps))
+                converged[0], round_entries[field](&high, &low, sizes, error, targets))
         else:
             converged[0] = both(
-                converged[0], at_most(d_size, sizes * Vec[field](targets.entrywise_change)))
+                converged[0], at_most(d_size, sizes * Vec[field](harmless_change(n, False))))
         rhs[Y * n + j] = choose(going, high, rhs[Y * n + j])
         rhs[Y_LOW * n + j] = choose(going, low, rhs[Y_LOW * n + j])
 
@@ -194,7 +197,7 @@ cdef inline bint take_lane_corrections(
     cdef Vec[field]* y = rhs + Y * n
     cdef Vec[field]* d = rhs + R * n
     cdef Vec[field] zero = Vec[field](0.0), size = zero, top = zero, going = own[GOING], high, low
-    cdef Vec[field] doubt = Vec[field](rounding_of(n, single=False)) * rough_inverse(own[RCOND])
+    cdef Vec[field] doubt = Vec[field](rounding_for(targets, n, False)) * rough_inverse(own[RCOND])
     cdef bint last_bit = targets.goal >= LAST_BIT
     cdef Vec[field] converged = ~zero if last_bit and corrections == 0 else zero
     cdef Vec[field] noise[NOISE]
@@ -219,11 +222,18 @@ cdef inline bint take_lane_corrections(
         return False
     cdef Vec[field] far = ~at_most(own[ERROR], Vec[field](ROUNDING_LEVEL * DBL_EPSILON))
     cdef Vec[field] steady = rough_root(smaller(doubt, Vec[field](1.0 / 16)))
-    if last_bit and corrections == 0:
+    if targets.goal == EXACT:
+        steady = Vec[field](INFINITY)
+    elif last_bit and corrections == 0:
         steady = Vec[field](-1.0)
     expect_noise[field](noise, size, top, doubt, doubt, steady, far, zero, targets)
     _correct_amid_noise[field](rhs, n, going, noise, corrections, targets, size, error, &converged)
     own[GOING] = both(going, ~_in_both_parts[field](converged))
+    # After a correction this small, another would hardly narrow the error.
+    if targets.goal == EXACT:
+        going = both(own[GOING], at_most(size, top * Vec[field](4 * DBL_EPSILON)))
+        own[SOLVED] = both(own[SOLVED], ~going)
+        own[GOING] = both(own[GOING], ~going)
     return part_flags(own[GOING]) != 0
 
 
@@ -239,13 +249,28 @@ cdef inline Vec[field] change_in_lanes(
     return change * rough_inverse(x_size)
 
 
+cdef inline isolated check_scales_in_lanes(
+    Vec[field]* own, Vec[field]* y, Vec[field]* scales, Py_ssize_t n, double harmless,
+) noexcept nogil:
+    """Hand back the lanes whose scales magnify the error of y by over `harmless` times rcond."""
+    cdef Vec[field] zero = Vec[field](0.0), y_size = zero, x_size = zero, widest = zero
+    cdef Py_ssize_t j
+    for j in range(n):
+        y_size = larger(magnitude(y[j]), y_size)
+        x_size = larger(magnitude(y[j]) * scales[j], x_size)
+        widest = larger(scales[j], widest)
+    cdef Vec[field] gain = larger(Vec[field](harmless) * own[RCOND], Vec[field](HARMLESS_GAIN))
+    own[SOLVED] = both(own[SOLVED], at_most(y_size * widest, x_size * gain))
+
+
 cdef inline bint take_lane_residuals(
     Vec[field]* own, Targets* targets, Vec[field] change, int corrections,
 ) noexcept nogil:
     """Judge own[ERROR] and the last correction's change. Returns whether any lane is going."""
     cdef Vec[field] converged = both(
         at_most(own[ERROR], Vec[field](targets.error)), at_most(change, Vec[field](targets.change)))
-    own[GOING] = both(own[GOING], ~converged)
+    if targets.goal != EXACT:
+        own[GOING] = both(own[GOING], ~converged)
     if corrections == MAX_LANE_CORRECTIONS:
         own[SOLVED] = both(own[SOLVED], ~own[GOING])
         own[GOING] = Vec[field](0.0)

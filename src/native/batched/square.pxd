@@ -3,12 +3,13 @@
 # Lanes settle only the easy cases. One that is near the tolerance, near the ends of the range,
 # not finite or slow to refine is left unsolved, so that every error comes from the driver.
 
-from libc.float cimport DBL_EPSILON, DBL_MAX, FLT_MAX
+from libc.float cimport DBL_EPSILON, DBL_MAX, FLT_MAX, FLT_MIN
 from libc.math cimport INFINITY
 
 from batched.accuracy cimport (
     CORRECTIONS, ERROR, GOING, MEASURES, RCOND, SOLVED, bound_rcond, change_in_lanes,
-    is_rounded_at_once, residual_in_lanes, take_lane_corrections, take_lane_residuals,
+    check_scales_in_lanes, is_rounded_at_once, residual_in_lanes, take_lane_corrections,
+    take_lane_residuals,
 )
 from batched.factor cimport factor_lanes, substitute_lanes
 from batched.lanes cimport (
@@ -17,14 +18,14 @@ from batched.lanes cimport (
     scale_lanes, scale_rhs, scatter_lanes,
 )
 from layout.problem cimport Problem, report_at
-from layout.request cimport DETERMINANT, LAST_BIT, UNREFINED, Targets
+from layout.request cimport DETERMINANT, EXACT, HARMLESS_GAIN, LAST_BIT, UNREFINED, Targets
 from layout.square cimport LaneDeterminant, ScaledNumber, StackSlice
 from machine.inlining cimport inlined, isolated
 from machine.scalar cimport exponent_of, field, is_single, parts_of, size_of
 from machine.tuning cimport BATCH, BATCH_BYTES
 from machine.vec cimport (
     VECTOR_BYTES, Eight, Five, Four, One, Six, Three, Two, Vec, absolute, at_most, both, choose,
-    conjugate, from_parts, magnitude, part_flags, swap_parts, times, width_of,
+    conjugate, from_parts, larger, magnitude, part_flags, swap_parts, times, width_of,
 )
 
 # The sizes n that get code of their own, with its loops unrolled. One stands for any size.
@@ -109,7 +110,7 @@ cdef inline void _refine(
         own[GOING] = own[SOLVED]
         if targets.eps > DBL_EPSILON:
             own[GOING] = both(own[GOING], ~is_rounded_at_once[field](
-                rhs + (Y + i) * n, n, own[RCOND], targets.eps))
+                rhs + (Y + i) * n, n, own[RCOND], targets))
         going |= part_flags(own[GOING]) != 0
     while going:
         going = False
@@ -136,7 +137,7 @@ cdef inline isolated _solve_batch(
 ) noexcept nogil:
     """Solve and store a batch whose RCOND is set. SOLVED ends as the lanes that succeeded."""
     cdef Py_ssize_t n = _size(p.a.rows, _), i, j
-    cdef Vec[field] zero = Vec[field](0.0)
+    cdef Vec[field] zero = Vec[field](0.0), widest
     cdef Vec[field] top = Vec[field](FLT_MAX if is_single(p.kind) else DBL_MAX)
     cdef Vec[field]* rhs = <Vec[field]*>batch.rhs
     cdef Vec[field]* own
@@ -157,9 +158,17 @@ cdef inline isolated _solve_batch(
         own = measures + i * MEASURES
         m = matrix_of(batch, i, <field*>NULL)
         y = rhs + (Y + i) * n
+        widest = zero
+        for j in range(n):
+            widest = larger(m[COLUMN_SCALE * n + j], widest)
+        if part_flags(~at_most(widest, Vec[field](HARMLESS_GAIN))):
+            check_scales_in_lanes[field](own, y, m + COLUMN_SCALE * n, n, job.harmless_gain)
         for j in range(n):
             y[j] = conjugate(y[j]) * m[COLUMN_SCALE * n + j] + zero
             own[SOLVED] = both(own[SOLVED], at_most(absolute(y[j]), top))
+        # A subnormal number would be rounded twice. No lane is near those of double precision.
+        for j in range(n if job.targets.goal == EXACT and is_single(p.kind) else 0):
+            own[SOLVED] = both(own[SOLVED], ~at_most(absolute(y[j]), Vec[field](FLT_MIN)))
         own[SOLVED] = both(own[SOLVED], swap_parts(own[SOLVED]))
         scatter_lanes[field](y, p.x, &members[i].x, p.kind, p.k * size_of(p.kind), n)
 

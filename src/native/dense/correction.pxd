@@ -9,13 +9,15 @@
 # number in the precision of the result (Ziv's test). An exact solution that lies half way between
 # two numbers would never be. So where the error is under 2^-20 of a unit in the last place and
 # still leaves the choice open, the entry counts as a *tie*, and goes to the even one.
+#
+# Both noise and ties are guesses. An exact answer makes neither, and leaves them to the sure path.
 
 from libc.float cimport DBL_EPSILON, DBL_MIN
 from libc.math cimport INFINITY, fabs
 
 from dense.rows cimport is_finite, largest_of
 from layout.matrix cimport Ordering
-from layout.request cimport LAST_BIT, Progress, Targets, Uncertainty, lift_factor
+from layout.request cimport EXACT, LAST_BIT, Progress, Targets, Uncertainty, lift_factor
 from layout.square cimport Iterate
 from machine.double_double cimport add_double_double
 from machine.scalar cimport field
@@ -49,7 +51,7 @@ cdef inline void expect_noise(
     noise[LEVEL] = both(~at_most(d_size, zero), level)
     noise[STEADY] = steady
     noise[SLACK] = smaller(steady, Vec[field](DBL_MIN * lift_factor(targets.flushed)))
-    noise[ZERO] = both(~far, Vec[field](INFINITY)) if targets.goal >= LAST_BIT else zero
+    noise[ZERO] = both(~far, Vec[field](INFINITY)) if targets.goal == LAST_BIT else zero
 
 
 cdef inline Vec[field] add_correction(
@@ -79,20 +81,26 @@ cdef inline Vec[field] rounds_alike(
     Vec[field] high, Vec[field] low, Vec[field] error, double eps,
 ) noexcept nogil:
     """A mask: whether all values within the error of high + low have one nearest number."""
+    # The sums are rounded to double precision first.
+    if eps != DBL_EPSILON:
+        error = error + absolute(high + low) * Vec[field](2 * DBL_EPSILON)
     return at_most(
         _nearest[field](high + (low + error), eps), _nearest[field](high + (low - error), eps))
 
 
 cdef inline Vec[field] round_entries(
-    Vec[field]* high, Vec[field]* low, Vec[field] sizes, Vec[field] error, double eps,
+    Vec[field]* high, Vec[field]* low, Vec[field] sizes, Vec[field] error, Targets* targets,
 ) noexcept nogil:
     """Break ties, with no change to high + low. Returns the mask of the entries that are rounded.
 
     In single precision `high` becomes the tie itself, which storing it then rounds to even.
     """
+    cdef double eps = targets.eps
+    cdef Vec[field] rounded = rounds_alike[field](high[0], low[0], error, eps)
+    if targets.goal == EXACT:
+        return rounded
     cdef Vec[field] window = sizes * Vec[field](eps / 1048576)
-    cdef Vec[field] rounded = at_most(error, window)
-    rounded = rounded | rounds_alike[field](high[0], low[0], error, eps)
+    rounded = rounded | at_most(error, window)
     window = smaller(smaller(error, window), absolute(high[0]))
     cdef Vec[field] above = _nearest[field](high[0] + (low[0] + window), eps)
     cdef Vec[field] below = _nearest[field](high[0] + (low[0] - window), eps)
@@ -109,7 +117,7 @@ cdef inline void correct_row(
 ) noexcept nogil:
     """Add d, and measure its changes. The unknowns are y times `scales`."""
     cdef Py_ssize_t j = 0
-    cdef double size = largest_of(d, n), top = largest_of(<field*>y.high, n), eps = targets.eps
+    cdef double size = largest_of(d, n), top = largest_of(<field*>y.high, n)
     cdef double error = size * doubt.observed + top * DBL_EPSILON * doubt.of_solution
     cdef bint later = progress.corrections > 0, last_bit = targets.goal >= LAST_BIT
     cdef Vec[field] zero = Vec[field](0.0), y_size = zero, x_size = zero, change = zero
@@ -128,7 +136,7 @@ cdef inline void correct_row(
         least = smaller(sizes | keep_from(~zero, n - j), least)
         if last_bit:
             undecided = undecided | keep_before(
-                ~round_entries[field](&high, &low, sizes, Vec[field](error), eps), n - j)
+                ~round_entries[field](&high, &low, sizes, Vec[field](error), targets), n - j)
         store(<field*>y.high + j, high)
         store(<field*>y.low + j, low)
         store(<field*>y.dropped + j, dropped)
@@ -177,18 +185,23 @@ cdef inline double largest_unmet(
     return first_part(largest(size))
 
 
-cdef inline bint drop_if_negligible(
-    field* y, double* scales, Py_ssize_t n, double level, double share,
-) noexcept nogil:
-    """Zero the entries up to this level, if in the caller's units it is under a share of y."""
+cdef inline double largest_unknown(field* y, double* scales, Py_ssize_t n) noexcept nogil:
+    """The largest entry of y times `scales`, over the largest of those."""
     cdef Vec[field] shrink = Vec[field](1 / largest_of(scales, n)), size = Vec[field](0.0)
     cdef Py_ssize_t j = 0
     while j < n:
         size = larger(absolute(load(y + j)) * scaled(shrink, scales + j), size)
         j += width_of(y)
-    if not level <= share * first_part(largest(size)):
+    return first_part(largest(size))
+
+
+cdef inline bint drop_if_negligible(
+    field* y, double* scales, Py_ssize_t n, double level, double share,
+) noexcept nogil:
+    """Zero the entries up to this level, if in the caller's units it is under a share of y."""
+    cdef Py_ssize_t j = 0
+    if not level <= share * largest_unknown(y, scales, n):
         return False
-    j = 0
     while j < n:
         store(y + j, both(~at_most(magnitude(load(y + j)), Vec[field](level)), load(y + j)))
         j += width_of(y)

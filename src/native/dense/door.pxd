@@ -4,6 +4,7 @@ from libc.stdint cimport int64_t
 
 from layout.equations cimport SVD, Equations, Gradients, LineNorms, Pivoting, Swaps, Triangle
 from layout.fit_problem cimport Series
+from layout.long_numbers cimport LongPass
 from layout.matrix cimport LQ, Factored, Matrix, OrderSource, Ordering, Row
 from layout.operand cimport Operand
 from layout.request cimport Progress, Targets, Uncertainty
@@ -40,6 +41,7 @@ cdef void copy_scaled(Scaling* s, double* column_sizes) noexcept nogil
 cdef void solve_rows(
     Matrix* rows, LQ* f, bint adjoint, bint many, double* scales, Team* team,
 ) noexcept nogil
+cdef void read_rhs(CallerArrays* arrays, RhsPlace* place, Row b) noexcept nogil
 cdef bint load_rhs(
     CallerArrays* arrays, RhsPlace* place, double* scale, int lift, double limit, Row b, Row r,
 ) noexcept nogil
@@ -57,7 +59,12 @@ cdef void correct_row(
 ) noexcept nogil
 cdef void clear_small_residuals(Row r, Row bounds, double limit) noexcept nogil
 cdef double largest_unmet(Row r, Row bounds, double limit) noexcept nogil
+cdef double largest_unknown(Row y, double* scales) noexcept nogil
 cdef bint drop_if_negligible(Row y, double* scales, double level, double share) noexcept nogil
+cdef int depth_of(LongPass* job, char* buffer, Kind kind) noexcept nogil
+cdef Py_ssize_t long_scratch_bytes(LongPass* job, Kind kind) noexcept nogil
+cdef void subtract_products(LongPass* job, Kind kind) noexcept nogil
+cdef void find_closed(LongPass* job, Kind kind) noexcept nogil
 cdef double probe_inverse(Operand* a, Operand* x, char* scratch) noexcept nogil
 cdef double dynamic_range(Row y, Ordering* ordering) noexcept nogil
 cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogil

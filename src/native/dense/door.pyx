@@ -7,6 +7,7 @@ cimport dense.determinant as _determinant
 cimport dense.envelope as _envelope
 cimport dense.estimates as _estimates
 cimport dense.factor as _factor
+cimport dense.long_residual as _long
 cimport dense.matching as _matching
 cimport dense.modular as _modular
 cimport dense.norms as _norms
@@ -26,6 +27,7 @@ from dense.factor cimport factor_lq
 from dense.substitution cimport apply_any_q, solve_any_l
 from layout.equations cimport SVD, Equations, Gradients, LineNorms, Pivoting, Swaps, Triangle
 from layout.fit_problem cimport Series
+from layout.long_numbers cimport LongPass
 from layout.matrix cimport LQ, Factored, Matrix, OrderSource, Ordering, Row, reflector_count
 from layout.operand cimport Operand
 from layout.request cimport Progress, Targets, Uncertainty
@@ -149,6 +151,13 @@ cdef void solve_rows(
         _substitution.solve_rows(rows, f, adjoint, many, scales, team, <double*>NULL)
 
 
+cdef void read_rhs(CallerArrays* arrays, RhsPlace* place, Row b) noexcept nogil:
+    if b.parts == 2:
+        _rhs.read_rhs(arrays, place, <cdouble*>b.data)
+    else:
+        _rhs.read_rhs(arrays, place, <double*>b.data)
+
+
 cdef bint load_rhs(
     CallerArrays* arrays, RhsPlace* place, double* scale, int lift, double limit, Row b, Row r,
 ) noexcept nogil:
@@ -218,10 +227,42 @@ cdef double largest_unmet(Row r, Row bounds, double limit) noexcept nogil:
     return _correction.largest_unmet(<double*>r.data, <double*>bounds.data, r.length, limit)
 
 
+cdef double largest_unknown(Row y, double* scales) noexcept nogil:
+    if y.parts == 2:
+        return _correction.largest_unknown(<cdouble*>y.data, scales, y.length)
+    return _correction.largest_unknown(<double*>y.data, scales, y.length)
+
+
 cdef bint drop_if_negligible(Row y, double* scales, double level, double share) noexcept nogil:
     if y.parts == 2:
         return _correction.drop_if_negligible(<cdouble*>y.data, scales, y.length, level, share)
     return _correction.drop_if_negligible(<double*>y.data, scales, y.length, level, share)
+
+
+cdef int depth_of(LongPass* job, char* buffer, Kind kind) noexcept nogil:
+    if is_complex(kind):
+        return _long.depth_of(job, buffer, <cdouble*>NULL)
+    return _long.depth_of(job, buffer, <double*>NULL)
+
+
+cdef Py_ssize_t long_scratch_bytes(LongPass* job, Kind kind) noexcept nogil:
+    if is_complex(kind):
+        return _long.long_scratch_bytes(job, <cdouble*>NULL)
+    return _long.long_scratch_bytes(job, <double*>NULL)
+
+
+cdef void subtract_products(LongPass* job, Kind kind) noexcept nogil:
+    if is_complex(kind):
+        _long.subtract_products(job, <cdouble*>NULL)
+    else:
+        _long.subtract_products(job, <double*>NULL)
+
+
+cdef void find_closed(LongPass* job, Kind kind) noexcept nogil:
+    if is_complex(kind):
+        _long.find_closed(job, <cdouble*>NULL)
+    else:
+        _long.find_closed(job, <double*>NULL)
 
 
 cdef double probe_inverse(Operand* a, Operand* x, char* scratch) noexcept nogil:

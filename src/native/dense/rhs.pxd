@@ -38,7 +38,7 @@ cdef inline void _read_row(
         row[i] = 0
 
 
-cdef inline void _read_rhs(CallerArrays* arrays, RhsPlace* place, field* row) noexcept nogil:
+cdef inline void read_rhs(CallerArrays* arrays, RhsPlace* place, field* row) noexcept nogil:
     if arrays.b:
         _read_row(
             row, arrays.n, arrays.b + place.b, arrays.b_kind, arrays.b_stride, arrays.conjugated)
@@ -60,7 +60,7 @@ cdef inline bint load_rhs(
     cdef int top = INT_MIN
     cdef Vec[field] factor = Vec[field](shifted(<double>1, lift))
     cdef Vec[field] zero = Vec[field](0.0), size = zero, poison = zero, value
-    _read_rhs(arrays, place, r)
+    read_rhs(arrays, place, r)
     while i < round_up(n, PADDING):
         value = scaled(load(r + i) * factor, scale + i)
         size = larger(absolute(value), size)
@@ -72,7 +72,7 @@ cdef inline bint load_rhs(
     place.lifted = lift > 0
     if 1e-120 < first_part(largest(size)) < lifted_limit and not part_flags(~at_most(poison, zero)):
         return True
-    _read_rhs(arrays, place, r)
+    read_rhs(arrays, place, r)
     if not is_finite(r, n):
         return False
     for i in range(n):

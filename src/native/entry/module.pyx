@@ -32,7 +32,7 @@ from layout.fit_problem cimport (
 )
 from layout.matrix cimport (
     BADLY_SCALED, KEEP_ORDER, LQ, Factored, Matrix, Ordering, fill_padded, is_finite_row,
-    lay_out_ordering, padded_matrix, reflector_count, some_rows, stride_for,
+    lay_out_ordering, padded_matrix, reflector_count, row_of, some_rows, stride_for,
 )
 from layout.operand cimport (
     Operand, adjoint_of, copy_operand, get_entry, get_value, set_entry, strided, write,
@@ -42,11 +42,11 @@ from layout.problem cimport (
     NO_MEMORY, OVERFLOW, RAISE, REDUNDANT, SINGULAR, STALLED, VIA_BATCHED, VIA_DOUBLE,
     VIA_DOUBLE_DOUBLE, VIA_EXACT_RESIDUAL, VIA_FARTHEST_FIRST, VIA_MATCHING, VIA_MODULAR,
     VIA_ORDERING, VIA_PIVOTING, VIA_RESIDUAL, VIA_SERIES, VIA_SINGLE, VIA_SKEEL, VIA_SUBSET,
-    VIA_SVD, WARN, Errors, Failure, Offsets, Problem, Report, add_axis, origin,
+    VIA_SURE_PATH, VIA_SVD, WARN, Errors, Failure, Offsets, Problem, Report, add_axis, origin,
 )
 from layout.request cimport (
     BACKWARD, CONVERGED, DETERMINANT, EXTRA, LAST_BIT, MEASURING, NO_PROGRESS, UNREFINED, Goal,
-    Request, State, default_goal, has_levelled_off, solve_goal,
+    Progress, Request, State, default_goal, has_levelled_off, lone_goal, solve_goal,
 )
 from layout.square cimport CallerArrays, Residual, RhsPlace, Scaling, lay_out_team
 from machine.arena cimport MAX_ENTRIES, Arena, empty_arena, laying_out
@@ -65,11 +65,11 @@ from square.factors cimport guide_by_solution
 from square.lq cimport explicit_lq
 from square.policy cimport (
     DEFAULT_TOL, DOUBLE_DOUBLE_SIZE, FactorCondition, accepts_any_answer, has_vanished,
-    is_far_better, passes, rcond_floor, targets_for, with_factors,
+    is_acceptable, is_far_better, may_diverge, passes, rcond_floor, targets_for, with_factors,
 )
 from square.refinement cimport (
-    ACCEPTABLE, Chunk, Refinement, Rhs, begin_refinement, has_stalled, no_answer, take_residuals,
-    take_solves,
+    ACCEPTABLE, Chunk, Refinement, Rhs, begin_refinement, converges, for_each, has_stalled,
+    no_answer, store_if_best, take_solves,
 )
 from square.stack cimport solve_problem, work_of
 from square.stream cimport PROBES, Stream, extend_stream

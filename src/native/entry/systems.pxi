@@ -101,7 +101,9 @@ cdef _solve(
     _describe(&p, adjoint_of(matrix) if transpose else matrix, kind, <Goal>goal, threshold)
     _add_rhs(&p, a, b, x, None)
     if goal == BACKWARD and b is not None and factors is None:
-        p.request.goal = solve_goal(matrix.rows, p.k)
+        p.request.goal = (
+            lone_goal(matrix.rows, p.k) if x.size == matrix.rows * p.k
+            else solve_goal(matrix.rows, p.k))
     elif goal == BACKWARD:
         p.request.goal = default_goal(matrix.rows, inverse=b is None)
     p.errors = <Errors>mode

@@ -74,7 +74,7 @@ cdef int _table_solve(
 ) noexcept nogil:
     cdef Operand rhs = _from_table(kind, b, n, k, b_row, b_column)
     cdef Operand matrix = _from_table(kind, a, n, n, a_row, a_column)
-    return _square_status(matrix, &rhs, x, k, solve_goal(n, k))
+    return _square_status(matrix, &rhs, x, k, lone_goal(n, k))
 
 
 cdef int _table_inv(

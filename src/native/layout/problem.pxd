@@ -31,7 +31,7 @@ cdef enum Route:
     # The precision of a factorization.
     VIA_SINGLE = 4
     VIA_DOUBLE = 8
-    # A second scaling: by a matching, or by a solution that has stalled.
+    # A second scaling: by a matching, or by a solution.
     VIA_MATCHING = 16
     VIA_SKEEL = 32
     # A plain residual, where a backward error of 4 eps is the goal.
@@ -49,6 +49,8 @@ cdef enum Route:
     VIA_EXACT_RESIDUAL = 8192
     # An integer determinant that was in doubt was found modulo primes.
     VIA_MODULAR = 16384
+    # Refinement with no rounding in it.
+    VIA_SURE_PATH = 32768
 
 # Offsets into x are in elements, and the others in bytes.
 ctypedef struct Offsets:

@@ -12,19 +12,25 @@ cdef enum:
     ROUNDING_LEVEL = 64
     # A number that is lifted by so many bits is normal, with all the digits that it had.
     LIFT_BITS = 64
+    # Scales that magnify errors by no more than this are not to blame for a wrong digit.
+    HARMLESS_GAIN = 10000
 
 cdef enum Goal:
     DETERMINANT
     # One factorization and one solve.
     UNREFINED
-    # Columns about as accurate as those from LU; and the step that mends an inverse that has not.
+    # Columns about as accurate as those from LU. And the corrections that mend an inverse that has
+    # not: of a matrix with no zeros; and of one whose zeros rounding errors can fill.
     INVERSE
-    EXACT_STEP
+    MENDED_INVERSE
+    NOISELESS_INVERSE
     # A componentwise backward error of 4 eps.
     BACKWARD
-    # The last bit of every entry; failing that, BACKWARD.
+    # The last bit, as far as residuals of 32 digits can tell it; failing that, BACKWARD.
     LAST_BIT
-    # The last bit of every entry; failing that, of the largest.
+    # The exact solution rounded once; failing that, near `tol`, LAST_BIT.
+    EXACT
+    # The same or an error. Fits and Dask take it as the last bit, or else that of the largest entry.
     EXTRA
 
 # `eps` is that of the result.
@@ -60,15 +66,8 @@ ctypedef struct Targets:
     Goal goal
     # That of the result.
     double eps
-    # A solution has converged once its last change is under `change`, and either its backward
-    # error is under `error` or that change cannot have spoilt an entry. For the last bit, it has
-    # then been `rounded`; for other goals, no entry has changed by over that share of itself.
-    double error, change, entrywise_change
-    int max_corrections
-    # Whether the corrections are shared by so many solutions that tiny entries may be given up.
-    bint rationed
-    # Whether to drop entries that may be noise.
-    bint drops_noise
+    # The backward error to reach, and the most that the last correction may have changed.
+    double error, change
     # Whether the factors are in single precision; and whether they may have no correct digit.
     bint single, diverging
     # Whether the kernels flush subnormal numbers to zero.
@@ -93,6 +92,11 @@ cdef inline Goal solve_goal(Py_ssize_t n, Py_ssize_t columns) noexcept nogil:
     return LAST_BIT if columns <= SMALL else default_goal(n, inverse=False)
 
 
+cdef inline Goal lone_goal(Py_ssize_t n, Py_ssize_t columns) noexcept nogil:
+    """The same, if it is in no stack."""
+    return EXACT if columns == 1 else solve_goal(n, columns)
+
+
 cdef inline Progress new_progress(State state) noexcept nogil:
     return Progress(
         state=state, corrections=0, error=INFINITY, far=False, partial=False,
@@ -103,6 +107,20 @@ cdef inline Progress new_progress(State state) noexcept nogil:
 cdef inline double rounding_of(Py_ssize_t n, bint single) noexcept nogil:
     """Over rcond, this bounds the error of a solve, relative to its largest entry."""
     return 4 * n * (FLT_EPSILON if single else DBL_EPSILON)
+
+
+cdef inline double sure_rounding_of(Py_ssize_t n, bint single) noexcept nogil:
+    """With a margin that is wide at any n. A bound that fails would send a tie either way."""
+    return rounding_of(n + 32, single)
+
+
+cdef inline double rounding_for(Targets* targets, Py_ssize_t n, bint single) noexcept nogil:
+    return sure_rounding_of(n, single) if targets.goal == EXACT else rounding_of(n, single)
+
+
+cdef inline double harmless_change(Py_ssize_t n, bint single) noexcept nogil:
+    """If a correction is this share of each entry, its own rounding is far under theirs."""
+    return DBL_EPSILON / (8 * rounding_of(n, single))
 
 
 cdef inline double lift_factor(bint flushed) noexcept nogil:

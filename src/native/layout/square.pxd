@@ -95,6 +95,8 @@ ctypedef struct StackSlice:
     LaneDeterminant* determinants
     # A lane fails under this rcond; and a bound that reaches the one wanted need be no closer.
     double rcond_floor, rcond_wanted
+    # Times rcond, this is how far the scales may magnify errors.
+    double harmless_gain
     Targets targets
 
 

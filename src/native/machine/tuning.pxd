@@ -38,6 +38,9 @@ cdef enum:
     STRIP_VECTORS = 4
     STRIP_DEPTH = 64
     STRIP_RHS = 128
+    # The sure path has so many right-hand sides in hand, and so many share a pass over the matrix.
+    SURE_RHS = 128
+    LONG_RHS = 32
 
     # A new order within a block repays the moving if its reflectors are this much shorter, and
     # the search if they are twice as long to begin with.

@@ -1,34 +1,59 @@
 # An *attempt* refines right-hand sides on one factorization, a chunk at a time, as far as it can.
 
+from libc.math cimport INFINITY
 from libc.stdint cimport uint64_t
 
 from householder._simd cimport dense
-from layout.matrix cimport real_row
+from layout.matrix cimport Row, row_of
 from layout.problem cimport (
     VIA_EXACT_RESIDUAL, VIA_RESIDUAL, Offsets, Problem, fail_rhs, failure_of, is_overtaken, locate,
     report_at,
 )
-from layout.request cimport BACKWARD, Targets
+from layout.request cimport (
+    BACKWARD, CONVERGED, EXTRA, LAST_BIT, NO_PROGRESS, SMALL, UNREFINED, Targets, sure_rounding_of,
+)
 from layout.square cimport CallerArrays, Residual, RhsPlace
 from machine.team cimport flush_if, interrupted, set_mode
 from machine.tuning cimport BLOCKED_RHS
 from square.factors cimport System
-from square.policy cimport lift_for, needs_exact_residual
+from square.policy cimport (
+    LEADING_DIGITS, is_trusted, lift_for, may_diverge, needs_exact_residual, residual_doubt,
+    with_factors,
+)
 from square.refinement cimport (
-    Answer, Refinement, Rhs, begin_refinement, has_stalled, is_noisy, take_residuals, take_solves,
+    ACCEPTABLE, POOR, SUSPECT, Answer, Refinement, Rhs, begin_refinement, has_stalled, is_noisy,
+    take_residuals, take_solves,
 )
 from square.workspace cimport Workspace
+
+# The error of a stored solution, as a share of its largest entry: by one correction; and the most
+# by which that can be off.
+ctypedef struct ErrorEstimate:
+    double found, doubt
+
+
+cdef inline CallerArrays arrays_of(Problem* p) noexcept nogil:
+    return CallerArrays(
+        n=p.a.rows, k=p.k, b=p.b, b_kind=p.b_kind, b_stride=p.b_stride, x=p.x, kind=p.kind,
+        conjugated=p.conjugated)
+
+
+cdef inline bint is_guarded(Problem* p, System* system) noexcept nogil:
+    """Whether the sure path takes what stalls. Under `tol`, only "extra" asks for that."""
+    return p.request.goal == EXTRA or (
+        p.request.goal != UNREFINED and not may_diverge(system.condition.rcond))
 
 
 cdef inline Refinement refinement_for(
     Workspace* w, Problem* p, System* system, Targets targets,
 ) noexcept nogil:
-    cdef CallerArrays arrays = CallerArrays(
-        n=p.a.rows, k=p.k, b=p.b, b_kind=p.b_kind, b_stride=p.b_stride, x=p.x, kind=p.kind,
-        conjugated=p.conjugated)
+    cdef double least, most
+    dense.span_of(system.unknowns, p.a.rows, &least, &most)
     return Refinement(
-        w.chunk, arrays, system.equations, system.unknowns, system.condition, targets,
-        ordering=system.factors.lq.ordering, team=&w.team, many=p.rhs.size >= BLOCKED_RHS, lift=0,
+        w.chunk, arrays_of(p), system.equations, system.unknowns, largest_scale=most,
+        spread=most / least, condition=system.condition, targets=targets,
+        ordering=system.factors.lq.ordering, team=&w.team, many=p.rhs.size >= BLOCKED_RHS,
+        rationed=targets.goal < LAST_BIT and p.k > SMALL, guarded=is_guarded(p, system), lift=0,
         going=0, started=False)
 
 
@@ -87,6 +112,39 @@ cdef inline void _refine(Workspace* w, Refinement* job, System* system) noexcept
         corrections += 1
 
 
+cdef inline ErrorEstimate error_of(Refinement* job, Py_ssize_t i) noexcept nogil:
+    """Once y is a stored solution, and r its correction from a residual of 32 digits."""
+    cdef Row y = row_of(&job.chunk.y, i), d = row_of(&job.chunk.r, i)
+    cdef double size = dense.largest_unknown(y, job.unknowns), rcond = job.condition.rcond
+    cdef double doubt = sure_rounding_of(d.length, job.condition.single) / rcond * dense.largest_of(d)
+    doubt += residual_doubt(d.length, rcond, job.largest_scale) * dense.largest_of(y)
+    if not (size > 0 and is_trusted(job.condition) and dense.is_finite(d)):
+        return ErrorEstimate(found=0, doubt=INFINITY)
+    return ErrorEstimate(found=dense.largest_unknown(d, job.unknowns) / size, doubt=doubt / size)
+
+
+cdef inline void _try_suspects(Refinement* job, System* system, Py_ssize_t size) noexcept nogil:
+    """Of the chunk's answers, a suspect one counts as stalled unless it has its leading digits."""
+    cdef Rhs* rhs = job.chunk.rhs
+    cdef Py_ssize_t count = 0, i
+    cdef ErrorEstimate error
+    cdef bint sound
+    for i in range(size):
+        if rhs[i].answer.quality == SUSPECT:
+            rhs[count], rhs[i] = rhs[i], rhs[count]
+            count += 1
+    if not count:
+        return
+    begin_refinement(job, count, resumed=True)
+    find_residuals(job, system, exact=True, corrected=False)
+    solve_rows(job, system)
+    for i in range(job.going):
+        error = error_of(job, i)
+        sound = (error.found + error.doubt) * LEADING_DIGITS <= 1
+        rhs[i].answer.quality = ACCEPTABLE if sound else POOR
+        rhs[i].progress.state = CONVERGED if sound else NO_PROGRESS
+
+
 cdef inline Py_ssize_t attempt(
     Workspace* w, Problem* p, Offsets at, System* system, Targets targets, Py_ssize_t count,
     bint resumed,
@@ -95,10 +153,10 @@ cdef inline Py_ssize_t attempt(
 
     Returns how many have stalled, which are now the first. Those that fail are recorded in p.
     """
-    cdef Refinement job = refinement_for(w, p, system, targets)
+    cdef Refinement job = refinement_for(w, p, system, with_factors(targets, system.condition))
     cdef Py_ssize_t first = 0, stalled = 0, size, i
     cdef Rhs* rhs
-    job.lift = lift_for(dense.largest_of(real_row(system.unknowns, p.a.rows)))
+    job.lift = lift_for(job.largest_scale)
     while first < count:
         size = min(count - first, w.chunk.capacity)
         enlist(&job, p, at, w.answers + first, size)
@@ -106,6 +164,8 @@ cdef inline Py_ssize_t attempt(
             break
         begin_refinement(&job, size, resumed)
         _refine(w, &job, system)
+        if not w.team.call.interrupted:
+            _try_suspects(&job, system, size)
         if w.team.call.interrupted:
             break
         for i in range(size):

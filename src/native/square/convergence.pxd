@@ -15,7 +15,8 @@ from libc.math cimport fmin
 from householder._simd cimport dense
 from layout.matrix cimport Row
 from layout.request cimport (
-    CONVERGED, CORRECTING, LAST_BIT, MEASURING, NO_PROGRESS, ROUNDING_LEVEL, Progress, Targets,
+    CONVERGED, CORRECTING, EXACT, LAST_BIT, MEASURING, MENDED_INVERSE, NO_PROGRESS, ROUNDING_LEVEL,
+    Progress, Targets, Uncertainty, harmless_change,
 )
 from layout.square cimport Iterate
 from square.policy cimport (
@@ -34,8 +35,11 @@ cdef inline void take_residual(
     """Take in a residual, and leave in r what the next correction is to remove.
 
     With no data in `bounds` there is no backward error, and corrections alone tell the progress.
+    None is small enough to show that an answer is exact.
     """
     cdef double before = progress.error
+    if targets.goal == EXACT:
+        bounds.data = NULL
     if bounds.data:
         progress.error = dense.backward_error(r, bounds, NULL, targets.flushed)
         progress.far = not progress.error <= ROUNDING_LEVEL * DBL_EPSILON
@@ -62,14 +66,20 @@ cdef inline void take_correction(
     """Add d to y. The unknowns are y times `scales`."""
     cdef double before = progress.scaled_change
     cdef bint converged
-    dense.correct_row(
-        y, d, scales, uncertainty_of(targets, progress, d.length, rcond), targets, progress)
+    cdef Uncertainty doubt = uncertainty_of(targets, progress, d.length, rcond)
+    dense.correct_row(y, d, scales, doubt, targets, progress)
     progress.corrections += 1
     progress.contraction = progress.scaled_change / before
     progress.slowest = max(progress.slowest, progress.scaled_change / min(before, 1.0))
     if targets.goal >= LAST_BIT:
         converged = progress.rounded
     else:
-        converged = progress.entrywise_change <= targets.entrywise_change
-        converged &= is_close_enough(targets, progress)
+        converged = is_close_enough(targets, progress) and (
+            targets.goal == MENDED_INVERSE
+            or progress.entrywise_change <= harmless_change(d.length, targets.single))
     progress.state = CONVERGED if converged else MEASURING
+    # After a correction this small, another would hardly narrow the error.
+    if targets.goal == EXACT and not converged and (
+        progress.scaled_change * doubt.observed <= 4 * DBL_EPSILON * doubt.of_solution
+    ):
+        progress.state = NO_PROGRESS

@@ -128,8 +128,7 @@ cdef inline double equilibrate(
 cdef inline System system_of(Operand a, Factored* factors, bint adjoint) noexcept nogil:
     a.extents = factors.lq.ordering.extents[adjoint] if factors.lq.ordering else NULL
     cdef FactorCondition condition = FactorCondition(
-        factors.rcond, single=is_single(factors.lq.factors.kind), scaled_by_solution=False,
-        fills_zeros=False)
+        factors.rcond, single=is_single(factors.lq.factors.kind), fills_zeros=False)
     cdef double* equations = factors.column_scale if adjoint else factors.row_scale
     cdef double* unknowns = factors.row_scale if adjoint else factors.column_scale
     return System(
@@ -224,7 +223,6 @@ cdef inline System factor(
     own.rcond = NAN if finished and not is_structurally_singular(&own.lq) else 0
     cdef System system = system_of(a, own, adjoint=False)
     system.matched = matched
-    system.condition.scaled_by_solution = scales == BY_SOLUTION
     return system
 
 
@@ -287,14 +285,19 @@ cdef inline System judge(
             scales = AS_SET
         else:
             overwritten = True
-    cdef bint refused = best.failure.reason != NO_FAILURE
-    # A refusal names a row, which only factors in the caller's order can tell.
-    cdef bint reordered = refused and store.own.lq.ordering != NULL and store.ordering.moved
-    if reordered:
+    cdef Failure verdict = best.failure
+    # A refusal names a row, which only factors in the caller's order can tell. They may be worse.
+    if verdict.reason and store.own.lq.ordering and store.ordering.moved:
         keep_order(store.ordering, a.rows)
         dense.find_ordering(store.ordering, a, KEEP_ORDER, &store.search_memory, store.team)
-    if reordered or (overwritten and (anyway or not refused)):
         best = _with_verdict(store, a, scales, request, single)
+        verdict = best.failure
+        overwritten = anyway and verdict.reason == ILL_CONDITIONED
+        if overwritten:
+            a = order_zeros(store, a)
+    if overwritten and (anyway or not verdict.reason):
+        best = _with_verdict(store, a, scales, request, single)
+        best.failure = verdict if _has_factors(&best) else best.failure
     if store.team.call.interrupted:
         return no_system(failure_of(INTERRUPTED, 0))
     best.matched = True

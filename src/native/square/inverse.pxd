@@ -23,8 +23,8 @@ from square.factors cimport (
     AS_SET, FactorStore, System, factor, is_triangular, lift_diagonal, take_scales,
 )
 from square.policy cimport (
-    MAX_GROWTH, exact_step_targets, is_sparse, is_unstable_inverse, may_diverge, may_have_grown,
-    may_hide_noise, targets_for, with_factors,
+    MAX_GROWTH, is_sparse, is_unstable_inverse, may_diverge, may_have_grown, may_hide_noise,
+    mending_targets, solve_targets, targets_for,
 )
 from square.solve cimport fail_matrix, first_system, solve_with
 from square.workspace cimport Workspace, list_answers
@@ -208,8 +208,7 @@ cdef inline Failure _invert(
     system.condition.fills_zeros = (
         request.goal == INVERSE and not is_triangular(&system.factors.lq)
         and dense.has_zero(&system.a, w.store.vector))
-    cdef Targets targets = with_factors(targets_for(&request), system.condition)
-    targets.rationed = request.goal == INVERSE or request.goal == BACKWARD
+    cdef Targets targets = solve_targets(p) if request.goal == EXTRA else targets_for(&request)
     # The inverse of one that decays to zeros must be free of noise, and reordering would make more.
     cdef bint keeps_order = system.condition.fills_zeros and _decays(&system.a)
     if symmetries and not keeps_order and _has_grown(&w.store, &system):
@@ -221,11 +220,11 @@ cdef inline Failure _invert(
     elif _passes_unrefined(w, p, at, &system, targets, symmetries):
         return system.failure
     else:
-        targets = exact_step_targets(&request, system.condition, symmetries)
+        targets = mending_targets(&request, system.condition.fills_zeros, symmetries)
         count = list_answers(w, 0, p.rhs.size, NULL)
         system = solve_with(w, p, at, system, targets, count, resumed=True)
     if not (system.failure.reason or _is_abandoned(w, p, at)):
-        _impose(p, at, symmetries, targets.rationed and system.condition.fills_zeros)
+        _impose(p, at, symmetries, system.condition.fills_zeros)
     return system.failure
 
 

@@ -1,13 +1,15 @@
 # The numerical rules for square systems. Each is a pure function. docs/method.md has the outline.
 
-from libc.float cimport DBL_EPSILON, FLT_EPSILON
+from libc.float cimport DBL_EPSILON, DBL_MIN, FLT_EPSILON
+from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, sqrt
 
 from layout.matrix cimport BADLY_SCALED, Ordering
 from layout.problem cimport Problem
 from layout.request cimport (
-    BACKWARD, DETERMINANT, EXACT_STEP, EXTRA, INVERSE, LAST_BIT, LIFT_BITS, ROUNDING_LEVEL, SMALL,
-    Progress, Request, Targets, Uncertainty, rounding_of,
+    BACKWARD, DETERMINANT, EXACT, EXTRA, INVERSE, LAST_BIT, LIFT_BITS, MENDED_INVERSE,
+    NOISELESS_INVERSE, ROUNDING_LEVEL, UNREFINED, Progress, Request, Targets, Uncertainty,
+    rounding_for, rounding_of, sure_rounding_of,
 )
 from layout.square cimport WHOLE_BITS
 from machine.scalar cimport exponent_of
@@ -25,14 +27,16 @@ cdef enum:
     RATION = 4
     # Up to this size, a determinant may be computed in double-double precision.
     DOUBLE_DOUBLE_SIZE = 64
+    # Under this rcond, in eps, only "extra" insists on the exact answer.
+    NEAR_TOL = 64
+    # A column has its leading digits if it is off by under one part in this many.
+    LEADING_DIGITS = 1000
 
 # What is known of the factorization in use.
 ctypedef struct FactorCondition:
     double rcond
     # Whether it is in single precision, so that one in double precision could follow.
     bint single
-    # Whether it was scaled to suit one solution, and not for the matrix's own sake.
-    bint scaled_by_solution
     # Whether the matrix has zeros that rounding errors can fill. Known only for an inverse.
     bint fills_zeros
 
@@ -47,14 +51,6 @@ cdef inline double rcond_floor(Request* request, bint single) noexcept nogil:
 cdef inline bint passes(Request* request, double rcond, bint singular) noexcept nogil:
     """The verdict. `singular` is for a zero on the diagonal of L, which no `tol` excuses."""
     return rcond >= request.tol and not singular
-
-
-cdef inline bint is_far_better(Request* request, double rcond, double before) noexcept nogil:
-    """Whether a scaling by a solution, which Dask has in place of a matching, overrules the first.
-
-    It follows the null vector of a singular matrix, but luck cannot lift rcond so far.
-    """
-    return rcond >= max(BADLY_SCALED * before, 8 * DEFAULT_TOL * request.eps)
 
 
 cdef inline bint has_vanished(double column_size) noexcept nogil:
@@ -83,11 +79,6 @@ cdef inline int lift_for(double largest_scale) noexcept nogil:
     return LIFT_BITS + max(exponent_of(largest_scale), 0)
 
 
-cdef inline bint may_flush(Targets* targets, bint lifted) noexcept nogil:
-    """Factors that may have no correct digit can leave no room to lift, but have little to lose."""
-    return lifted or targets.diverging
-
-
 cdef inline double largest_rhs(Py_ssize_t n, double rcond) noexcept nogil:
     """Up to this size, a scaled right-hand side cannot overflow on its way to a solution."""
     return max(1e305 / n * rcond * rcond, 2.0)
@@ -99,10 +90,8 @@ cdef inline double least_error(Py_ssize_t n) noexcept nogil:
 
 
 cdef inline Targets with_factors(Targets t, FactorCondition factors) noexcept nogil:
-    t.diverging = may_diverge(factors.rcond) and t.goal != EXTRA
-    if factors.single and not t.single:
-        t.single = True
-        t.entrywise_change *= DBL_EPSILON / FLT_EPSILON
+    t.diverging = may_diverge(factors.rcond)
+    t.single = factors.single
     # A single-precision result must match one that was computed in double precision.
     if factors.single and t.eps > DBL_EPSILON and t.goal == BACKWARD:
         t.error = t.eps / 4
@@ -111,55 +100,36 @@ cdef inline Targets with_factors(Targets t, FactorCondition factors) noexcept no
 
 
 cdef inline Targets targets_for(Request* request) noexcept nogil:
-    """For sound factors in double precision. `with_factors` adapts them to others."""
+    """For sound factors in double precision, and no sure path to follow."""
     cdef double eps = request.eps
-    # Half of the 4 eps promised is left for the rounding of the residual. A correction leaves each
-    # equation a residual of its own rounding, which under this change is far below the equation's.
+    # Half of the 4 eps promised is left for the rounding of the residual.
     cdef Targets t = Targets(
-        request.goal, eps, error=2 * DBL_EPSILON, change=INFINITY,
-        entrywise_change=DBL_EPSILON / (8 * rounding_of(request.n, single=False)),
-        max_corrections=MAX_CORRECTIONS, rationed=False, drops_noise=True, single=False,
+        min(request.goal, LAST_BIT), eps, error=2 * DBL_EPSILON, change=INFINITY, single=False,
         diverging=False, flushed=False)
-    if request.goal >= LAST_BIT:
+    if t.goal == LAST_BIT:
         # A backward error e leaves each entry within 2 e |A^-1| |A| |x| of the exact one.
         # In single precision that must be far under eps^2, for a tie to be told at any condition.
         t.error = max(least_error(request.n), eps * eps * eps)
         t.change = eps / 2
-    elif request.goal == INVERSE:
+    elif t.goal == INVERSE:
         # The probe sees to the large entries of an inverse. Tiny ones need only not be noise.
         t.error = 1e-9
-        t.max_corrections = 0
     return t
 
 
 cdef inline Targets solve_targets(Problem* p) noexcept nogil:
     cdef Targets t = targets_for(&p.request)
-    t.rationed = p.request.goal == BACKWARD and p.k > SMALL
+    t.goal = min(p.request.goal, EXACT)
     return t
 
 
-cdef inline Targets exact_step_targets(
-    Request* request, FactorCondition factors, bint averaged,
-) noexcept nogil:
+cdef inline Targets mending_targets(Request* request, bint fills_zeros, bint averaged) noexcept nogil:
     """One correction; and more while an entry may be noise, or averaging may spoil the residual."""
-    cdef Targets t = with_factors(targets_for(request), factors)
-    t.goal = EXACT_STEP
+    cdef Targets t = targets_for(request)
+    t.goal = NOISELESS_INVERSE if fills_zeros else MENDED_INVERSE
     t.error = 16 * DBL_EPSILON
-    t.max_corrections = MAX_CORRECTIONS
-    t.rationed = True
     # Averaging multiplies the residual by the error that is left, in eps.
     t.change = 16 * request.eps if averaged else 1
-    t.drops_noise = factors.fills_zeros
-    if not factors.fills_zeros:
-        t.error = t.entrywise_change = INFINITY
-    return t
-
-
-cdef inline Targets measuring_targets(Request* request) noexcept nogil:
-    """For corrections that only measure an error, and must be taken as they are."""
-    cdef Request plain = Request(goal=BACKWARD, n=request.n, eps=request.eps, tol=request.tol)
-    cdef Targets t = targets_for(&plain)
-    t.drops_noise = False
     return t
 
 
@@ -179,9 +149,9 @@ cdef inline double _error_left(Progress* y) noexcept nogil:
 
 
 cdef inline bint is_close_enough(Targets* targets, Progress* y) noexcept nogil:
-    """By the last correction. An exact step leaves that times the rate at which they shrink."""
-    cdef double rate = min(y.slowest, 1.0) if targets.goal == EXACT_STEP and y.corrections else 1
-    return y.change * rate <= targets.change
+    """By the last correction. That of an inverse leaves itself times the rate of shrinking."""
+    cdef bint mending = INVERSE < targets.goal < BACKWARD and y.corrections > 0
+    return y.change * (min(y.slowest, 1.0) if mending else 1) <= targets.change
 
 
 cdef inline bint has_converged(Targets* targets, Progress* y) noexcept nogil:
@@ -193,10 +163,8 @@ cdef inline bint has_converged(Targets* targets, Progress* y) noexcept nogil:
 
 cdef inline bint may_go_on(Targets* targets, Progress* y) noexcept nogil:
     """Factors that may have no correct digit must gain one in each round."""
-    cdef int most = targets.max_corrections
-    if targets.single:
-        most = min(most, <int>MAX_SINGLE_CORRECTIONS)
-    if targets.diverging and y.slowest > 1.0 / 16:
+    cdef int most = MAX_SINGLE_CORRECTIONS if targets.single else MAX_CORRECTIONS
+    if targets.goal == INVERSE or (targets.diverging and y.slowest > 1.0 / 16):
         return False
     return y.corrections < most and y.error == y.error
 
@@ -208,7 +176,7 @@ cdef inline bint is_contracting(Targets* targets, Progress* y) noexcept nogil:
 
 cdef inline double _steady(Targets* targets, Progress* y, double wobble) noexcept nogil:
     """An entry that is real moves by far less than this `wobble` of itself."""
-    if not targets.drops_noise:
+    if targets.goal == EXACT or targets.goal == MENDED_INVERSE:
         return INFINITY
     # Noise that is too small for the residual to see does not move. For the last bit, all that may
     # be noise must therefore come back once.
@@ -222,13 +190,43 @@ cdef inline Uncertainty uncertainty_of(
     Targets* targets, Progress* y, Py_ssize_t n, double rcond,
 ) noexcept nogil:
     """Of the next correction."""
-    cdef double share = rounding_of(n, targets.single) / rcond, observed = share
+    cdef double share = rounding_for(targets, n, targets.single) / rcond, observed = share
     # For single precision that bound is too loose to round by, and the rounds so far tell more.
     if targets.single and y.corrections >= 2:
-        observed = min(share, 16 * y.slowest)
+        observed = min(share, max(16 * y.slowest, FLT_EPSILON / rcond))
     return Uncertainty(
-        of_correction=share, of_solution=rounding_of(n, single=False) / rcond, observed=observed,
-        steady=_steady(targets, y, sqrt(min(observed, 1.0 / 16))))
+        of_correction=share, of_solution=rounding_for(targets, n, single=False) / rcond,
+        observed=observed, steady=_steady(targets, y, sqrt(min(observed, 1.0 / 16))))
+
+
+cdef inline bint is_trusted(FactorCondition factors) noexcept nogil:
+    """Whether rcond is that of the matrix, and not of the rounding errors in its factors."""
+    return factors.rcond >= DEFAULT_TOL * (FLT_EPSILON if factors.single else DBL_EPSILON)
+
+
+cdef inline double residual_doubt(Py_ssize_t n, double rcond, double largest_scale) noexcept nogil:
+    """The error in y, as a share of its largest entry, that a residual of 32 digits may not show.
+
+    An entry of the matrix can underflow before the scale of its unknown magnifies it.
+    """
+    if DBL_MIN * largest_scale > DBL_EPSILON:
+        return INFINITY
+    return sure_rounding_of(n, single=False) / rcond * DBL_EPSILON
+
+
+cdef inline double harmless_gain(Targets* targets, Py_ssize_t n) noexcept nogil:
+    """Times rcond: how far the scales may magnify the error of a solution that has converged."""
+    cdef double error = targets.error if targets.goal >= BACKWARD else DBL_EPSILON
+    if targets.goal == EXACT or targets.goal == UNREFINED:
+        return INFINITY
+    return 1 / (4.0 * n * error * LEADING_DIGITS)
+
+
+cdef inline int most_sure_rounds(
+    FactorCondition factors, Py_ssize_t n, Py_ssize_t count,
+) noexcept nogil:
+    """With factors in single precision: as many as take the time of making them in double."""
+    return (8 + n // 24) // count if factors.single else INT_MAX
 
 
 cdef inline bint has_buried_unknowns(Progress* y) noexcept nogil:
@@ -254,34 +252,9 @@ cdef inline bint is_settled(Request* request, Progress* y) noexcept nogil:
     return y.change <= (0.5 if request.goal == EXTRA else 4) * request.eps
 
 
-cdef inline bint is_acceptable(
-    Targets* targets, FactorCondition factors, Progress* y, bint badly_scaled, double given_error,
-) noexcept nogil:
-    """Whether an answer that has not converged may still be returned.
-
-    `given_error` is the backward error of the equations whose right-hand side is not zero. Badly
-    scaled unknowns have no common unit, so a small correction alone is not enough.
-    """
-    cdef Request request = Request(targets.goal, n=0, eps=targets.eps, tol=0)
-    if targets.goal != EXTRA and y.error <= 2 * targets.eps:
-        return True
-    if badly_scaled and not given_error <= ROUNDING_LEVEL * targets.eps:
-        return False
-    # Among unknowns of one scale, a step leaves an inverse no worse than it came from the factors.
-    if targets.goal == EXACT_STEP and not badly_scaled:
-        return True
-    return is_settled(&request, y) and not (
-        factors.scaled_by_solution and may_diverge(factors.rcond))
-
-
 cdef inline bint accepts_any_answer(Request* request, double rcond) noexcept nogil:
     """A caller who has lowered the tolerance this far has asked for an approximate answer."""
     return request.goal != EXTRA and (request.tol == 0 or rcond < DEFAULT_TOL * request.eps)
-
-
-cdef inline bint is_final(Request* request, double rcond) noexcept nogil:
-    """Whether to return answers that have stalled in double-double, with no other scaling tried."""
-    return may_diverge(rcond) and accepts_any_answer(request, rcond)
 
 
 cdef inline double batched_rcond_wanted(Request* request) noexcept nogil:
@@ -354,6 +327,31 @@ cdef inline bint is_accurate_determinant(
     """Whether few digits are lost, and no whole number is in doubt that the result could hold."""
     return rcond >= 1e-6 and (
         quotient >= 4 / eps or can_be_rounded(quotient, determinant_error(n, rcond)))
+
+
+# These are for Dask, which has neither a matching nor the sure path.
+
+cdef inline bint is_far_better(Request* request, double rcond, double before) noexcept nogil:
+    """Whether a scaling by a solution overrules the first.
+
+    It follows the null vector of a singular matrix, but luck cannot lift rcond so far.
+    """
+    return rcond >= max(BADLY_SCALED * before, 8 * DEFAULT_TOL * request.eps)
+
+
+cdef inline bint is_acceptable(
+    Request* request, Progress* y, bint badly_scaled, double given_error, bint untrusted,
+) noexcept nogil:
+    """Whether an answer that has stalled may still be returned.
+
+    `given_error` is the backward error of the equations whose right-hand side is not zero. Badly
+    scaled unknowns have no common unit, so a small correction alone is not enough.
+    """
+    if request.goal != EXTRA and y.error <= 2 * request.eps:
+        return True
+    if badly_scaled and not given_error <= ROUNDING_LEVEL * request.eps:
+        return False
+    return is_settled(request, y) and not untrusted
 
 
 # In these, a stream with this rcond has met an equation that depends on those before it.

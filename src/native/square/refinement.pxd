@@ -5,32 +5,32 @@
 # The solves and the residuals are the caller's, so nothing here knows the matrix or its factors.
 # A right-hand side that does not converge has *stalled*, and the result holds its best answer.
 
-from libc.math cimport INFINITY
+from libc.float cimport DBL_MIN, FLT_MIN
+from libc.math cimport INFINITY, fabs
 
 from householder._simd cimport dense
-from layout.matrix cimport (
-    BADLY_SCALED, Matrix, Ordering, Row, clear_row, copy_row, is_badly_scaled, row_of, take_rows,
-)
+from layout.matrix cimport Matrix, Ordering, Row, clear_row, copy_row, row_of, take_rows
 from layout.problem cimport NOT_FINITE, NO_FAILURE, OVERFLOW, Reason
 from layout.request cimport (
-    CONVERGED, CORRECTING, INVERSE, MEASURING, NO_PROGRESS, UNREFINED, Progress, Targets,
-    new_progress,
+    CONVERGED, CORRECTING, EXACT, HARMLESS_GAIN, INVERSE, MEASURING, NO_PROGRESS, UNREFINED,
+    Progress, Targets, new_progress,
 )
 from layout.square cimport CallerArrays, Iterate, RhsPlace
 from machine.arena cimport Arena, take, take_reals
-from machine.scalar cimport Kind, pieces
+from machine.scalar cimport Kind, is_single, pieces
 from machine.team cimport Team, run_tasks
 from square.convergence cimport is_going, take_correction, take_residual
 from square.policy cimport (
-    FactorCondition, is_acceptable, is_close_enough, largest_rhs, may_diverge, may_flush,
-    may_hide_noise, negligible_share,
+    FactorCondition, harmless_gain, is_close_enough, is_trusted, largest_rhs, may_diverge,
+    may_hide_noise, negligible_share, residual_doubt,
 )
 
 cdef enum:
     RHS_PER_TASK = 16
 
+# A SUSPECT answer has converged, but the scales may have magnified its errors past its leading digits.
 cdef enum Quality:
-    UNSOLVED, POOR, ACCEPTABLE
+    UNSOLVED, POOR, SUSPECT, ACCEPTABLE
 
 # What the result holds for the right-hand side of this index; and the corrections that went into
 # it, and its backward error.
@@ -60,6 +60,8 @@ ctypedef struct Refinement:
     # The scales of the equations and of the unknowns.
     double* equations
     double* unknowns
+    # Of the unknowns' scales: the largest, and that over the smallest.
+    double largest_scale, spread
     FactorCondition condition
     Targets targets
     # NULL, or the order that tells which zeros of a solution are exact.
@@ -67,6 +69,9 @@ ctypedef struct Refinement:
     Team* team
     # Whether the call has so many that they are taken in blocks, however few are still going.
     bint many
+    # Whether so many share each correction that tiny entries may be given up; and whether the sure
+    # path can take what stalls.
+    bint rationed, guarded
     # The bits by which right-hand sides are to be lifted.
     int lift
     # The right-hand sides still going, which are the first ones; and whether y holds them yet.
@@ -112,35 +117,51 @@ cdef inline void _fail(Rhs* rhs, Reason reason) noexcept nogil:
     rhs.progress.state = NO_PROGRESS
 
 
+cdef inline bint _is_suspect(Refinement* job, Row y) noexcept nogil:
+    """Errors are a share of the largest entry of y, and any unknown may have the largest scale."""
+    cdef double gain = max(
+        harmless_gain(&job.targets, y.length) * job.condition.rcond, <double>HARMLESS_GAIN)
+    return job.guarded and job.spread > gain and (
+        dense.largest_of(y) > gain * dense.largest_unknown(y, job.unknowns))
+
+
+cdef inline bint _is_normal(Row x, Kind kind) noexcept nogil:
+    """Whether no entry is near enough to zero to be rounded a second time, as a subnormal number."""
+    cdef Py_ssize_t j
+    for j in range(x.length * x.parts):
+        if fabs((<double*>x.data)[j]) <= (FLT_MIN if is_single(kind) else DBL_MIN):
+            return False
+    return True
+
+
 cdef inline void _store(Refinement* job, Py_ssize_t i, Quality quality) noexcept nogil:
     cdef Rhs* rhs = job.chunk.rhs + i
-    cdef Row y = row_of(&job.chunk.y, i)
-    cdef Row scratch = row_of(&job.chunk.bounds, i)
-    rhs.answer.quality = quality
-    rhs.answer.corrections = rhs.progress.corrections
-    rhs.answer.error = rhs.progress.error
-    if dense.store_solution(&job.arrays, &rhs.place, job.unknowns, y, scratch):
+    cdef Row y = row_of(&job.chunk.y, i), x = row_of(&job.chunk.bounds, i)
+    cdef bint converged = rhs.progress.state == CONVERGED
+    cdef bint finite = dense.store_solution(&job.arrays, &rhs.place, job.unknowns, y, x)
+    if converged and _is_suspect(job, y):
+        quality = SUSPECT
+    rhs.answer = Answer(rhs.answer.index, quality, rhs.progress.corrections, rhs.progress.error)
+    if converged and job.targets.goal == EXACT and not _is_normal(x, job.arrays.kind):
+        rhs.answer.quality = POOR
+        rhs.progress.state = NO_PROGRESS
+    if finite:
         return
-    if job.targets.goal == INVERSE and quality == POOR:
-        # It may be noise that overflows. The corrections that follow can start from zero.
-        clear_row(y)
-        dense.store_solution(&job.arrays, &rhs.place, job.unknowns, y, scratch)
-    else:
+    if not job.guarded or (converged and quality == ACCEPTABLE):
         _fail(rhs, OVERFLOW)
+        return
+    # It may be noise that overflows. What follows can start from zero.
+    clear_row(y)
+    dense.store_solution(&job.arrays, &rhs.place, job.unknowns, y, x)
+    rhs.answer.quality = POOR
+    rhs.progress.state = NO_PROGRESS
 
 
-cdef inline void _store_if_best(Refinement* job, Py_ssize_t i) noexcept nogil:
-    """For a solution that has not converged, with its residual in r."""
-    cdef Chunk* chunk = &job.chunk
-    cdef Answer* kept = &chunk.rhs[i].answer
-    cdef Progress* y = &chunk.rhs[i].progress
-    cdef Quality quality = POOR
-    cdef bint badly_scaled = is_badly_scaled(job.unknowns, job.arrays.n, BADLY_SCALED)
-    cdef double given_error = dense.backward_error(
-        row_of(&chunk.r, i), row_of(&chunk.bounds, i), row_of(&chunk.b, i).data,
-        job.targets.flushed)
-    if is_acceptable(&job.targets, job.condition, y, badly_scaled, given_error):
-        quality = ACCEPTABLE
+cdef inline void store_if_best(Refinement* job, Py_ssize_t i, bint acceptable) noexcept nogil:
+    """For a solution that has not converged."""
+    cdef Answer* kept = &job.chunk.rhs[i].answer
+    cdef Progress* y = &job.chunk.rhs[i].progress
+    cdef Quality quality = ACCEPTABLE if acceptable else POOR
     # The first solution has a small residual in norm, which one that diverges may have lost.
     cdef bint closer = y.error <= kept.error and not (y.far and may_diverge(job.condition.rcond))
     if quality > kept.quality or (quality == kept.quality and closer):
@@ -174,12 +195,22 @@ cdef inline bint _needs_measuring(Refinement* job, Py_ssize_t i) noexcept nogil:
     return job.targets.goal != UNREFINED
 
 
+cdef inline bint _may_be_rounded(Refinement* job, Row y) noexcept nogil:
+    """Whether a residual of 32 digits can show the last bit of its smallest entry."""
+    return is_trusted(job.condition) and dense.dynamic_range(y, NULL) * residual_doubt(
+        y.length, job.condition.rcond, job.largest_scale) < job.targets.eps
+
+
 cdef inline void _take_solution(Refinement* job, Py_ssize_t i) noexcept nogil:
+    cdef Progress* y = &job.chunk.rhs[i].progress
     copy_row(row_of(&job.chunk.y, i), row_of(&job.chunk.r, i))
-    if _needs_measuring(job, i):
-        job.chunk.rhs[i].progress.state = MEASURING
+    if job.targets.goal == EXACT and not _may_be_rounded(job, row_of(&job.chunk.y, i)):
+        y.state = NO_PROGRESS
+        _store(job, i, POOR)
+    elif _needs_measuring(job, i):
+        y.state = MEASURING
     else:
-        job.chunk.rhs[i].progress.state = CONVERGED
+        y.state = CONVERGED
         _store(job, i, ACCEPTABLE)
 
 
@@ -188,15 +219,15 @@ cdef inline void _take_correction(Refinement* job, Py_ssize_t i) noexcept nogil:
     take_correction(
         y, &job.targets, iterate_of(&job.chunk, i), row_of(&job.chunk.r, i), job.unknowns,
         job.condition.rcond)
-    if y.state == CONVERGED:
-        _store(job, i, ACCEPTABLE)
+    if y.state != MEASURING:
+        _store(job, i, ACCEPTABLE if y.state == CONVERGED else POOR)
 
 
 cdef inline bint _gives_up_the_rest(Refinement* job, Py_ssize_t i) noexcept nogil:
     """If the equations that do not hold concern only negligible entries, set those to zero."""
     cdef Chunk* chunk = &job.chunk
     cdef Progress* y = &chunk.rhs[i].progress
-    if not (job.targets.rationed and is_close_enough(&job.targets, y) and y.error < INFINITY):
+    if not (job.rationed and is_close_enough(&job.targets, y) and y.error < INFINITY):
         return False
     cdef double unmet = dense.largest_unmet(
         row_of(&chunk.r, i), row_of(&chunk.bounds, i), job.targets.error)
@@ -204,15 +235,22 @@ cdef inline bint _gives_up_the_rest(Refinement* job, Py_ssize_t i) noexcept nogi
         row_of(&chunk.y, i), job.unknowns, unmet / job.condition.rcond, negligible_share(y))
 
 
-cdef inline void _take_residual(Refinement* job, Py_ssize_t i) noexcept nogil:
+cdef inline bint converges(Refinement* job, Py_ssize_t i) noexcept nogil:
+    """Take in its residual; and if that is good enough, store it."""
     cdef Chunk* chunk = &job.chunk
     cdef Progress* y = &chunk.rhs[i].progress
     take_residual(y, &job.targets, row_of(&chunk.r, i), row_of(&chunk.bounds, i))
-    if y.state == CONVERGED or _gives_up_the_rest(job, i):
-        y.state = CONVERGED
-        _store(job, i, ACCEPTABLE)
-    elif y.state == NO_PROGRESS or may_diverge(job.condition.rcond):
-        _store_if_best(job, i)
+    if y.state != CONVERGED and not _gives_up_the_rest(job, i):
+        return False
+    y.state = CONVERGED
+    _store(job, i, ACCEPTABLE)
+    return True
+
+
+cdef inline void _take_residual(Refinement* job, Py_ssize_t i) noexcept nogil:
+    cdef Progress* y = &job.chunk.rhs[i].progress
+    if not converges(job, i) and (y.state == NO_PROGRESS or may_diverge(job.condition.rcond)):
+        store_if_best(job, i, acceptable=y.error <= 2 * job.targets.eps)
 
 
 cdef inline void _each_task(void* data, Py_ssize_t index, int _thread) noexcept nogil:
@@ -232,7 +270,7 @@ cdef inline void _move(Chunk* chunk, Py_ssize_t source, Py_ssize_t target) noexc
         copy_row(row_of(matrices[m], target), row_of(matrices[m], source))
 
 
-cdef inline void _for_each(Refinement* job, RhsStep step) noexcept nogil:
+cdef inline void for_each(Refinement* job, RhsStep step) noexcept nogil:
     """Step the right-hand sides that are going, then move those that still are to the front."""
     cdef EachRhs each = EachRhs(job, step)
     cdef Chunk* chunk = &job.chunk
@@ -258,21 +296,22 @@ cdef inline void begin_refinement(Refinement* job, Py_ssize_t count, bint resume
     cdef bint lifted = True
     job.going = count
     job.started = resumed
-    _for_each(job, _load)
+    for_each(job, _load)
     for i in range(job.going):
         lifted &= job.chunk.rhs[i].place.lifted
-    job.targets.flushed = may_flush(&job.targets, lifted)
+    # Factors that may have no correct digit can leave no room to lift, but have little to lose.
+    job.targets.flushed = lifted or job.targets.diverging
 
 
 cdef inline void take_solves(Refinement* job) noexcept nogil:
     """The rows r have been turned into first solutions, or into corrections."""
     if job.started:
-        _for_each(job, _take_correction)
+        for_each(job, _take_correction)
     else:
-        _for_each(job, _take_solution)
+        for_each(job, _take_solution)
     job.started = True
 
 
 cdef inline void take_residuals(Refinement* job) noexcept nogil:
     """The rows r and bounds have been filled."""
-    _for_each(job, _take_residual)
+    for_each(job, _take_residual)

@@ -1,77 +1,94 @@
 # How good a stored solution is.
 #
-# With an exact residual, the error of x is A^-1 r. Two corrections give it: the second measures
-# how far the first can be trusted.
+# Its error is A^-1 r. One correction from a residual of 32 digits gives that, within a bound. Where
+# the bound is far the larger of the two, the sure path gives the exact solution to compare with.
 
-from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY
+from libc.float cimport DBL_EPSILON, DBL_MIN, FLT_MIN
+from libc.math cimport INFINITY, sqrt
 
 from householder._simd cimport dense
 from layout.matrix cimport row_of
+from layout.operand cimport get_value
 from layout.problem cimport Offsets, Problem, Report, report_at
-from layout.request cimport Progress
-from machine.scalar cimport eps_of
+from layout.request cimport EXACT
+from machine.scalar cimport cdouble, is_single, modulus, parts_in, size_of
 from machine.team cimport interrupted
-from square.attempt cimport enlist, find_residuals, refinement_for, solve_rows
-from square.convergence cimport take_correction
+from square.attempt cimport (
+    ErrorEstimate, enlist, error_of, find_residuals, refinement_for, solve_rows,
+)
+from square.exact cimport Side
 from square.factors cimport System
-from square.policy cimport measuring_targets
-from square.refinement cimport Chunk, Refinement, begin_refinement, iterate_of
+from square.policy cimport NEAR_TOL, solve_targets
+from square.refinement cimport Refinement, Rhs, begin_refinement
+from square.sure cimport answer_at, take_sure_path
 from square.workspace cimport Workspace
 
 
-cdef inline double _bound(Progress* first, Progress* second) noexcept nogil:
-    # If corrections halve, the second and all after it add up to twice the second.
-    cdef double error = 2 * (first.change + 2 * second.change)
-    if not (second.scaled_change <= max(first.scaled_change, DBL_EPSILON) / 2 and error < 1):
-        return INFINITY
-    # The changes were measured against the corrected x, not the stored one.
-    return error / (1 - error)
+cdef inline double _bound_by(Problem* p, Py_ssize_t x, Side* exact) noexcept nogil:
+    """For the solution at this offset, beside the exact one rounded; NULL if it is that itself."""
+    cdef double size = 0, error = 0
+    cdef cdouble value
+    cdef Py_ssize_t j
+    for j in range(p.a.rows):
+        value = get_value(p.x + (x + j * p.k) * size_of(p.kind), p.kind)
+        size = max(size, modulus(value))
+        if exact:
+            error = max(error, modulus(value - answer_at(p, exact, j)))
+    # A subnormal number has the rounding error of the smallest normal one.
+    cdef double rounding = max(1.0, (FLT_MIN if is_single(p.kind) else DBL_MIN) / size)
+    return (error / size if error else 0) * (1 + 4 * p.request.eps) + p.request.eps * rounding
 
 
-cdef inline void _correct(Refinement* job, Py_ssize_t i) noexcept nogil:
-    take_correction(
-        &job.chunk.rhs[i].progress, &job.targets, iterate_of(&job.chunk, i),
-        row_of(&job.chunk.r, i), job.unknowns, job.condition.rcond)
+cdef inline void _compare(Problem* p, Py_ssize_t x, Side* exact, double _rcond) noexcept nogil:
+    report_at(p, x).error_bound = _bound_by(p, x, exact)
 
 
-cdef inline void _assess_chunk(Refinement* job, Problem* p, System* system) noexcept nogil:
-    cdef Chunk* chunk = &job.chunk
-    cdef bint trusted = system.condition.rcond >= eps_of(system.factors.lq.factors.kind)
-    cdef Progress first
-    cdef Report* report
-    cdef Py_ssize_t i
-    find_residuals(job, system, exact=True, corrected=False)
-    for i in range(job.going):
-        chunk.rhs[i].progress.error = dense.backward_error_in_modulus(
-            row_of(&chunk.r, i), row_of(&chunk.bounds, i))
-    solve_rows(job, system)
-    for i in range(job.going):
-        _correct(job, i)
-    find_residuals(job, system, exact=True, corrected=True)
-    solve_rows(job, system)
-    for i in range(job.going):
-        first = chunk.rhs[i].progress
-        _correct(job, i)
-        if first.error == first.error:
-            report = report_at(p, chunk.rhs[i].place.x)
-            report.backward_error = first.error
-            report.error_bound = p.request.eps + (
-                _bound(&first, &chunk.rhs[i].progress) if trusted else INFINITY)
+cdef inline bint _is_bounded(Refinement* job, Problem* p, Py_ssize_t i) noexcept nogil:
+    """Report on it, once r holds its correction. False if the sure path can give a far lower bound."""
+    cdef Rhs* rhs = job.chunk.rhs + i
+    cdef Report* report = report_at(p, rhs.place.x)
+    cdef ErrorEstimate error
+    # One that has stalled has no bound, and one that has failed no figures.
+    if rhs.progress.error != rhs.progress.error:
+        return True
+    report.backward_error = rhs.progress.error
+    if report.error_bound == INFINITY:
+        return True
+    if not (rhs.progress.error or dense.largest_of(row_of(&job.chunk.b, i))):
+        report.error_bound = p.request.eps
+    elif p.request.goal >= EXACT and job.condition.rcond >= NEAR_TOL * DBL_EPSILON:
+        report.error_bound = _bound_by(p, rhs.place.x, NULL)
+    else:
+        error = error_of(job, i)
+        # The estimate goes by the larger part of a complex number.
+        report.error_bound = p.request.eps + sqrt(parts_in(p.kind)) * (error.found + error.doubt)
+        return error.doubt <= 16 * (error.found + p.request.eps)
+    return True
 
 
 cdef inline void assess(
     Workspace* w, Problem* p, Offsets at, System* system, Py_ssize_t count, double rcond,
 ) noexcept nogil:
     """Fill in the reports of the first `count` of w.answers. Those that failed get only rcond."""
-    cdef Refinement job = refinement_for(w, p, system, measuring_targets(&p.request))
-    cdef Py_ssize_t first = 0, size, i
+    cdef Refinement job = refinement_for(w, p, system, solve_targets(p))
+    cdef Py_ssize_t first = 0, loose = 0, size, i
     while first < count and not (first and interrupted(w.team.call)):
         size = min(count - first, w.chunk.capacity)
         enlist(&job, p, at, w.answers + first, size)
         for i in range(size):
             report_at(p, w.chunk.rhs[i].place.x).rcond = rcond
         begin_refinement(&job, size, resumed=True)
-        if job.going:
-            _assess_chunk(&job, p, system)
         first += size
+        if not job.going:
+            continue
+        find_residuals(&job, system, exact=True, corrected=False)
+        for i in range(job.going):
+            w.chunk.rhs[i].progress.error = dense.backward_error_in_modulus(
+                row_of(&job.chunk.r, i), row_of(&job.chunk.bounds, i))
+        solve_rows(&job, system)
+        for i in range(job.going):
+            if not _is_bounded(&job, p, i):
+                w.answers[loose] = w.chunk.rhs[i].answer
+                loose += 1
+    if loose and not w.team.call.interrupted:
+        take_sure_path(w, p, at, system, loose, _compare)

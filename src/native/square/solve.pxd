@@ -1,40 +1,31 @@
 # A whole solve: one square matrix and its right-hand sides.
 #
-# The matrix is factored and judged (factors.pxd), and its right-hand sides are solved and refined
-# (attempt.pxd). Those that stall get the next `Attempt` of the list, until none is left.
+# The matrix is factored and judged (factors.pxd). Its right-hand sides take the *fast path*: they are
+# solved, and refined in floating point (attempt.pxd). Those that stall there, or whose last bit stays
+# in doubt, take the *sure path* (sure.pxd). Factors in single precision give way to double on the way.
 
-from layout.matrix cimport Ordering
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY
+
+from layout.matrix cimport Ordering, row_of
 from layout.operand cimport Operand
 from layout.problem cimport (
     ILL_CONDITIONED, INTERRUPTED, NO_FAILURE, RAISE, STALLED, VIA_SKEEL, WARN, Failure, Offsets,
     Problem, fail_rhs, failure_of, locate, record, report_at, system_at,
 )
-from layout.request cimport BACKWARD, UNREFINED, Request, Targets
+from layout.request cimport BACKWARD, EXACT, EXTRA, UNREFINED, Request, Targets
 from machine.scalar cimport is_complex, is_single
 from machine.tuning cimport MIXED_COMPLEX, MIXED_SIZE
-from square.attempt cimport attempt, enlist, refinement_for
+from square.attempt cimport attempt, is_guarded, refinement_for, solve_rows
 from square.factors cimport (
-    AS_SET, BY_MAXIMA, BY_SOLUTION, FactorStore, System, estimated, exact_verdict, factor,
-    guide_by_solution, judge, lift_diagonal, match, no_system, order_zeros, system_of, take_scales,
+    BY_MAXIMA, BY_SOLUTION, System, estimated, exact_verdict, factor, guide_by_solution, judge,
+    lift_diagonal, no_system, order_zeros, system_of, take_scales,
 )
-from square.policy cimport (
-    accepts_any_answer, is_final, may_diverge, rcond_floor, solve_targets, with_factors,
-)
-from square.refinement cimport ACCEPTABLE, Refinement, begin_refinement
+from square.policy cimport NEAR_TOL, accepts_any_answer, rcond_floor, solve_targets, targets_for
+from square.refinement cimport ACCEPTABLE, Refinement
 from square.report cimport assess
+from square.sure cimport fill_probe, solve_surely
 from square.workspace cimport Workspace, list_answers, read_matrix
-
-# From the cheapest to the dearest.
-cdef enum Attempt:
-    IN_SINGLE
-    IN_DOUBLE
-    # What has been dropped as noise may have been real.
-    KEEPING_NOISE
-    SCALED_BY_MATCHING
-    # By the solution of the first right-hand side that has stalled, each time.
-    SCALED_BY_SOLUTION
-    SCALED_BY_SOLUTION_AGAIN
-    ATTEMPTS
 
 
 cdef inline bint _single_pays(Problem* p, Ordering* ordering) noexcept nogil:
@@ -84,77 +75,63 @@ cdef inline System first_system(Workspace* w, Problem* p, Offsets at) noexcept n
     return _judged(w, p, at, a)
 
 
-cdef inline bint _aim_at_solution(
-    Workspace* w, Problem* p, Offsets at, System* system,
-) noexcept nogil:
-    """Set up a scaling by the first answer; or return False if that is of no use."""
-    cdef Refinement job = refinement_for(w, p, system, solve_targets(p))
-    enlist(&job, p, at, w.answers, 1)
-    begin_refinement(&job, 1, resumed=True)
-    if not job.going or not guide_by_solution(&job.chunk.y, system.unknowns, w.store.guide):
-        return False
-    take_scales(&w.store, system)
-    return True
+cdef inline Operand _own_order(Workspace* w, Problem* p, System* system) noexcept nogil:
+    """Its matrix, ready to be factored again."""
+    return order_zeros(&w.store, system.a) if system.factors == p.given else system.a
 
 
-cdef inline System _system_for(
-    Attempt which, Workspace* w, Problem* p, Offsets at, System last,
+cdef inline System _scaled_by_solution(Workspace* w, Problem* p, System system) noexcept nogil:
+    """By that for a probe. It shows how unknowns grow along a chain, which a matching cannot."""
+    cdef Refinement job = refinement_for(w, p, &system, solve_targets(p))
+    job.chunk.r.rows = 1
+    fill_probe(row_of(&job.chunk.r, 0))
+    solve_rows(&job, &system)
+    if not guide_by_solution(&job.chunk.r, system.unknowns, w.store.guide):
+        return system
+    take_scales(&w.store, &system)
+    w.store.routes |= VIA_SKEEL
+    system = factor(&w.store, _own_order(w, p, &system), BY_SOLUTION, single=False, floor=0)
+    return estimated(&w.store, system, rcond_floor(&p.request, single=False))
+
+
+cdef inline void _refuse(
+    Workspace* w, Problem* p, Offsets at, Py_ssize_t count, double rcond,
 ) noexcept nogil:
-    """From the system of the attempt before. It has no factors if this one is of no use."""
-    cdef FactorStore* store = &w.store
-    cdef Operand a = last.a
-    cdef System system = no_system(failure_of(NO_FAILURE, 0))
-    if which == KEEPING_NOISE:
-        return last
-    if last.factors == p.given:
-        a = order_zeros(store, a)
-    if which == IN_DOUBLE:
-        return _judged(w, p, at, a)
-    if which == SCALED_BY_MATCHING:
-        if not last.matched and match(store, a):
-            system = factor(store, a, AS_SET, single=False, floor=0)
-    elif _aim_at_solution(w, p, at, &last):
-        store.routes |= VIA_SKEEL
-        system = factor(store, a, BY_SOLUTION, single=False, floor=0)
-    return estimated(store, system, rcond_floor(&p.request, single=False))
+    """Those that both paths have left, unless the caller can do with the best that was found."""
+    cdef Py_ssize_t x, i
+    for i in range(count):
+        x = locate(&p.rhs, w.answers[i].index, at).x
+        if w.answers[i].quality != ACCEPTABLE and not accepts_any_answer(&p.request, rcond):
+            fail_rhs(p, x, failure_of(STALLED, rcond))
+            if p.reports:
+                report_at(p, x).error_bound = INFINITY
 
 
 cdef inline System solve_with(
     Workspace* w, Problem* p, Offsets at, System system, Targets targets, Py_ssize_t count,
     bint resumed,
 ) noexcept nogil:
-    """Take the first `count` of w.answers through the attempts, starting with this system.
-
-    Returns the last system that was made.
-    """
+    """Solve for the first `count` of w.answers, starting with this system. Returns the last one."""
+    count = attempt(w, p, at, &system, targets, count, resumed)
+    if count and system.condition.single and targets.goal == EXACT:
+        count = solve_surely(w, p, at, &system, count)
+    if count and system.condition.single:
+        system = _judged(w, p, at, _own_order(w, p, &system))
+        if system.failure.reason:
+            return system
+        count = attempt(w, p, at, &system, targets, count, resumed=False)
     cdef double rcond = system.condition.rcond
-    cdef int which = IN_SINGLE if system.condition.single else IN_DOUBLE
-    cdef System following
-    cdef Targets aim
-    cdef Py_ssize_t i
-    count = attempt(w, p, at, &system, with_factors(targets, system.condition), count, resumed)
-    for which in range(which + 1, ATTEMPTS):
-        if not count or (which > IN_DOUBLE and is_final(&p.request, rcond)):
-            break
-        following = _system_for(<Attempt>which, w, p, at, system)
-        if following.failure.reason:
-            return following
-        if not following.factors:
-            continue
-        following.condition.fills_zeros = system.condition.fills_zeros
-        system = following
-        if which == IN_DOUBLE:
-            rcond = system.condition.rcond
-        elif not system.condition.rcond or (
-            which == SCALED_BY_MATCHING and may_diverge(system.condition.rcond)
-        ):
-            continue
-        aim = with_factors(targets, system.condition)
-        aim.drops_noise &= which != KEEPING_NOISE
-        count = attempt(w, p, at, &system, aim, count, resumed=False)
-    for i in range(count):
-        if w.answers[i].quality != ACCEPTABLE and not accepts_any_answer(&p.request, rcond):
-            fail_rhs(p, locate(&p.rhs, w.answers[i].index, at).x, failure_of(STALLED, rcond))
+    if count and is_guarded(p, &system):
+        count = solve_surely(w, p, at, &system, count)
+    # Only a matrix near or under `tol` gets this far.
+    if count and p.request.goal == EXTRA:
+        system = _scaled_by_solution(w, p, system)
+        if system.failure.reason:
+            return system
+        count = solve_surely(w, p, at, &system, count)
+    elif count and p.request.goal == EXACT and rcond < NEAR_TOL * DBL_EPSILON:
+        count = attempt(w, p, at, &system, targets_for(&p.request), count, resumed=False)
+    _refuse(w, p, at, count, rcond)
     return system
 
 
@@ -184,10 +161,6 @@ cdef inline double solve_matrix(
     if not system.failure.reason:
         count = list_answers(w, first, last, unsolved)
         system = solve_with(w, p, at, system, solve_targets(p), count, resumed=False)
-    if p.reports and not system.failure.reason:
-        # The last factors may be the better ones to measure on; if not, go back to the first.
-        if may_diverge(system.condition.rcond) and not may_diverge(start.condition.rcond):
-            system = first_system(w, p, at)
     if p.reports and not system.failure.reason:
         assess(w, p, at, &system, list_answers(w, first, last, NULL), start.closer_rcond)
     fail_matrix(p, at, first, last, system.failure)

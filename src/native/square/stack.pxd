@@ -9,7 +9,7 @@ from layout.operand cimport Operand, get_value, set_value
 from layout.problem cimport (
     FILL, VIA_BATCHED, Offsets, Problem, is_overtaken, locate, origin, out_of_memory, record,
 )
-from layout.request cimport DETERMINANT, LAST_BIT
+from layout.request cimport DETERMINANT, LAST_BIT, Targets
 from layout.square cimport LaneDeterminant, StackSlice
 from machine.arena cimport Arena, take
 from machine.scalar cimport modulus, pieces, round_up, size_of, widened
@@ -20,7 +20,7 @@ from machine.tuning cimport (
 )
 from square.determinant cimport find_determinant, finish_determinant
 from square.inverse cimport invert_matrix, symmetrize_all
-from square.policy cimport batched_rcond_wanted, rcond_floor, targets_for
+from square.policy cimport batched_rcond_wanted, harmless_gain, rcond_floor, solve_targets
 from square.solve cimport solve_matrix
 from square.workspace cimport Workspace, begin_workspace, close_workspace
 
@@ -108,10 +108,12 @@ cdef inline void _solve_batched(
     cdef Workspace* w = tasks.workspaces + thread
     cdef char* scratch = tasks.memory + thread * tasks.thread_bytes
     cdef char* results = scratch + tasks.scratch_bytes
+    cdef Targets targets = solve_targets(p)
     cdef StackSlice job = StackSlice(
         tasks.by_rhs, first, last, scratch, unsolved=results,
         determinants=<LaneDeterminant*>results, rcond_floor=rcond_floor(&p.request, single=False),
-        rcond_wanted=batched_rcond_wanted(&p.request), targets=targets_for(&p.request))
+        rcond_wanted=batched_rcond_wanted(&p.request), targets=targets,
+        harmless_gain=harmless_gain(&targets, p.a.rows))
     cdef Py_ssize_t item
     w.store.routes |= VIA_BATCHED
     if p.request.goal == DETERMINANT:

@@ -60,6 +60,29 @@ cdef Chunk _chunk(rows, np.ndarray records, Py_ssize_t n) except *:
         bounds=_matrix(rows.bounds, kind, n), scratch=NULL)
 
 
+ctypedef struct DistributedRefinement:
+    Refinement job
+    Request request
+    # Whether no correction can follow; and whether the factors were scaled by a solution.
+    bint last, by_solution
+
+
+cdef void _take_distributed_residual(Refinement* job, Py_ssize_t i) noexcept nogil:
+    cdef DistributedRefinement* whole = <DistributedRefinement*>job
+    cdef Progress* y = &job.chunk.rhs[i].progress
+    cdef bint diverging = may_diverge(job.condition.rcond)
+    if converges(job, i):
+        return
+    y.state = NO_PROGRESS if whole.last else y.state
+    cdef double given_error = dense.backward_error(
+        row_of(&job.chunk.r, i), row_of(&job.chunk.bounds, i), row_of(&job.chunk.b, i).data,
+        job.targets.flushed)
+    if y.state == NO_PROGRESS or diverging:
+        store_if_best(job, i, is_acceptable(
+            &whole.request, y, job.spread >= BADLY_SCALED, given_error,
+            untrusted=whole.by_solution and diverging))
+
+
 def step_refinement(str step, plan, state):
     """Step the state's x, rows and records in place. Returns how many rows are still going.
 
@@ -69,18 +92,25 @@ def step_refinement(str step, plan, state):
     cdef Request request = _request(plan)
     cdef Py_ssize_t length = round_up(request.n, PADDING), i
     cdef FactorCondition condition = FactorCondition(
-        state.rcond, single=plan.is_single, scaled_by_solution=plan.by_solution, fills_zeros=False)
+        state.rcond, single=plan.is_single, fills_zeros=False)
     cdef Call call
     cdef Team team
     team.threads = 1
     team.call = &call
-    cdef Refinement job = Refinement(
-        chunk=_chunk(state.rows, state.records, request.n), arrays=_arrays(b, state.x),
-        equations=_reals(state.scales.rows, length), unknowns=_reals(state.scales.columns, length),
-        condition=condition, targets=with_factors(targets_for(&request), condition), ordering=NULL,
-        team=&team, many=False, lift=0, going=state.going, started=state.started)
-    if step == "measured last":
-        job.targets.max_corrections = 0
+    cdef double* unknowns = _reals(state.scales.columns, length)
+    cdef double least, most
+    dense.span_of(unknowns, request.n, &least, &most)
+    cdef DistributedRefinement whole = DistributedRefinement(
+        Refinement(
+            chunk=_chunk(state.rows, state.records, request.n), arrays=_arrays(b, state.x),
+            equations=_reals(state.scales.rows, length), unknowns=unknowns, largest_scale=most,
+            spread=most / least, condition=condition,
+            targets=with_factors(targets_for(&request), condition), ordering=NULL, team=&team,
+            many=False, rationed=False, guarded=False, lift=0, going=state.going,
+            started=state.started),
+        request, last=step == "measured last", by_solution=plan.by_solution)
+    cdef Refinement* job = &whole.job
+    job.targets.diverging &= request.goal != EXTRA
     if step == "begin":
         for i in range(job.chunk.capacity):
             if not plan.continues:
@@ -90,11 +120,11 @@ def step_refinement(str step, plan, state):
                 b=index * b.strides[1], x=index, shift=0, lifted=False)
     begin_call(&call)
     if step == "begin":
-        begin_refinement(&job, job.chunk.capacity, resumed=False)
+        begin_refinement(job, job.chunk.capacity, resumed=False)
     elif step == "solved":
-        take_solves(&job)
+        take_solves(job)
     else:
-        take_residuals(&job)
+        for_each(job, _take_distributed_residual)
     _finish(&call)
     return job.going
 

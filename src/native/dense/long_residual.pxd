@@ -1,0 +1,350 @@
+# r -= A d with no rounding at all, for residuals in long numbers (layout/long_numbers.pxd).
+#
+# A row of the caller's matrix is taken apart once, for all the residuals. Its scales count as
+# exponents, so nothing underflows. Each entry that is not zero becomes one of two things:
+#
+# - A *term*: its mantissa, shifted into two limbs. Its products with a step are integers of 128 bits.
+# - If it is near 1 when scaled, as most are: three *slices* of SLICE_BITS bits, on grids that all
+#   entries share. Their products with the halves of a step have 45 bits, so RUN of them add up
+#   exactly in plain vector arithmetic (Ozaki and others 2012), which is four times as fast.
+#
+# Here the last bit of the last slice, times the grid of the step, is the unit of limb 0.
+
+from libc.float cimport DBL_MIN
+from libc.math cimport INFINITY
+from libc.stdint cimport int64_t
+from libc.string cimport memset
+
+from dense.rows cimport fetch_rows, largest_of
+from layout.long_numbers cimport (
+    COUNT, EXPONENT, HALF_BITS, LIMBS, LIMB_BITS, LongPass, LongResidual, int128, mantissa_of,
+)
+from layout.matrix cimport Extent, stride_for
+from layout.operand cimport Operand, area_of, extent_of, trim
+from machine.arena cimport Arena, empty_arena, take
+from machine.inlining cimport isolated
+from machine.scalar cimport exponent_of, field, parts_of, pieces, power_of_two
+from machine.team cimport interrupted, lowest_bit, private_memory, run_typed_tasks
+from machine.tuning cimport CACHE_LINE, FETCH_ROWS, LONG_RHS, MAX_LANES
+from machine.vec cimport (
+    Vec, absolute, as_parts, at_most, both, first_part, fma, is_blank, larger, largest, load,
+    load_first, part_flags, scaled, smaller, store, store_totals, times_i, width_of,
+)
+
+cdef enum:
+    SLICE_BITS = 22
+    # Scaled entries from 2^(52 - FRACTION_BITS) up to 4 are sliced.
+    FRACTION_BITS = 3 * SLICE_BITS - 3
+    RUN = 256
+
+# (low + high 2^LIMB_BITS) times the unit of this limb, to be multiplied by the step at this place.
+ctypedef struct Term:
+    int64_t low, high
+    int limb, place
+
+# A real equation, taken apart. `slices` has three vectors for each of the `places`.
+ctypedef struct Equation:
+    double* slices
+    int* places
+    Term* terms
+    Py_ssize_t vectors, term_count
+    # The limbs that its products fall in.
+    Extent limbs
+
+ctypedef struct LongScratch:
+    char* rows
+    Equation equation
+    int128* sums
+
+
+cdef inline LongScratch _lay_out(Arena* arena, LongPass* job, field* _) noexcept nogil:
+    cdef Py_ssize_t length = stride_for(job.a.columns) * parts_of(_)
+    cdef LongScratch scratch
+    scratch.rows = take(arena, FETCH_ROWS * length * sizeof(double))
+    scratch.equation.slices = <double*>take(arena, (3 * length + MAX_LANES) * sizeof(double))
+    scratch.equation.places = <int*>take(arena, length * sizeof(int))
+    scratch.equation.terms = <Term*>take(arena, length * sizeof(Term))
+    scratch.sums = <int128*>take(arena, job.room * sizeof(int128))
+    return scratch
+
+
+cdef inline Py_ssize_t long_scratch_bytes(LongPass* job, field* _) noexcept nogil:
+    cdef Arena arena = empty_arena()
+    _lay_out(&arena, job, _)
+    return arena.used + CACHE_LINE
+
+
+cdef inline int _limb_of(int bit) noexcept nogil:
+    """bit // LIMB_BITS, rounded down."""
+    return <int>(<unsigned>(bit + (LIMB_BITS << 20)) // LIMB_BITS) - (1 << 20)
+
+
+cdef inline Vec[double] _real_row(
+    field* row, Py_ssize_t count, Py_ssize_t part,
+) noexcept nogil:
+    """A vector of the coefficients by which this part of an equation holds the unknowns."""
+    return as_parts(times_i(load_first(row, count)) if part else load_first(row, count))
+
+
+cdef inline void _add_term(Equation* e, double value, int shift, int place) noexcept nogil:
+    """For the entry value 2^shift."""
+    cdef int bit
+    cdef int64_t mantissa = mantissa_of(value, &bit), sign = 1 - 2 * (value < 0)
+    cdef int limb = _limb_of(bit + shift + FRACTION_BITS)
+    cdef int spare = (limb + 1) * LIMB_BITS - (bit + shift + FRACTION_BITS)
+    e.terms[e.term_count] = Term(
+        low=sign * ((mantissa & (1LL << spare) - 1) << LIMB_BITS - spare),
+        high=sign * (mantissa >> spare), limb=limb, place=place)
+    e.term_count += 1
+    e.limbs = Extent(min(e.limbs.first, limb), max(e.limbs.end, limb + 2))
+
+
+cdef inline Vec[double] _on_grid(Vec[double] value, int bit) noexcept nogil:
+    """The nearest multiples of 2^bit."""
+    cdef Vec[double] offset = Vec[double](1.5 * power_of_two(52 + bit))
+    return (value + offset) - offset
+
+
+cdef inline isolated _take_apart(
+    Equation* out, field* row, Extent columns, Py_ssize_t part, double row_scale,
+    double* column_scale, double least_sliced,
+) noexcept nogil:
+    cdef Py_ssize_t parts = parts_of(row), width = width_of(out.slices), j = columns.first, lane
+    cdef Equation e = out[0]
+    cdef Vec[double] entries, value, sliced, top, middle
+    cdef double* slices = e.slices
+    cdef unsigned left
+    e.vectors = e.term_count = 0
+    e.limbs = Extent(0, 2)
+    while j < columns.end:
+        entries = _real_row(row + j, columns.end - j, part)
+        left = part_flags(~at_most(absolute(entries), Vec[double](0.0)))
+        if left:
+            value = entries * Vec[double](row_scale) * as_parts(
+                scaled(Vec[field](1.0), column_scale + j))
+            sliced = both(
+                at_most(Vec[double](least_sliced), absolute(value)),
+                at_most(absolute(value), Vec[double](4.0)))
+            value = both(sliced, value)
+            top = _on_grid(value, 2 * SLICE_BITS - FRACTION_BITS)
+            middle = _on_grid(value - top, SLICE_BITS - FRACTION_BITS)
+            store(slices + 3 * e.vectors * width, value - top - middle)
+            store(slices + (3 * e.vectors + 1) * width, middle)
+            store(slices + (3 * e.vectors + 2) * width, top)
+            e.places[e.vectors] = j * parts
+            e.vectors += part_flags(sliced) != 0
+            left &= ~part_flags(sliced)
+        if left:
+            store(slices + 3 * e.vectors * width, entries)
+        while left:
+            lane = lowest_bit(left)
+            left &= left - 1
+            _add_term(
+                &e, slices[3 * e.vectors * width + lane],
+                exponent_of(row_scale) + exponent_of(column_scale[j + lane // parts]),
+                j * parts + lane)
+        j += width_of(row)
+    out[0] = e
+
+
+cdef inline void _subtract_slices(int128* sums, Equation* e, LongResidual* side) noexcept nogil:
+    cdef Py_ssize_t width = width_of(e.slices), first = 0, last, v, k
+    cdef Vec[double] products[8]
+    cdef Vec[double] lower, upper, entries
+    cdef double totals[8]
+    cdef int64_t whole
+    cdef int bit
+    while first < e.vectors:
+        last = min(first + RUN // width, e.vectors)
+        for k in range(8):
+            products[k] = Vec[double](0.0)
+        for v in range(first, last):
+            lower = load(side.lower + e.places[v])
+            upper = load(side.upper + e.places[v])
+            for k in range(3):
+                entries = load(e.slices + (3 * v + k) * width)
+                products[2 * k] = fma(entries, lower, products[2 * k])
+                products[2 * k + 1] = fma(entries, upper, products[2 * k + 1])
+        store_totals(&totals[0], &products[0])
+        store_totals(&totals[4], &products[4])
+        for k in range(6):
+            whole = <int64_t>(totals[k] * power_of_two(FRACTION_BITS - k // 2 * SLICE_BITS))
+            bit = k // 2 * SLICE_BITS + k % 2 * HALF_BITS
+            sums[bit // LIMB_BITS] -= <int128>whole * (1LL << bit % LIMB_BITS)
+        first = last
+
+
+cdef inline void _subtract_terms(int128* sums, Equation* e, int64_t* steps) noexcept nogil:
+    cdef Term* terms = e.terms
+    cdef Py_ssize_t t
+    cdef int64_t step
+    for t in range(e.term_count):
+        step = steps[terms[t].place]
+        if step:
+            sums[terms[t].limb] -= <int128>terms[t].low * step
+            sums[terms[t].limb + 1] -= <int128>terms[t].high * step
+
+
+cdef inline void _carry(
+    int64_t* number, int128* sums, Py_ssize_t count, int64_t exponent,
+) noexcept nogil:
+    """Make a long number of these sums, of which the first has the unit 2^exponent."""
+    cdef int64_t half = 1LL << LIMB_BITS - 1, limb
+    cdef Py_ssize_t kept = 0, length = 0, k
+    cdef int128 rest = 0
+    for k in range(count):
+        rest += sums[k] + half
+        limb = <int64_t>(rest & 2 * half - 1) - half
+        rest >>= LIMB_BITS
+        number[LIMBS + kept] = limb
+        kept += (kept | limb) != 0
+        length = kept if limb else length
+    number[EXPONENT] = exponent + (count - kept) * LIMB_BITS
+    number[COUNT] = length
+
+
+cdef inline isolated _subtract(
+    int64_t* number, Equation* e, LongResidual* side, int128* scratch, Py_ssize_t room,
+) noexcept nogil:
+    cdef int unit = side.grid - FRACTION_BITS, count = number[COUNT], k
+    cdef int bit = number[EXPONENT] - unit if count else 0, lowest = _limb_of(bit)
+    # The sums have 127 bits at most, so one more limb takes the last carry.
+    cdef int first = min(e.limbs.first, lowest), length = max(e.limbs.end, lowest + count) + 2 - first
+    cdef int128* sums = scratch - first
+    if length > room - LIMBS:
+        side.overflowed = True
+        return
+    for k in range(length):
+        scratch[k] = 0
+    for k in range(count):
+        sums[lowest + k] = <int128>number[LIMBS + k] * (1LL << bit - lowest * LIMB_BITS)
+    _subtract_slices(sums, e, side)
+    _subtract_terms(sums, e, side.steps)
+    _carry(number, scratch, length, unit + first * LIMB_BITS)
+
+
+cdef inline field* _fetch(
+    LongPass* job, Py_ssize_t top, char* buffer, Py_ssize_t* stride, field* _,
+) noexcept nogil:
+    """FETCH_ROWS rows. Each may be read only within its extent."""
+    cdef Operand a = job.a
+    cdef Py_ssize_t rows = min(a.rows - top, <Py_ssize_t>FETCH_ROWS)
+    cdef Py_ssize_t start = trim(&a, top, rows, width_of(_))
+    stride[0] = stride_for(job.a.columns)
+    return fetch_rows(&a, top, rows, <field*>buffer + start, stride) - start
+
+
+cdef inline Extent _columns_of(LongPass* job, Py_ssize_t i, field* _) noexcept nogil:
+    return extent_of(&job.a, i, 1, width_of(_))
+
+
+cdef inline void _subtract_task(void* data, Py_ssize_t index, int thread, field* _) noexcept nogil:
+    """For FETCH_ROWS equations and LONG_RHS residuals."""
+    cdef LongPass* job = <LongPass*>data
+    cdef Arena arena = Arena(private_memory(job.team, thread), used=0)
+    cdef LongScratch scratch = _lay_out(&arena, job, _)
+    cdef Py_ssize_t parts = parts_of(_), blocks = pieces(job.a.rows, FETCH_ROWS), stride, i, k, rhs
+    cdef Py_ssize_t top = index % blocks * FETCH_ROWS, first = index // blocks * LONG_RHS
+    cdef field* rows = _fetch(job, top, scratch.rows, &stride, _)
+    cdef LongResidual* side
+    cdef Extent columns
+    cdef bint ready
+    # Under this, an entry may have lost bits between its two scales.
+    cdef double least_sliced = max(
+        power_of_two(52 - FRACTION_BITS), 2 * DBL_MIN * largest_of(job.column_scale, job.a.columns))
+    for k in range(top * parts, min(top + FETCH_ROWS, job.a.rows) * parts):
+        i = k // parts
+        columns = _columns_of(job, i, _)
+        ready = False
+        for rhs in range(first, min(first + LONG_RHS, job.count)):
+            side = job.residuals[rhs]
+            if side.moving.end <= columns.first * parts or columns.end * parts <= side.moving.first:
+                continue
+            if not ready:
+                _take_apart(
+                    &scratch.equation, rows + (i - top) * stride, columns, k % parts,
+                    job.row_scale[i], job.column_scale, least_sliced)
+                ready = True
+            _subtract(side.r + k * job.room, &scratch.equation, side, scratch.sums, job.room)
+
+
+cdef inline void subtract_products(LongPass* job, field* _) noexcept nogil:
+    """r -= A d, for each residual and its step."""
+    run_typed_tasks(
+        job.team, pieces(job.a.rows, FETCH_ROWS) * pieces(job.count, LONG_RHS),
+        (area_of(&job.a) + 30.0 * job.a.rows) * sizeof(field) * (2 + job.count),
+        _subtract_task[field], job, _)
+
+
+cdef inline void _close(
+    LongResidual* side, field* row, Extent columns, Py_ssize_t part,
+) noexcept nogil:
+    """Count the equation, unless the step moves one of its unknowns."""
+    cdef Py_ssize_t parts = parts_of(row), j = columns.first
+    cdef Vec[double] sizes, steps
+    while j < columns.end:
+        sizes = absolute(_real_row(row + j, columns.end - j, part))
+        steps = load(side.upper + j * parts) | load(side.lower + j * parts)
+        if not is_blank(both(~at_most(sizes, Vec[double](0.0)), steps)):
+            return
+        j += width_of(row)
+    side.closed += 1
+    j = columns.first
+    while j < columns.end:
+        sizes = absolute(_real_row(row + j, columns.end - j, part))
+        store(side.held + j * parts, load(side.held + j * parts) | sizes)
+        j += width_of(row)
+
+
+cdef inline void find_closed(LongPass* job, field* _) noexcept nogil:
+    """For each residual: the equations that hold exactly, and have no unknown that its step moves."""
+    cdef Arena arena = Arena(job.team.private, used=0)
+    cdef LongScratch scratch = _lay_out(&arena, job, _)
+    cdef Py_ssize_t parts = parts_of(_), stride, block, top, k, rhs
+    cdef LongResidual* side
+    cdef field* rows
+    for rhs in range(job.count):
+        job.residuals[rhs].closed = 0
+        memset(job.residuals[rhs].held, 0, stride_for(job.a.columns) * sizeof(field))
+    for block in range(pieces(job.a.rows, FETCH_ROWS)):
+        top = block * FETCH_ROWS
+        if top and interrupted(job.team.call):
+            return
+        rows = NULL
+        for rhs in range(job.count):
+            side = job.residuals[rhs]
+            for k in range(top * parts, min(top + FETCH_ROWS, job.a.rows) * parts):
+                if side.r[k * job.room + COUNT]:
+                    continue
+                rows = rows if rows else _fetch(job, top, scratch.rows, &stride, _)
+                _close(
+                    side, rows + (k // parts - top) * stride, _columns_of(job, k // parts, _),
+                    k % parts)
+
+
+cdef inline int depth_of(LongPass* job, char* buffer, field* _) noexcept nogil:
+    """No scaled entry that is not zero lies more bits than this under 1.
+
+    `buffer` has room for FETCH_ROWS padded rows.
+    """
+    cdef Py_ssize_t stride, block, top, i, j
+    cdef Vec[double] least, sizes
+    cdef Extent columns
+    cdef field* rows
+    cdef int depth = 0, lowest = 1024, bit
+    for j in range(job.a.columns):
+        lowest = min(lowest, exponent_of(job.column_scale[j]))
+    for block in range(pieces(job.a.rows, FETCH_ROWS)):
+        top = block * FETCH_ROWS
+        rows = _fetch(job, top, buffer, &stride, _)
+        for i in range(top, min(top + FETCH_ROWS, job.a.rows)):
+            least = Vec[double](INFINITY)
+            columns = _columns_of(job, i, _)
+            j = columns.first
+            while j < columns.end:
+                sizes = absolute(_real_row(rows + (i - top) * stride + j, columns.end - j, 0))
+                least = smaller(sizes | at_most(sizes, Vec[double](0.0)), least)
+                j += width_of(_)
+            mantissa_of(first_part(largest(-least)), &bit)
+            depth = max(depth, -(bit + exponent_of(job.row_scale[i]) + lowest))
+    return depth

@@ -1,0 +1,64 @@
+# Binary numbers of any length, and the residuals that are held in them.
+#
+# A *long number* is an array of int64: an exponent e, a count, and so many *limbs* of LIMB_BITS bits
+# with a sign each. Its value is the sum of limb[k] 2^(e + k LIMB_BITS). Neither the first limb nor
+# the last is zero, so zero has none.
+#
+# A complex system counts as the real one of twice its size, with the parts of its rows side by side.
+
+from libc.stdint cimport int64_t, uint64_t
+from libc.string cimport memcpy
+
+from layout.matrix cimport Extent
+from layout.operand cimport Operand
+from machine.team cimport Team
+
+cdef extern from *:
+    ctypedef long long int128 "__int128"
+
+cdef enum:
+    # A mantissa, however it is shifted, lies within two limbs.
+    LIMB_BITS = 56
+    # Where the fields of a long number lie.
+    EXPONENT = 0
+    COUNT = 1
+    LIMBS = 2
+    # The most bits of a step, and those of its lower half.
+    STEP_BITS = 48
+    HALF_BITS = 24
+
+# The exact residual r of one right-hand side, in scaled units, and a *step* d of its solution.
+ctypedef struct LongResidual:
+    # A long number for each equation.
+    int64_t* r
+    # d is these whole numbers times 2^grid, and is zero outside `moving`. The padded rows `upper`
+    # and `lower` have them again, as upper 2^HALF_BITS + lower.
+    int64_t* steps
+    double* upper
+    double* lower
+    int grid
+    Extent moving
+    # Whether a number has outgrown its room, which leaves r wrong.
+    bint overflowed
+    # For `find_closed`: a count of equations, and a padded row that is nonzero at their unknowns.
+    Py_ssize_t closed
+    double* held
+
+# A pass of some residuals over the caller's matrix. `room` is the length of a long number's array.
+ctypedef struct LongPass:
+    Operand a
+    double* row_scale
+    double* column_scale
+    LongResidual** residuals
+    Py_ssize_t count, room
+    # Its private memory has `long_scratch_bytes`.
+    Team* team
+
+
+cdef inline int64_t mantissa_of(double value, int* exponent) noexcept nogil:
+    """The whole number, of up to 53 bits, that gives |value| when multiplied by 2^exponent."""
+    cdef uint64_t bits
+    memcpy(&bits, &value, sizeof(double))
+    cdef int biased = bits >> 52 & 2047
+    exponent[0] = max(biased, 1) - 1075
+    return bits & (1LL << 52) - 1 | <int64_t>(biased != 0) << 52
