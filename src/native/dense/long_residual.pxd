@@ -12,12 +12,13 @@
 
 from libc.float cimport DBL_MIN
 from libc.math cimport INFINITY
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
 
-from dense.rows cimport fetch_rows, largest_of
+from dense.rows cimport fetch_rows
 from layout.long_numbers cimport (
     COUNT, EXPONENT, HALF_BITS, LIMBS, LIMB_BITS, LongPass, LongResidual, int128, mantissa_of,
+    split_limb,
 )
 from layout.matrix cimport Extent, stride_for
 from layout.operand cimport Operand, area_of, extent_of, trim
@@ -37,19 +38,25 @@ cdef enum:
     FRACTION_BITS = 3 * SLICE_BITS - 3
     RUN = 256
 
-# (low + high 2^LIMB_BITS) times the unit of this limb, to be multiplied by the step at this place.
-ctypedef struct Term:
-    int64_t low, high
-    int limb, place
+# A place among the slices and the terms of an equation.
+ctypedef struct Mark:
+    int vector, term
 
-# A real equation, taken apart. `slices` has three vectors for each of the `places`.
+# A real equation, taken apart. `marks` says where each vector of its columns starts.
 ctypedef struct Equation:
+    Extent columns
+    Mark* marks
+    # Three vectors for each of the places.
     double* slices
-    int* places
-    Term* terms
-    Py_ssize_t vectors, term_count
+    int* vector_places
+    # A term is (low + high 2^LIMB_BITS) times the unit of its limb, and goes with the step at its
+    # place. Before that, `lows` holds the bits of its entry, and `limbs` the exponent of its scale.
+    int64_t* lows
+    int64_t* highs
+    int* limbs
+    int* term_places
     # The limbs that its products fall in.
-    Extent limbs
+    Extent reach
 
 ctypedef struct LongScratch:
     char* rows
@@ -61,9 +68,13 @@ cdef inline LongScratch _lay_out(Arena* arena, LongPass* job, field* _) noexcept
     cdef Py_ssize_t length = stride_for(job.a.columns) * parts_of(_)
     cdef LongScratch scratch
     scratch.rows = take(arena, FETCH_ROWS * length * sizeof(double))
-    scratch.equation.slices = <double*>take(arena, (3 * length + MAX_LANES) * sizeof(double))
-    scratch.equation.places = <int*>take(arena, length * sizeof(int))
-    scratch.equation.terms = <Term*>take(arena, length * sizeof(Term))
+    scratch.equation.marks = <Mark*>take(arena, length * sizeof(Mark))
+    scratch.equation.slices = <double*>take(arena, 3 * length * sizeof(double))
+    scratch.equation.vector_places = <int*>take(arena, length * sizeof(int))
+    scratch.equation.lows = <int64_t*>take(arena, length * sizeof(int64_t))
+    scratch.equation.highs = <int64_t*>take(arena, length * sizeof(int64_t))
+    scratch.equation.limbs = <int*>take(arena, length * sizeof(int))
+    scratch.equation.term_places = <int*>take(arena, length * sizeof(int))
     scratch.sums = <int128*>take(arena, job.room * sizeof(int128))
     return scratch
 
@@ -76,7 +87,7 @@ cdef inline Py_ssize_t long_scratch_bytes(LongPass* job, field* _) noexcept nogi
 
 cdef inline int _limb_of(int bit) noexcept nogil:
     """bit // LIMB_BITS, rounded down."""
-    return <int>(<unsigned>(bit + (LIMB_BITS << 20)) // LIMB_BITS) - (1 << 20)
+    return <int>(<unsigned>(bit + (LIMB_BITS << 10)) // LIMB_BITS) - (1 << 10)
 
 
 cdef inline Vec[double] _real_row(
@@ -86,17 +97,27 @@ cdef inline Vec[double] _real_row(
     return as_parts(times_i(load_first(row, count)) if part else load_first(row, count))
 
 
-cdef inline void _add_term(Equation* e, double value, int shift, int place) noexcept nogil:
-    """For the entry value 2^shift."""
-    cdef int bit
-    cdef int64_t mantissa = mantissa_of(value, &bit), sign = 1 - 2 * (value < 0)
-    cdef int limb = _limb_of(bit + shift + FRACTION_BITS)
-    cdef int spare = (limb + 1) * LIMB_BITS - (bit + shift + FRACTION_BITS)
-    e.terms[e.term_count] = Term(
-        low=sign * ((mantissa & (1LL << spare) - 1) << LIMB_BITS - spare),
-        high=sign * (mantissa >> spare), limb=limb, place=place)
-    e.term_count += 1
-    e.limbs = Extent(min(e.limbs.first, limb), max(e.limbs.end, limb + 2))
+cdef inline Extent _make_terms(
+    int64_t* lows, int64_t* highs, int* limbs, Py_ssize_t count, int shift,
+) noexcept nogil:
+    """Returns the limbs that they and the slices fall in. The compiler vectorizes this loop."""
+    cdef int first = 0, last = 0, biased, bit, limb
+    cdef uint64_t bits, mantissa, sign, spare
+    cdef Py_ssize_t t
+    for t in range(count):
+        bits = lows[t]
+        sign = -(bits >> 63)
+        biased = bits >> 52 & 2047
+        bit = max(biased, 1)
+        mantissa = (bits << 1 >> 1) - (<uint64_t>(bit - 1) << 52)
+        bit += limbs[t] + shift - 1075 + FRACTION_BITS
+        limbs[t] = limb = _limb_of(bit)
+        spare = (limb + 1) * LIMB_BITS - bit
+        lows[t] = (mantissa << 64 - spare >> 64 - LIMB_BITS ^ sign) - sign
+        highs[t] = (mantissa >> spare ^ sign) - sign
+        first = min(first, limb)
+        last = max(last, limb)
+    return Extent(first, last + 2)
 
 
 cdef inline Vec[double] _on_grid(Vec[double] value, int bit) noexcept nogil:
@@ -110,57 +131,59 @@ cdef inline isolated _take_apart(
     double* column_scale, double least_sliced,
 ) noexcept nogil:
     cdef Py_ssize_t parts = parts_of(row), width = width_of(out.slices), j = columns.first, lane
+    cdef Py_ssize_t vectors = 0, terms = 0
     cdef Equation e = out[0]
     cdef Vec[double] entries, value, sliced, top, middle
-    cdef double* slices = e.slices
+    cdef int64_t bits[MAX_LANES]
     cdef unsigned left
-    e.vectors = e.term_count = 0
-    e.limbs = Extent(0, 2)
     while j < columns.end:
+        e.marks[j // width_of(row)] = Mark(vectors, terms)
         entries = _real_row(row + j, columns.end - j, part)
-        left = part_flags(~at_most(absolute(entries), Vec[double](0.0)))
-        if left:
-            value = entries * Vec[double](row_scale) * as_parts(
-                scaled(Vec[field](1.0), column_scale + j))
-            sliced = both(
-                at_most(Vec[double](least_sliced), absolute(value)),
-                at_most(absolute(value), Vec[double](4.0)))
+        value = entries * Vec[double](row_scale) * as_parts(
+            scaled(Vec[field](1.0), column_scale + j))
+        sliced = both(
+            at_most(Vec[double](least_sliced), absolute(value)),
+            at_most(absolute(value), Vec[double](4.0)))
+        if part_flags(sliced):
             value = both(sliced, value)
             top = _on_grid(value, 2 * SLICE_BITS - FRACTION_BITS)
             middle = _on_grid(value - top, SLICE_BITS - FRACTION_BITS)
-            store(slices + 3 * e.vectors * width, value - top - middle)
-            store(slices + (3 * e.vectors + 1) * width, middle)
-            store(slices + (3 * e.vectors + 2) * width, top)
-            e.places[e.vectors] = j * parts
-            e.vectors += part_flags(sliced) != 0
-            left &= ~part_flags(sliced)
-        if left:
-            store(slices + 3 * e.vectors * width, entries)
+            store(e.slices + 3 * vectors * width, value - top - middle)
+            store(e.slices + (3 * vectors + 1) * width, middle)
+            store(e.slices + (3 * vectors + 2) * width, top)
+            e.vector_places[vectors] = j * parts
+            vectors += 1
+        left = part_flags(~(at_most(absolute(entries), Vec[double](0.0)) | sliced))
+        store(<double*>&bits[0], entries)
         while left:
             lane = lowest_bit(left)
             left &= left - 1
-            _add_term(
-                &e, slices[3 * e.vectors * width + lane],
-                exponent_of(row_scale) + exponent_of(column_scale[j + lane // parts]),
-                j * parts + lane)
+            e.lows[terms] = bits[lane]
+            e.limbs[terms] = exponent_of(column_scale[j + lane // parts])
+            e.term_places[terms] = j * parts + lane
+            terms += 1
         j += width_of(row)
-    out[0] = e
+    e.marks[j // width_of(row)] = Mark(vectors, terms)
+    out.columns = Extent(columns.first * parts, j * parts)
+    out.reach = _make_terms(e.lows, e.highs, e.limbs, terms, exponent_of(row_scale))
 
 
-cdef inline void _subtract_slices(int128* sums, Equation* e, LongResidual* side) noexcept nogil:
-    cdef Py_ssize_t width = width_of(e.slices), first = 0, last, v, k
+cdef inline void _subtract_slices(
+    int128* sums, Equation* e, LongResidual* side, Py_ssize_t first, Py_ssize_t end,
+) noexcept nogil:
+    cdef Py_ssize_t width = width_of(e.slices), last, v, k
     cdef Vec[double] products[8]
     cdef Vec[double] lower, upper, entries
     cdef double totals[8]
     cdef int64_t whole
     cdef int bit
-    while first < e.vectors:
-        last = min(first + RUN // width, e.vectors)
+    while first < end:
+        last = min(first + RUN // width, end)
         for k in range(8):
             products[k] = Vec[double](0.0)
         for v in range(first, last):
-            lower = load(side.lower + e.places[v])
-            upper = load(side.upper + e.places[v])
+            lower = load(side.lower + e.vector_places[v])
+            upper = load(side.upper + e.vector_places[v])
             for k in range(3):
                 entries = load(e.slices + (3 * v + k) * width)
                 products[2 * k] = fma(entries, lower, products[2 * k])
@@ -174,29 +197,35 @@ cdef inline void _subtract_slices(int128* sums, Equation* e, LongResidual* side)
         first = last
 
 
-cdef inline void _subtract_terms(int128* sums, Equation* e, int64_t* steps) noexcept nogil:
-    cdef Term* terms = e.terms
-    cdef Py_ssize_t t
-    cdef int64_t step
-    for t in range(e.term_count):
-        step = steps[terms[t].place]
-        if step:
-            sums[terms[t].limb] -= <int128>terms[t].low * step
-            sums[terms[t].limb + 1] -= <int128>terms[t].high * step
+cdef inline void _subtract_terms(
+    int128* sums, Equation e, int64_t* steps, Py_ssize_t t, Py_ssize_t end,
+) noexcept nogil:
+    """Neighbours in one limb are added up in registers."""
+    cdef int128 low, high
+    cdef int limb
+    while t < end:
+        limb = e.limbs[t]
+        low = high = 0
+        while True:
+            low += <int128>e.lows[t] * steps[e.term_places[t]]
+            high += <int128>e.highs[t] * steps[e.term_places[t]]
+            t += 1
+            if t == end or e.limbs[t] != limb:
+                break
+        sums[limb] -= low
+        sums[limb + 1] -= high
 
 
 cdef inline void _carry(
     int64_t* number, int128* sums, Py_ssize_t count, int64_t exponent,
 ) noexcept nogil:
     """Make a long number of these sums, of which the first has the unit 2^exponent."""
-    cdef int64_t half = 1LL << LIMB_BITS - 1, limb
+    cdef int64_t limb
     cdef Py_ssize_t kept = 0, length = 0, k
     cdef int128 rest = 0
     for k in range(count):
-        rest += sums[k] + half
-        limb = <int64_t>(rest & 2 * half - 1) - half
-        rest >>= LIMB_BITS
-        number[LIMBS + kept] = limb
+        rest += sums[k]
+        number[LIMBS + kept] = limb = split_limb(&rest)
         kept += (kept | limb) != 0
         length = kept if limb else length
     number[EXPONENT] = exponent + (count - kept) * LIMB_BITS
@@ -208,9 +237,15 @@ cdef inline isolated _subtract(
 ) noexcept nogil:
     cdef int unit = side.grid - FRACTION_BITS, count = number[COUNT], k
     cdef int bit = number[EXPONENT] - unit if count else 0, lowest = _limb_of(bit)
-    # The sums have 127 bits at most, so one more limb takes the last carry.
-    cdef int first = min(e.limbs.first, lowest), length = max(e.limbs.end, lowest + count) + 2 - first
+    # A sum has the bits of two limbs and more, so two more take the last carry.
+    cdef int first = min(e.reach.first, lowest)
+    cdef int length = max(e.reach.end + 2, lowest + count + 1) - first
     cdef int128* sums = scratch - first
+    cdef Py_ssize_t width = width_of(e.slices)
+    cdef Mark start = e.marks[max(e.columns.first, side.moving.first) // width]
+    cdef Mark stop = e.marks[pieces(min(e.columns.end, side.moving.end), width)]
+    if start.vector == stop.vector and start.term == stop.term:
+        return
     if length > room - LIMBS:
         side.overflowed = True
         return
@@ -218,8 +253,8 @@ cdef inline isolated _subtract(
         scratch[k] = 0
     for k in range(count):
         sums[lowest + k] = <int128>number[LIMBS + k] * (1LL << bit - lowest * LIMB_BITS)
-    _subtract_slices(sums, e, side)
-    _subtract_terms(sums, e, side.steps)
+    _subtract_slices(sums, e, side, start.vector, stop.vector)
+    _subtract_terms(sums, e[0], side.steps, start.term, stop.term)
     _carry(number, scratch, length, unit + first * LIMB_BITS)
 
 
@@ -245,27 +280,30 @@ cdef inline void _subtract_task(void* data, Py_ssize_t index, int thread, field*
     cdef LongScratch scratch = _lay_out(&arena, job, _)
     cdef Py_ssize_t parts = parts_of(_), blocks = pieces(job.a.rows, FETCH_ROWS), stride, i, k, rhs
     cdef Py_ssize_t top = index % blocks * FETCH_ROWS, first = index // blocks * LONG_RHS
-    cdef field* rows = _fetch(job, top, scratch.rows, &stride, _)
+    cdef Py_ssize_t last = min(first + LONG_RHS, job.count)
+    cdef Extent moving = job.residuals[first].moving, columns
     cdef LongResidual* side
-    cdef Extent columns
-    cdef bint ready
+    cdef field* rows = NULL
     # Under this, an entry may have lost bits between its two scales.
-    cdef double least_sliced = max(
-        power_of_two(52 - FRACTION_BITS), 2 * DBL_MIN * largest_of(job.column_scale, job.a.columns))
+    cdef double least_sliced = max(power_of_two(52 - FRACTION_BITS), 2 * DBL_MIN * job.largest_scale)
+    for rhs in range(first, last):
+        moving.first = min(moving.first, job.residuals[rhs].moving.first)
+        moving.end = max(moving.end, job.residuals[rhs].moving.end)
     for k in range(top * parts, min(top + FETCH_ROWS, job.a.rows) * parts):
         i = k // parts
         columns = _columns_of(job, i, _)
-        ready = False
-        for rhs in range(first, min(first + LONG_RHS, job.count)):
+        columns.first = max(columns.first, moving.first // parts & -width_of(_))
+        columns.end = min(columns.end, pieces(moving.end, parts))
+        if columns.first >= columns.end:
+            continue
+        rows = rows if rows else _fetch(job, top, scratch.rows, &stride, _)
+        _take_apart(
+            &scratch.equation, rows + (i - top) * stride, columns, k % parts, job.row_scale[i],
+            job.column_scale, least_sliced)
+        for rhs in range(first, last):
             side = job.residuals[rhs]
-            if side.moving.end <= columns.first * parts or columns.end * parts <= side.moving.first:
-                continue
-            if not ready:
-                _take_apart(
-                    &scratch.equation, rows + (i - top) * stride, columns, k % parts,
-                    job.row_scale[i], job.column_scale, least_sliced)
-                ready = True
-            _subtract(side.r + k * job.room, &scratch.equation, side, scratch.sums, job.room)
+            if side.moving.first < columns.end * parts and columns.first * parts < side.moving.end:
+                _subtract(side.r + k * job.room, &scratch.equation, side, scratch.sums, job.room)
 
 
 cdef inline void subtract_products(LongPass* job, field* _) noexcept nogil:

@@ -1,8 +1,8 @@
 # Binary numbers of any length, and the residuals that are held in them.
 #
 # A *long number* is an array of int64: an exponent e, a count, and so many *limbs* of LIMB_BITS bits
-# with a sign each. Its value is the sum of limb[k] 2^(e + k LIMB_BITS). Neither the first limb nor
-# the last is zero, so zero has none.
+# with a sign each. Its value is the sum of limb[k] 2^(e + k LIMB_BITS). The last limb is not
+# zero, so zero has none.
 #
 # A complex system counts as the real one of twice its size, with the parts of its rows side by side.
 
@@ -49,6 +49,7 @@ ctypedef struct LongPass:
     Operand a
     double* row_scale
     double* column_scale
+    double largest_scale
     LongResidual** residuals
     Py_ssize_t count, room
     # Its private memory has `long_scratch_bytes`.
@@ -62,3 +63,26 @@ cdef inline int64_t mantissa_of(double value, int* exponent) noexcept nogil:
     cdef int biased = bits >> 52 & 2047
     exponent[0] = max(biased, 1) - 1075
     return bits & (1LL << 52) - 1 | <int64_t>(biased != 0) << 52
+
+
+cdef inline int64_t split_limb(int128* rest) noexcept nogil:
+    """Take off the lowest limb, and leave the carry."""
+    cdef int64_t half = 1LL << LIMB_BITS - 1
+    cdef int128 raised = rest[0] + half
+    rest[0] = raised >> LIMB_BITS
+    return <int64_t>(raised & 2 * half - 1) - half
+
+
+cdef inline bint multiply(int64_t* number, Py_ssize_t room, int64_t factor, int shift) noexcept nogil:
+    """By factor 2^shift, where the factor fits a limb. False if there may be no room."""
+    cdef int128 rest = 0
+    cdef Py_ssize_t k
+    if LIMBS + number[COUNT] == room:
+        return False
+    for k in range(number[COUNT]):
+        rest += <int128>number[LIMBS + k] * factor
+        number[LIMBS + k] = split_limb(&rest)
+    number[LIMBS + number[COUNT]] = <int64_t>rest
+    number[COUNT] += rest != 0
+    number[EXPONENT] += shift
+    return True

@@ -15,18 +15,22 @@
 # - a *closed* set of equations: they hold exactly, and have only as many unknowns as they are; or
 # - Cramer's rule. With A and b taken as whole numbers, any other value is 1 / |det A| or more away.
 #
+# That bound can be very far down. So once only ties are open, r is multiplied by any small
+# denominator that shows in d. If all are small, it soon becomes zero.
+#
 # A complex system counts as the real one of twice its size.
 
 from libc.limits cimport INT_MAX, INT_MIN
-from libc.math cimport ceil, log2, rint
+from libc.math cimport ceil, fabs, floor, log2, rint
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
 
 from householder._simd cimport dense
 from layout.long_numbers cimport (
     COUNT, EXPONENT, HALF_BITS, LIMBS, LIMB_BITS, STEP_BITS, LongPass, LongResidual, mantissa_of,
+    multiply,
 )
-from layout.matrix cimport Extent, Matrix, Row, clear_row, row_of, some_rows
+from layout.matrix cimport Extent, Matrix, Row, clear_row, real_row, row_of, some_rows
 from layout.operand cimport extent_of, get_beta, operand_entry
 from layout.request cimport rounding_of, sure_rounding_of
 from machine.arena cimport Arena, empty_arena, laying_out, take, take_reals
@@ -39,7 +43,7 @@ from machine.team cimport (
 from machine.tuning cimport BLOCKED_RHS, PADDING
 from square.factors cimport System
 from square.rounding cimport (
-    SETTLED, UNKNOWN_BITS, Entry, Rounding, add_to, rounding_to, settles,
+    AT_TIE, OPEN, SETTLED, UNKNOWN_BITS, Entry, Rounding, add_to, rounding_to, settles,
 )
 
 cdef enum:
@@ -48,6 +52,7 @@ cdef enum:
     LEAST_BITS = 2
     # After so many rounds, a step that still moves an open entry may be only noise.
     PATIENCE = 64
+    MAX_DENOMINATOR = 1 << 14
     # For the sums of rounding.pxd to be exact, the bits of a step and those by which its error can
     # exceed it must not add up to more.
     SUM_BITS = 105 - 54 - SETBACK_BITS
@@ -64,8 +69,8 @@ ctypedef struct Side:
     bint advancing, failed
     int rounds
     # The exponent of its row of `d`. The last correction was under 2^level, and the next must be
-    # under 2^ceiling. So many bits of it were kept.
-    int exponent, level, ceiling, bits
+    # under 2^ceiling. So many bits of it were kept, and no more than so many can be right.
+    int exponent, level, ceiling, bits, most_bits
 
 ctypedef struct SurePath:
     System* system
@@ -78,6 +83,8 @@ ctypedef struct SurePath:
     # A solve is off by no more than this share of its largest entry.
     double doubt
     int most_bits
+    # The last bit of a scaled entry lies no more bits than this under 1.
+    int depth
     Side* sides
     # The sides that are still going, with a row of `d` and a number of `scratch` for each.
     Side** going
@@ -148,11 +155,12 @@ cdef inline bint open_sure_path(
     s.most_bits = min(<int>STEP_BITS, SUM_BITS - 1 - exponent_of(s.doubt))
     s.denominator_bits = UNKNOWN_BITS
     s.products = LongPass(
-        system.a, system.equations, system.unknowns, residuals=NULL, count=0, room=0,
+        system.a, system.equations, system.unknowns,
+        dense.largest_of(real_row(system.unknowns, rows.columns)), residuals=NULL, count=0, room=0,
         team=&s.long_team)
+    s.depth = dense.depth_of(&s.products, team.private, rows.kind)
     # A residual reaches from the correction, with some limbs to spare, down to b or to the last step.
-    s.products.room = LIMBS + 9 + max(
-        spread, dense.depth_of(&s.products, team.private, rows.kind)) // LIMB_BITS
+    s.products.room = LIMBS + 9 + max(spread, s.depth) // LIMB_BITS
     s.long_team.private_bytes = dense.long_scratch_bytes(&s.products, rows.kind)
     s.arena = empty_arena()
     while laying_out(&s.arena):
@@ -183,6 +191,7 @@ cdef inline void begin_side(SurePath* s, Side* side, Row b, bint single) noexcep
     side.failed = side.residual.overflowed = False
     side.rounds = side.residual.grid = 0
     side.ceiling = UNKNOWN_BITS
+    side.most_bits = s.most_bits
 
 
 cdef inline void _round_residual(void* data, Py_ssize_t index, int _thread) noexcept nogil:
@@ -237,8 +246,8 @@ cdef inline bint _choose_bits(SurePath* s, Side* side, int level) noexcept nogil
     elif level <= side.residual.grid:
         side.bits += side.bits // 2
     else:
-        side.bits = side.level - level - 3
-    side.bits = min(max(side.bits, <int>LEAST_BITS), s.most_bits)
+        side.most_bits = min(side.level - level - 2, side.most_bits)
+    side.bits = max(min(side.bits, side.most_bits), <int>LEAST_BITS)
     side.level = level
     if level > side.ceiling:
         return False
@@ -271,6 +280,35 @@ cdef inline void _take_step(SurePath* s, Side* side, Row d) noexcept nogil:
             side.advancing |= step != 0 and side.rounds < PATIENCE
 
 
+cdef inline int64_t _denominator_of(double value) noexcept nogil:
+    """Of a fraction that it all but equals, by its continued fraction; or 1 if that is not small."""
+    cdef double rest = value, before = 0, denominator = 1
+    while fabs(value * denominator - rint(value * denominator)) * MAX_DENOMINATOR > 1.0 / 16:
+        rest = 1 / (rest - floor(rest))
+        before, denominator = denominator, floor(rest) * denominator + before
+        if not denominator < MAX_DENOMINATOR:
+            return 1
+    return <int64_t>denominator
+
+
+cdef inline double _clear_denominator(SurePath* s, Side* side, Row d, double size) noexcept nogil:
+    """If only ties are open, multiply r and d by that of d's largest entry. Returns its new size.
+
+    Only the signs of their errors still matter, so any positive factor is harmless.
+    """
+    cdef Py_ssize_t k
+    for k in range(s.size):
+        if side.y[k].standing == OPEN or (side.y[k].standing == AT_TIE and side.y[k].high):
+            return size
+    cdef int64_t denominator = _denominator_of(shifted(size, side.exponent - side.residual.grid))
+    cdef int bits = exponent_of(denominator)
+    for k in range(s.size if denominator > 1 else 0):
+        side.residual.overflowed |= not multiply(
+            side.residual.r + k * s.products.room, s.products.room, denominator, -bits)
+        _values(d)[k] *= shifted(<double>denominator, -bits)
+    return size * shifted(<double>denominator, -bits)
+
+
 cdef inline void _take_correction(void* data, Py_ssize_t index, int _thread) noexcept nogil:
     cdef SurePath* s = <SurePath*>data
     cdef Side* side = s.going[index]
@@ -285,6 +323,8 @@ cdef inline void _take_correction(void* data, Py_ssize_t index, int _thread) noe
     elif not side.rounds:
         side.residual.grid = side.exponent + exponent_of(size)
     _settle_entries(s, side, d, 0 if exact else size)
+    if side.unsettled and side.rounds:
+        size = _clear_denominator(s, side, d, size)
     # A step that is right leaves up to 1/2 of its grid, and one that is wrong 1 or more.
     if side.unsettled:
         side.failed = not _choose_bits(s, side, side.exponent + exponent_of(size / 0.75) + 1)

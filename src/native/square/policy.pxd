@@ -223,10 +223,13 @@ cdef inline double harmless_gain(Targets* targets, Py_ssize_t n) noexcept nogil:
 
 
 cdef inline int most_sure_rounds(
-    FactorCondition factors, Py_ssize_t n, Py_ssize_t count,
+    FactorCondition factors, Py_ssize_t n, Py_ssize_t count, int depth,
 ) noexcept nogil:
-    """With factors in single precision: as many as take the time of making them in double."""
-    return (8 + n // 24) // count if factors.single else INT_MAX
+    """With factors in single precision: as many as take the time of making them in double.
+
+    A round takes several times as long if the entries of the matrix lie many bits apart.
+    """
+    return (8 + n // 24) // (count if depth < 100 else 8 * count) if factors.single else INT_MAX
 
 
 cdef inline bint has_buried_unknowns(Progress* y) noexcept nogil:

@@ -59,10 +59,8 @@ cdef inline Py_ssize_t take_sure_path(
     """For the first `count` of w.answers. Returns how many are left, which are now the first."""
     cdef Py_ssize_t hand = pieces(count, pieces(count, min(w.chunk.capacity, <Py_ssize_t>SURE_RHS)))
     cdef Py_ssize_t first = 0, left = 0, size, x, i
-    cdef int most_rounds = most_sure_rounds(system.condition, p.a.rows, count), spread = 0
+    cdef int spread = 0
     cdef SurePath s
-    if not most_rounds:
-        return count
     w.store.routes |= VIA_SURE_PATH
     for i in range(count):
         spread = max(spread, spread_of(_read_side(w, p, at, i), system.equations))
@@ -71,6 +69,7 @@ cdef inline Py_ssize_t take_sure_path(
     ):
         record(p, out_of_memory(s.arena.used))
         return 0
+    cdef int most_rounds = most_sure_rounds(system.condition, p.a.rows, count, s.depth)
     if not is_trusted(system.condition) and not _converges_for_any(
         &s, row_of(&w.chunk.b, 0), most_rounds,
     ):
