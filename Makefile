@@ -86,7 +86,7 @@ windows:
 	bash .ci/windows test -n auto -m 'not huge'
 
 windows-quick:
-	HOUSEHOLDER_BUILD_ISAS=$(ISAS) \
+	PYTHON=$(PYTHON) HOUSEHOLDER_BUILD_ISAS=$(ISAS) \
 		bash .ci/windows "pytest scipy psutil threadpoolctl python-flint" $(QUICK)
 
 macos: $(VENV)/extra-portability
