@@ -108,7 +108,7 @@ def test_numba_gets_pythons_bits(numba, jitted, dtype, rng):
             assert_array_equal(found, expected)
 
 
-@pytest.mark.sampled(3)
+@pytest.mark.full
 @pytest.mark.parametrize("record", ["f8,i4", "c8,i4", "c16,i8"])
 def test_numba_reads_a_field_of_a_record(jitted, record):
     a, b = np.zeros((2, 2), record)["f0"], np.zeros(2, record)["f0"]
@@ -128,6 +128,7 @@ def test_numba_reads_odd_rows_and_odd_addresses(jitted):
         assert jitted(a, np.array([6.0, 8]))[0].tolist() == [1, 2]
 
 
+@pytest.mark.full
 def test_numba_converts_as_python_does(jitted):
     x, inverse, det = jitted(np.array([[4, 1], [2, 3]]), np.array([6, 8j], "F"))
     assert_array_equal(x, hh.solve([[4, 1], [2, 3]], [6, 8j]), strict=True)

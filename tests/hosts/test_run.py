@@ -52,6 +52,7 @@ def python(folder, *words, **environment):
     return result.returncode, result.stdout, result.stderr
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize(
     ("options", "program"),
     [

@@ -41,6 +41,7 @@ def test_omp_num_threads(threads):
     assert run(COUNT_THREADS, OMP_NUM_THREADS=threads) == f"{threads} {threads}"
 
 
+@pytest.mark.sampled(5)
 @threaded
 @pytest.mark.parametrize("before", ["", "import threadpoolctl"])
 @pytest.mark.parametrize("api", [None, "openmp", "blas"])
@@ -69,6 +70,7 @@ def test_threadpoolctl_limits_every_thread(api, before):
     ]
 
 
+@pytest.mark.sampled(3)
 @affinity
 @threaded
 @pytest.mark.parametrize(

@@ -170,6 +170,7 @@ def test_signal_handler_runs_before_the_work_is_done(before):
     assert run(script, unpatched + before) == "False"
 
 
+@pytest.mark.sampled(3)
 @linux
 @pytest.mark.skipif(SANITIZED, reason="ASan needs a vast address space")
 @pytest.mark.parametrize(

@@ -242,7 +242,7 @@ def cases(*makers):
     return pytest.mark.parametrize(("make", "shape", "sides", "dtype"), rows, ids=ids)
 
 
-@pytest.mark.sampled(7)
+@pytest.mark.sampled(9)
 @cases(dense, banded, hermitian, deficient, heavy_rows)
 def test_layout_changes_no_answer(make, shape, sides, dtype, rng):
     a, b, weights = problem(make, rng, shape, sides, dtype)
@@ -254,7 +254,7 @@ def test_layout_changes_no_answer(make, shape, sides, dtype, rng):
         assert_same_answers(plain, every(a, lay_out(b), lay_out(weights)), f"{label} b")
 
 
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(7)
 @cases(dense, banded)
 def test_broadcasting_changes_no_answer(make, shape, sides, dtype, rng):
     a, b, weights = problem(make, rng, shape, sides, dtype)
@@ -298,6 +298,7 @@ def test_heap_changes_no_bit(make, shape, sides, dtype, rng):
     assert_heap_changes_no_bit(*problem(make, rng, shape, sides, dtype))
 
 
+@pytest.mark.sampled(3)
 @needs_glibc
 @pytest.mark.parametrize("make", [repeated, wild, wildly_scaled])
 def test_heap_changes_no_bit_of_small_degenerate_matrices(make, rng):

@@ -68,9 +68,15 @@ def test_matrix_that_defeats_lu(make, compute, rng):
     assert relative_error(compute(hd.solve(uneven(a), uneven(a @ x))), x) < 1e-13
 
 
-def test_a_cluster_gets_the_same_bits(cluster, rng):
-    a, b = random(rng, (90, 90)), random(rng, 90)
-    for lazy in hd.solve(uneven(a), b), hd.lstsq(uneven(a[:, :9]), b):
+@pytest.mark.sampled(4)
+def test_a_cluster_gets_the_same_bits(cluster, dtype, rng):
+    a, b = random(rng, (90, 90), dtype), random(rng, (90, 2), dtype)
+    scaled, side, _ = wildly_scaled(rng, "band", 26)
+    for lazy in (
+        hd.solve(uneven(a), b, refine="extra"),
+        hd.solve(uneven(scaled), side),
+        hd.lstsq(uneven(a[:, :9]), uneven(b)),
+    ):
         assert_array_equal(cluster.compute(lazy).result(), lazy.compute(scheduler="sync"))
 
 
@@ -91,10 +97,10 @@ def test_chunks_that_do_not_divide(compute, rng):
 
 
 @pytest.mark.parametrize("name", ["west0479", "fs_183_1", "mcca", "w156", "lns_131", "plat362"])
-def test_application_matrix(data, name, compute):
+def test_application_matrix(data, name):
     a, b, exact = application_system(data, name)
-    assert backward_error(a, b, compute(hd.solve(uneven(a), b))) <= 4
-    assert relative_error(compute(hd.solve(uneven(a), b, refine="extra")), exact) <= 2 * eps(float)
+    assert backward_error(a, b, hd.solve(uneven(a), b).compute()) <= 4
+    assert relative_error(hd.solve(uneven(a), b, refine="extra").compute(), exact) <= 2 * eps(float)
 
 
 @pytest.mark.sampled(5)
@@ -115,6 +121,7 @@ def test_wild_scaling(structure, rng):
         assert_allclose(hd.solve(uneven(a), b).compute(), x, rtol=1e-12)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("name", gallery.FAMILIES)
 def test_gallery(name, rng):
     # At 40, a Vandermonde matrix has a condition of 4e14, where either verdict is right.
@@ -236,10 +243,10 @@ def test_worker_that_ends_in_mid_solve(tmp_path, rng):
 
 @pytest.mark.sampled(5)
 @pytest.mark.parametrize("chunks", [(7, 20), (100, 6), (2000, 3)])
-def test_least_squares(chunks, dtype, compute, rng):
+def test_least_squares(chunks, dtype, rng):
     a, b = random(rng, (2000, 20), dtype), random(rng, (2000, 2), dtype)
     scale = (2.0 ** rng.integers(-30, 30, 20)).astype(dtype)
-    x = compute(hd.lstsq(da.from_array(a * scale, chunks), uneven(b)))
+    x = hd.lstsq(da.from_array(a * scale, chunks), uneven(b)).compute()
     assert x.dtype == dtype
     # NumPy's own answer is some 15 eps off, until it is corrected from an accurate gradient.
     a = a.astype(complex)

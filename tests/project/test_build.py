@@ -72,6 +72,7 @@ def test_unsuitable_compiler_is_refused(build, flag, capfd):
     assert "householder needs" in capfd.readouterr().err
 
 
+@pytest.mark.full
 @with_gcc
 def test_universal_python_gets_avx2_for_intel_alone(build):
     # Each output is the command that made it.

@@ -19,8 +19,8 @@ import householder as hh
 
 # Over 64 neither a stack nor a determinant takes the route of small matrices, and from 128 on (88
 # if complex) the first factorization is in single precision.
-SIZES = {"float32": [24, 73], "float64": [17, 40, 73], "complex64": [18], "complex128": [20, 49]}
-LARGE = {"float32": [128], "float64": [100, 128], "complex128": [88]}
+SIZES = {"float32": [24], "float64": [17, 40, 73], "complex64": [18], "complex128": [20]}
+LARGE = {"float32": [73, 128], "float64": [100, 128], "complex128": [49, 88]}
 each_size = pytest.mark.parametrize(
     ("dtype", "sizes"),
     [

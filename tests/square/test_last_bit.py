@@ -112,6 +112,7 @@ def may_be_too_near_singular(name, a):
     return a.dtype == np.float32 and len(a) >= 16 and name in ("decay_chain", "vandermonde")
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("name", gallery.FAMILIES)
 def test_gallery_by_default(name, dtype, rng):
     for n in (2, 3, 5, 9) if dtype.kind == "c" else (2, 3, 4, 6, 7, 8, 13, 16):

@@ -60,6 +60,7 @@ def test_error_bound_with_a_known_integer_solution(digits, rng):
     assert relative_error(hh.solve(a, b, refine="extra"), exact) <= 2 * eps(float)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("spectrum", ["graded", "one small"])
 @pytest.mark.parametrize("n", [12, 100, 260])
 def test_no_band_of_conditions_goes_wrong(n, spectrum, dtype, rng):

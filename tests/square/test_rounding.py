@@ -31,7 +31,7 @@ def does_not_cancel(a, inverse, x):
     ("dtype", "sizes"),
     [
         ("float64", [19, 58, 140]),
-        ("float32", [31, 140]),
+        pytest.param("float32", [31, 140], marks=pytest.mark.full),
         pytest.param("float64", [300], marks=pytest.mark.full),
     ],
 )

@@ -14,6 +14,7 @@ import householder as hh
 from householder._compiled import driver
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("sides", [(), (1,), (7,)])
 @pytest.mark.parametrize("blocks", [[1, 1, 1], [5, 1, 30, 0, 29, 64, 3], [300, 33]])
 def test_shortest_solution_after_every_block(blocks, sides, dtype, rng):

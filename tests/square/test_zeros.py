@@ -53,6 +53,7 @@ def test_inverse_of_a_block_triangle_has_exact_zeros(n, width, dtype, rng):
     assert not hh.inv(mixed)[~inside[columns][:, rows]].any()
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("shuffled", [False, True])
 @pytest.mark.parametrize("name", LARGE)
 def test_gallery_meets_the_backward_error(name, shuffled, rng):
