@@ -11,14 +11,15 @@ INSTALL ?= build
 # These run once more on each other build that the processor supports, and on aarch64.
 NUMERICAL := tests/square tests/fit tests/interface/test_public_data.py
 # These reach the edges of blocks, odd inputs and the threads, where memory can go wrong.
-SANITIZED := $(addprefix tests/square/test_,$(addsuffix .py,blocked_kernels determinants \
+SANITIZED := $(addprefix tests/square/test_,$(addsuffix .py,blocked_kernels determinants exact \
 	factorization growth_and_scaling inv_det_lq nearly_singular same_bits stacks streaming zeros)) \
 	tests/square/test_families.py::test_no_answer_depends_on_uninitialized_memory \
 	tests/fit tests/interface tests/on_dask/test_blocks.py tests/hosts/test_threads_and_signals.py \
 	tests/hosts/test_compiled_callers.py -k "not numba and not cython"
 # These run under Wine.
 QUICK := tests/square/test_last_bit.py tests/square/test_growth_and_scaling.py \
-	tests/square/test_inv_det_lq.py tests/square/test_same_bits.py tests/fit/test_lstsq.py \
+	tests/square/test_inv_det_lq.py tests/square/test_same_bits.py tests/square/test_exact.py \
+	tests/fit/test_lstsq.py \
 	tests/hosts/test_thread_limits.py::test_omp_num_threads
 # Compiling every module of the test packages would take over a minute. Python compiles the few
 # that are imported, and must be allowed to keep them.

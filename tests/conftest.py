@@ -10,18 +10,6 @@ os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
 
 import numpy as np
 
-# Faults that the tests have found, by the start of a test's name. Each must fail on every build.
-KNOWN_FAULTS = {
-    "test_every_bit_of_the_families": "an entry that cancels is not rounded exactly",
-    "test_entries_that_underflow_when_scaled": "entries underflow under scales 2^1500 apart",
-}
-
-
-def pytest_itemcollected(item):
-    for name, reason in KNOWN_FAULTS.items():
-        if item.name.startswith(name):
-            item.add_marker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
-
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):

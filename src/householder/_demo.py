@@ -40,7 +40,7 @@ def _compare_with_exact(title: str, a: Array, b: Array) -> None:
     }
     for name, solver in solvers.items():
         x = solver(a, b)
-        error, right = abs(x / exact - 1).max(), np.count_nonzero(x == exact)
+        error, right = abs(x - exact).max() / abs(exact).max(), np.count_nonzero(x == exact)
         print(f"  {name:<21}error {error:7.1e}   {right} of {len(a)} entries have every bit right")
 
 
@@ -64,6 +64,9 @@ def demonstrate() -> None:
     rng = np.random.default_rng(0)
     hilbert = 1 / (np.add.outer(np.arange(10), np.arange(10)) + 1)
     _compare_with_exact("Hilbert's matrix", hilbert, np.ones(10))
+    # By symmetry the middle weight is exactly zero, which no fixed precision can tell from noise.
+    powers = np.vander(np.arange(-11.0, 12), increasing=True).T
+    _compare_with_exact("Weights of a central difference, one of them 0", powers, np.eye(23)[1])
     _compare_with_exact("Random", rng.standard_normal((24, 24)), rng.standard_normal(24))
     # Short fractions times integers leave b exact, so that the random system has a known answer.
     systems = {

@@ -104,8 +104,8 @@ class Factorization(Generic[Entry]):
         trans : {"N", "T", "H"}
             Solve with the matrix, which is the default; its transpose; or its conjugate transpose.
         refine : {"auto", "none", "extra"}
-            Up to n = 16, "auto" gives the exact solution rounded to nearest. Beyond that it refines
-            to a componentwise backward error of 4 eps, and "extra" goes on to the last bit.
+            "extra" gives the exact solution rounded to nearest. "auto" nearly always does up to
+            n = 16, and beyond that refines to a componentwise backward error of 4 eps.
 
         Returns
         -------

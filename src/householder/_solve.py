@@ -75,8 +75,9 @@ def solve(
 ) -> Any:
     """Solve ``a @ x = b``, in place of `numpy.linalg.solve`.
 
-    For up to 16 right-hand sides, at any n, `x` is the exact solution rounded to nearest, with
-    ties to even. So it has the same bits on every machine. The Notes give the exceptions.
+    For one matrix and one right-hand side, `x` is the exact solution rounded to nearest, with
+    ties to even. So it has the same bits on every machine. Stacks and several right-hand sides
+    get that with ``refine="extra"``.
 
     Parameters
     ----------
@@ -88,9 +89,8 @@ def solve(
         Refuse a matrix whose rcond, its estimated distance from a singular one after scaling,
         is below this. The default is 8 eps. With 0, refuse only if a row norm is exactly zero.
     refine : {"auto", "none", "extra"}
-        "auto", the default, gives the rounded exact solution as above, and also for any number
-        of right-hand sides up to n = 16. Otherwise it refines to a componentwise backward error
-        of 4 eps. "extra" always goes on to the last bit. "none" does not refine.
+        "auto", the default, gives one system the exact answer, and others what the Notes say.
+        "extra" gives the exact answer or an error. "none" does not refine.
     errors : {"raise", "nan", "warn"}
         By default a system that fails raises. With "nan" it gives NaN, and the others are
         solved. "warn" gives the best answer with an `IllConditionedWarning`, lets NaN and
@@ -112,10 +112,12 @@ def solve(
 
     Notes
     -----
-    Under one entry in 10,000 may miss the nearest number, and then by one unit in its last place.
-    An entry that cancels to below eps times ``abs(inv(a)) @ abs(a) @ abs(x)`` is right only to a
-    small multiple of eps squared times that. If rcond is under about 100 eps, "auto" promises
-    only the backward error of 4 eps.
+    By default, stacks and up to 16 right-hand sides are nearly always exact too; and so is any
+    number of them up to n = 16. But an entry that cancels to below eps times
+    ``abs(inv(a)) @ abs(a) @ abs(x)`` is right only to a small multiple of eps squared times that.
+    Other calls have a componentwise backward error of 4 eps, but for entries under 1e-50 of their
+    column's largest, which may come back as zero. If rcond is under about 100 eps, "auto" promises
+    only that backward error.
 
     Examples
     --------

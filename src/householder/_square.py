@@ -41,7 +41,7 @@ def inv(
         A matrix, or a stack of them.
     tol, refine, errors
         As for `solve`. Up to n = 16 the default gives the exact inverse, rounded to nearest.
-        Beyond that it refines only where it sees a need, and "extra" gives the last bit.
+        Beyond that it refines only where it sees a need, and "extra" gives the exact inverse.
 
     Returns
     -------

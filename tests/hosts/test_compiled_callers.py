@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from support.matrices.basic import random
+from support.oracles.nearest import nearest
 from support.processes import compile_library, run
 
 import householder as hh
@@ -57,6 +58,11 @@ def test_c_gets_pythons_bits(caller, n, dtype, rng):
         for (status, x), call in zip(results, calls):
             assert status == OK
             assert_array_equal(x, call[2])
+
+
+def test_c_gets_the_exact_answer_for_one_side(caller):
+    a, b = np.vander(np.arange(-11.0, 12), increasing=True).T.copy(), np.eye(23, 1, -1)
+    assert_array_equal(in_c(caller, "solve", a, b)[1], nearest(a, b))
 
 
 def test_c_gets_a_status(caller):
@@ -109,6 +115,11 @@ def test_numba_gets_pythons_bits(numba, jitted, dtype, rng):
 
 
 @pytest.mark.full
+def test_numba_gets_the_exact_answer_for_one_side(jitted):
+    a, b = np.array([[0.5, 0.5, 0.7], [0.9, 0.1, 0.2], [0.8, 0.9, 0.3]]), np.array([1.2, 1.1, 1.1])
+    assert_array_equal(jitted(a, b)[0], nearest(a, b))
+
+
 @pytest.mark.parametrize("record", ["f8,i4", "c8,i4", "c16,i8"])
 def test_numba_reads_a_field_of_a_record(jitted, record):
     a, b = np.zeros((2, 2), record)["f0"], np.zeros(2, record)["f0"]

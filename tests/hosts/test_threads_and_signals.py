@@ -153,6 +153,25 @@ def test_ctrl_c_stops_the_work_and_leaks_nothing(call):
     assert run(script) == "True True"
 
 
+def test_ctrl_c_stops_the_sure_path():
+    """The first unknown is a tie that only Cramer's rule settles, 300,000 bits down."""
+    script = """
+        from householder._compiled import driver
+        a, b, x = rng.random((300, 300)), rng.random(300), np.zeros(300)
+        a[:, -1] *= 2.0 ** (-1000 * rng.random(300))
+        a[2:, 2] = 2.0**-1000
+        a[1] = a[0]
+        a[:2, 0], b[:2] = (1, 0), (1, -(2.0**-53))
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
+        try:
+            driver.solve(a, b, x, "auto", None)
+        except KeyboardInterrupt:
+            print("sure path" in driver.routes())
+    """
+    assert run(script) == "True"
+
+
 @pytest.mark.parametrize("before", ["", "import gevent.monkey; gevent.monkey.patch_all()"])
 def test_signal_handler_runs_before_the_work_is_done(before):
     pytest.importorskip("gevent" if before else "signal")

@@ -98,7 +98,7 @@ def test_demo():
     command = [sys.executable, "-m", "householder"]
     output = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     errors = re.findall(r"householder\.solve +error (\S+)", output)
-    assert len(errors) == output.count("numpy.linalg.solve") == 4
+    assert len(errors) == output.count("numpy.linalg.solve") == 5
     assert max(map(float, errors)) < 1e-14
     counts = re.findall(r"householder\.solve +error \S+ +(\d+) of (\d+) entries", output)
-    assert counts == [("10", "10"), ("24", "24")]
+    assert counts == [("10", "10"), ("23", "23"), ("24", "24")]

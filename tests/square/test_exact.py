@@ -258,6 +258,20 @@ def test_mixed_dtypes(rng):
         assert_same_bits(hh.factor(a).solve(side, refine="extra"), nearest(a, side))
 
 
+@pytest.mark.parametrize("n", [6, 18, 24])
+def test_averaging_swamps_no_small_column_of_a_symmetric_inverse(n):
+    solved = 0
+    for seed in range(40):
+        rng = generator("swamped", seed)
+        rows, columns = 2.0 ** rng.integers(-300, 300, (2, n))
+        a = np.triu(rows[:, None] * rng.standard_normal((n, n)) * columns)
+        a += np.triu(a, 1).T
+        if is_clear_of_tol(a) and np.isfinite(exact := nearest(a, np.eye(n))).all():
+            solved += 1
+            assert column_errors(hh.inv(a), exact).max() <= 1e-2, seed
+    assert solved > 20
+
+
 def doubling(n):
     return np.eye(n) - np.tri(n, k=-1).T
 

@@ -291,22 +291,22 @@ cdef inline int64_t _denominator_of(double value) noexcept nogil:
     return <int64_t>denominator
 
 
-cdef inline double _clear_denominator(SurePath* s, Side* side, Row d, double size) noexcept nogil:
-    """If only ties are open, multiply r and d by that of d's largest entry. Returns its new size.
+cdef inline void _clear_denominator(SurePath* s, Side* side, Row d, double size) noexcept nogil:
+    """If only ties are open, multiply r and d by that of d's largest entry, which has this size.
 
     Only the signs of their errors still matter, so any positive factor is harmless.
     """
     cdef Py_ssize_t k
     for k in range(s.size):
         if side.y[k].standing == OPEN or (side.y[k].standing == AT_TIE and side.y[k].high):
-            return size
+            return
     cdef int64_t denominator = _denominator_of(shifted(size, side.exponent - side.residual.grid))
     cdef int bits = exponent_of(denominator)
     for k in range(s.size if denominator > 1 else 0):
         side.residual.overflowed |= not multiply(
             side.residual.r + k * s.products.room, s.products.room, denominator, -bits)
         _values(d)[k] *= shifted(<double>denominator, -bits)
-    return size * shifted(<double>denominator, -bits)
+    side.level += denominator > 1
 
 
 cdef inline void _take_correction(void* data, Py_ssize_t index, int _thread) noexcept nogil:
@@ -323,12 +323,11 @@ cdef inline void _take_correction(void* data, Py_ssize_t index, int _thread) noe
     elif not side.rounds:
         side.residual.grid = side.exponent + exponent_of(size)
     _settle_entries(s, side, d, 0 if exact else size)
-    if side.unsettled and side.rounds:
-        size = _clear_denominator(s, side, d, size)
     # A step that is right leaves up to 1/2 of its grid, and one that is wrong 1 or more.
     if side.unsettled:
         side.failed = not _choose_bits(s, side, side.exponent + exponent_of(size / 0.75) + 1)
     if side.unsettled and not side.failed:
+        _clear_denominator(s, side, d, size)
         _take_step(s, side, d)
         side.rounds += 1
 

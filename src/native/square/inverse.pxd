@@ -9,30 +9,28 @@
 # X A - I, which is small only if the columns of L do not far outgrow their diagonal entries.
 # Pivoting among the rows would see to that, and taking them *farthest first* does nearly as well.
 
+from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 
 from householder._simd cimport dense
 from layout.matrix cimport LQ, Ordering, keep_order, span_all
-from layout.operand cimport Operand, get_beta, get_entry, is_symmetric, operand_entry, strided
-from layout.problem cimport VIA_FARTHEST_FIRST, Failure, Offsets, Problem, is_overtaken, locate
-from layout.request cimport BACKWARD, EXTRA, INVERSE, UNREFINED, Request, Targets
-from machine.scalar cimport Kind, is_complex, is_single, modulus, pieces, real, size_of
-from machine.tuning cimport MIRROR_BLOCK
-from square.attempt cimport attempt
+from layout.operand cimport Operand, get_beta, get_entry, operand_entry, strided
+from layout.problem cimport VIA_FARTHEST_FIRST, Failure, Offsets, Problem, is_overtaken
+from layout.request cimport (
+    BACKWARD, EXACT, EXTRA, HARMLESS_GAIN, INVERSE, UNREFINED, Request, Targets,
+)
+from machine.scalar cimport modulus, size_of
+from square.attempt cimport attempt, is_guarded
 from square.factors cimport (
     AS_SET, FactorStore, System, factor, is_triangular, lift_diagonal, take_scales,
 )
 from square.policy cimport (
-    MAX_GROWTH, is_sparse, is_unstable_inverse, may_diverge, may_have_grown, may_hide_noise,
-    mending_targets, solve_targets, targets_for,
+    LEADING_DIGITS, MAX_GROWTH, is_sparse, is_unstable_inverse, may_diverge, may_have_grown,
+    may_hide_noise, mending_targets, solve_targets, targets_for,
 )
 from square.solve cimport fail_matrix, first_system, solve_with
+from square.symmetry cimport impose, symmetries_of
 from square.workspace cimport Workspace, list_answers
-
-# Flags. A real matrix has only the first.
-cdef enum:
-    SYMMETRIC = 1
-    HERMITIAN = 2
 
 
 cdef inline bint outgrows_diagonal(LQ* f, double limit, double* scratch) noexcept nogil:
@@ -78,62 +76,20 @@ cdef inline double _distance(Operand* a, double* units, int i, int k) noexcept n
     return fabs((units[i] != 0) + (units[k] != 0) - 2 * between)
 
 
-cdef inline void _average(
-    real* x, Py_ssize_t n, Py_ssize_t step, real sign, bint rationed,
+cdef inline bint symmetrize_all(Problem* p, Operand* a, Offsets at) noexcept nogil:
+    """For an inverse from the batched kernels. False if that has cost a column its leading digits."""
+    return impose(
+        p, at, symmetries_of(a, p.kind), rationed=False,
+        share=INFINITY if p.request.goal == UNREFINED else 1.0 / LEADING_DIGITS)
+
+
+cdef inline bint _averages_well(
+    Problem* p, Offsets at, System* system, int symmetries, bint rationed,
 ) noexcept nogil:
-    """Make x equal to its transpose times the sign. Its entries are `step` apart.
-
-    If `rationed`, a zero may be an entry that was given up, so it gives way to its mirror image.
-    """
-    cdef Py_ssize_t block, top, end, i, j
-    cdef real one, other, mean
-    for block in range(pieces(n, MIRROR_BLOCK)):
-        top = block * MIRROR_BLOCK
-        end = min(top + MIRROR_BLOCK, n)
-        for j in range(end):
-            for i in range(max(top, j), end):
-                one = x[(i * n + j) * step]
-                other = x[(j * n + i) * step] * sign
-                mean = one + other
-                if not (rationed and (one == 0 or other == 0)):
-                    mean = mean / 2 if fabs(mean) < INFINITY else one / 2 + other / 2
-                x[(j * n + i) * step] = mean * sign + 0
-                x[(i * n + j) * step] = mean + 0
-
-
-cdef inline void symmetrize(
-    char* x, Kind kind, Py_ssize_t n, bint hermitian, bint rationed,
-) noexcept nogil:
-    """Average each entry with its mirror image. Copying one triangle would spoil the residual."""
-    cdef Py_ssize_t parts = 1 + is_complex(kind), part
-    for part in range(parts):
-        if is_single(kind):
-            _average[float](<float*>x + part, n, parts, -1 if part and hermitian else 1, rationed)
-        else:
-            _average[double](<double*>x + part, n, parts, -1 if part and hermitian else 1, rationed)
-
-
-cdef inline int _symmetries_of(Operand* a, Kind kind) noexcept nogil:
-    cdef int found = SYMMETRIC if is_symmetric(a, hermitian=False) else 0
-    if is_complex(kind) and is_symmetric(a, hermitian=True):
-        found |= HERMITIAN
-    return found
-
-
-cdef inline void _impose(Problem* p, Offsets at, int symmetries, bint rationed) noexcept nogil:
-    """A broadcast matrix has several copies of its inverse."""
-    cdef Py_ssize_t copy
-    cdef char* x
-    for copy in range(p.rhs.size // p.k if symmetries else 0):
-        x = p.x + locate(&p.rhs, copy * p.k, at).x * size_of(p.kind)
-        if symmetries & SYMMETRIC:
-            symmetrize(x, p.kind, p.k, hermitian=False, rationed=rationed)
-        if symmetries & HERMITIAN:
-            symmetrize(x, p.kind, p.k, hermitian=True, rationed=rationed)
-
-
-cdef inline void symmetrize_all(Problem* p, Operand* a, Offsets at) noexcept nogil:
-    _impose(p, at, _symmetries_of(a, p.kind), rationed=False)
+    """Average it. False if that costs a column its leading digits, and the condition is not why."""
+    cdef double share = max(
+        1.0 / LEADING_DIGITS, HARMLESS_GAIN * DBL_EPSILON / system.condition.rcond)
+    return impose(p, at, symmetries, rationed, share if is_guarded(p, system) else INFINITY)
 
 
 cdef inline bint _has_grown(FactorStore* store, System* system) noexcept nogil:
@@ -185,9 +141,8 @@ cdef inline bint _passes_unrefined(
     cdef Py_ssize_t doubtful = attempt(w, p, at, system, targets, p.rhs.size, resumed=False)
     if _is_abandoned(w, p, at):
         return True
-    if doubtful:
+    if doubtful or not _averages_well(p, at, system, symmetries, rationed=False):
         return False
-    _impose(p, at, symmetries, rationed=False)
     cdef double error = dense.probe_inverse(&system.a, &x, w.team.private)
     cdef bint sparse = system.condition.fills_zeros and is_sparse(system.factors.lq.ordering, n)
     return not is_unstable_inverse(&p.request, error, system.condition.rcond, sparse)
@@ -223,9 +178,14 @@ cdef inline Failure _invert(
         targets = mending_targets(&request, system.condition.fills_zeros, symmetries)
         count = list_answers(w, 0, p.rhs.size, NULL)
         system = solve_with(w, p, at, system, targets, count, resumed=True)
-    if not (system.failure.reason or _is_abandoned(w, p, at)):
-        _impose(p, at, symmetries, system.condition.fills_zeros)
-    return system.failure
+    if system.failure.reason or _is_abandoned(w, p, at) or _averages_well(
+        p, at, &system, symmetries, system.condition.fills_zeros,
+    ):
+        return system.failure
+    # The exact inverse is symmetric as it is.
+    targets.goal = EXACT
+    count = list_answers(w, 0, p.rhs.size, NULL)
+    return solve_with(w, p, at, system, targets, count, resumed=False).failure
 
 
 cdef inline double invert_matrix(Workspace* w, Problem* p, Offsets at) noexcept nogil:
@@ -233,6 +193,6 @@ cdef inline double invert_matrix(Workspace* w, Problem* p, Offsets at) noexcept 
     cdef System system = first_system(w, p, at)
     cdef double closer_rcond = system.closer_rcond
     if not system.failure.reason:
-        system.failure = _invert(w, p, at, system, _symmetries_of(&system.a, p.kind))
+        system.failure = _invert(w, p, at, system, symmetries_of(&system.a, p.kind))
     fail_matrix(p, at, 0, p.rhs.size, system.failure)
     return closer_rcond

@@ -88,14 +88,12 @@ cdef inline void _finish_slice(
     while start < last:
         count = min(last, (matrix + 1) * nrhs) - start
         at = locate(&p.matrices, matrix, origin())
+        a.data = p.a.data + at.a
         left = any_left and memchr(unsolved, True, count) != NULL
         if p.b and (left or p.reports):
             solve_matrix(w, p, at, start % nrhs, start % nrhs + count, unsolved)
-        elif left:
+        elif not p.b and (left or not symmetrize_all(p, &a, at)):
             invert_matrix(w, p, at)
-        elif not p.b:
-            a.data = p.a.data + at.a
-            symmetrize_all(p, &a, at)
         matrix += 1
         start += count
         unsolved += count
