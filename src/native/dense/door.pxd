@@ -1,13 +1,11 @@
 # The dense kernels, as the driver calls them. Each is documented in the file that has it.
 
-from libc.stdint cimport int64_t
-
 from layout.equations cimport SVD, Equations, Gradients, LineNorms, Pivoting, Swaps, Triangle
 from layout.fit_problem cimport Series
 from layout.matrix cimport LQ, Factored, Matrix, OrderSource, Ordering, Row
 from layout.operand cimport Operand
 from layout.request cimport Progress, Targets, Uncertainty
-from layout.square cimport CallerArrays, Finding, Iterate, Residual, RhsPlace, Scaling
+from layout.square cimport CallerArrays, Finding, Iterate, Residual, RhsPlace, ScaledNumber, Scaling
 from machine.arena cimport Arena
 from machine.scalar cimport Kind, cdouble
 from machine.team cimport Call, Team
@@ -61,10 +59,9 @@ cdef bint drop_if_negligible(Row y, double* scales, double level, double share) 
 cdef double probe_inverse(Operand* a, Operand* x, char* scratch) noexcept nogil
 cdef double dynamic_range(Row y, Ordering* ordering) noexcept nogil
 cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogil
-cdef cdouble determinant_double_double(LQ* f, char* lows, int64_t* exponent) noexcept nogil
 cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil
-cdef Finding whole_determinant(
-    Operand* a, int64_t exponent, Call* call, cdouble* out,
+cdef Finding exact_determinant(
+    Operand* a, double bound, double reach, Call* call, ScaledNumber* out,
 ) noexcept nogil
 
 # Least squares.

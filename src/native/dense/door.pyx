@@ -1,9 +1,6 @@
 # The door to the dense kernels, compiled for each instruction set. Here the element type is chosen.
 
-from libc.stdint cimport int64_t
-
 cimport dense.correction as _correction
-cimport dense.determinant as _determinant
 cimport dense.envelope as _envelope
 cimport dense.estimates as _estimates
 cimport dense.factor as _factor
@@ -29,11 +26,13 @@ from layout.fit_problem cimport Series
 from layout.matrix cimport LQ, Factored, Matrix, OrderSource, Ordering, Row, reflector_count
 from layout.operand cimport Operand
 from layout.request cimport Progress, Targets, Uncertainty
-from layout.square cimport CallerArrays, Finding, Iterate, Residual, RhsPlace, Scaling
+from layout.square cimport CallerArrays, Finding, Iterate, Residual, RhsPlace, ScaledNumber, Scaling
 from machine.arena cimport Arena
-from machine.scalar cimport COMPLEX64, FLOAT32, FLOAT64, Kind, cdouble, cfloat, is_complex
+from machine.scalar cimport COMPLEX, COMPLEX64, FLOAT32, FLOAT64, Kind, cdouble, cfloat, is_complex
 from machine.team cimport Call, Team
 from machine.vec cimport VECTOR_BYTES
+
+_modular.list_primes()
 
 
 cdef Py_ssize_t vector_bytes() noexcept nogil:
@@ -242,24 +241,18 @@ cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogi
     return _matching.scale_by_matching(a, out, call, <double*>NULL)
 
 
-cdef cdouble determinant_double_double(LQ* f, char* lows, int64_t* exponent) noexcept nogil:
-    if is_complex(f.factors.kind):
-        return _determinant.determinant_double_double(f, <cdouble*>lows, exponent)
-    return _determinant.determinant_double_double(f, <double*>lows, exponent)
-
-
 cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil:
     if is_complex(a.kind):
         return _modular.exactly_dependent_row(a, call, <cdouble*>NULL)
     return _modular.exactly_dependent_row(a, call, <double*>NULL)
 
 
-cdef Finding whole_determinant(
-    Operand* a, int64_t exponent, Call* call, cdouble* out,
+cdef Finding exact_determinant(
+    Operand* a, double bound, double reach, Call* call, ScaledNumber* out,
 ) noexcept nogil:
-    if is_complex(a.kind):
-        return _modular.whole_determinant(a, exponent, call, <cdouble*>out)
-    return _modular.whole_determinant(a, exponent, call, <double*>out)
+    if is_complex(a.kind) or a.kind & COMPLEX:
+        return _modular.exact_determinant(a, bound, reach, call, out, <cdouble*>NULL)
+    return _modular.exact_determinant(a, bound, reach, call, out, <double*>NULL)
 
 
 cdef void fetch_matrix(Operand a, Matrix out) noexcept nogil:

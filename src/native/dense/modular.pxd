@@ -1,71 +1,112 @@
 # Gaussian elimination modulo a prime p, which makes no rounding error. It tells whether a matrix is
-# exactly singular, and gives a determinant that is a small integer. No solution is found this way.
+# exactly singular, and gives a determinant that is in doubt. No solution is found this way.
 #
-# Floating-point numbers are whole multiples of powers of two, so they have residues. A singular
-# matrix is singular modulo every prime. A regular one is so modulo three primes near 2^23 with a
-# chance of about 2^-69. Each p is 5 modulo 8, which makes 2^((p - 1) / 4) a square root of -1 that
-# can stand for i. Residues lie between -p/2 and p/2, and are held in floating point.
+# Each row holds whole multiples of its *unit*, a power of two, and those multiples have residues.
+# Their determinant is a whole number D. Residues lie between -p/2 and p/2, and are held in doubles.
+# Each p is 5 modulo 8, which makes 2^((p - 1) / 4) a square root of -1 that can stand for i.
+#
+# Each prime gives one more *digit* in Garner's mixed radix, D = d0 + p0 (d1 + p1 (d2 + ...)). The
+# digits have either sign, so those beyond the size of D are zero, and the sum hardly cancels.
+#
+# Without a bound on D, it is taken as found once the product of the primes exceeds it by
+# CONFIRMING_BITS. A hash of the entries picks the primes, so that none is always among the first.
 
-from libc.math cimport fabs
-from libc.stdint cimport int64_t
-from libc.string cimport memcpy, memset
+from libc.math cimport INFINITY, log2
+from libc.stdint cimport int64_t, uint64_t
+from libc.string cimport memset
 
-from layout.matrix cimport Extent
+from dense.rows cimport largest_of
+from dense.tile cimport SUBTRACT, UNBOUNDED, band, multiply, pack
+from layout.matrix cimport Extent, stride_for
 from layout.operand cimport Operand, entry_of, extent_of
-from layout.square cimport BEYOND_REACH, FOUND, MEMORY_SHORT, WHOLE_BITS, Finding
+from layout.square cimport BEYOND_REACH, FOUND, MEMORY_SHORT, Dyadic, Finding, ScaledNumber, dyadic
 from machine.arena cimport Arena, empty_arena, laying_out, take, take_reals
-from machine.inlining cimport inlined
-from machine.scalar cimport field, parts_of, round_up
-from machine.team cimport Call, interrupted, release
-from machine.tuning cimport PADDING
-from machine.vec cimport Vec, fused_less, load, load_single, store, store_single, width_of
+from machine.double_double cimport add_product
+from machine.scalar cimport field, modulus, parts_of, pieces, round_up, shifted
+from machine.team cimport Call, highest_bit, interrupted, release
+from machine.tuning cimport BLOCK_ROWS, MAX_PANEL, PADDING
+from machine.vec cimport Vec, first, fma, from_parts, fused_less, load, splat, store, width_of
+
+# The largest primes under 2^PRIME_BITS. There are enough for any matrix of 16 rows, each of
+# which may span 2100 bits.
+cdef extern from *:
+    """
+    enum { HH_PRIME_COUNT = 1536 };
+    static int hh_primes[HH_PRIME_COUNT];
+    """
+    enum:
+        PRIME_COUNT "HH_PRIME_COUNT"
+    int primes "hh_primes"[PRIME_COUNT]
 
 cdef enum:
-    PRIMES = 3
-    EXPONENTS = 2048
-    UNIT_EXPONENT = 1023
-    # So many products of residues add up exactly in a double.
-    EXACT_TERMS = 128
-    # Rows that pass over the earlier ones together.
-    GROUP = 4
+    # With so many, the products of a panel's residues add up exactly in a double.
+    PRIME_BITS = 23
+    CONFIRMING_BITS = 30
+    # A mantissa is cut here, so that each half times a residue is exact.
+    LOW_BITS = 26
 
 ctypedef struct Modulus:
     double prime, inverse
 
-# Rows in echelon form: each is zero outside its extent, and starts with 1.
-ctypedef struct Echelon:
+# A residue that has yet to be divided.
+ctypedef struct Quotient:
+    double top, bottom
+
+ctypedef struct Elimination:
+    Operand* a
+    Call* call
     Modulus p
-    Py_ssize_t n, stride
-    float* rows
-    Extent* extents
-    double* work
-    # For the exponent fields low..high: 2 to that power, less UNIT_EXPONENT.
-    float* powers
-    int low, high
-    # What stands for i; and the determinant so far.
-    double unit, determinant
+    # The rows of the panel in hand are zero from column `end` on.
+    Py_ssize_t n, stride, end
+    double* rows
+    double* packed
+    # The exponent of each row's unit, and their sum. The residues of 1, 2, 4, ...
+    int* units
+    int64_t unit
+    double* powers
+    # The most bits that a multiple has; and that D can have, by Hadamard's inequality.
+    int span
+    double bits
+    uint64_t hash
+    Quotient determinant
 
 
-cdef inline Modulus _modulus(int which) noexcept nogil:
-    cdef double prime = 8388581 if which == 0 else 8388461 if which == 1 else 8388421
-    return Modulus(prime, inverse=1 / prime)
+cdef inline void list_primes() noexcept nogil:
+    """By a sieve of the numbers top - 8 k."""
+    cdef int top = (1 << PRIME_BITS) - 3, divisor = 3, count = 0, k
+    cdef char composite[16 * PRIME_COUNT]
+    memset(composite, False, sizeof(composite))
+    while divisor * divisor <= top:
+        k = top % divisor
+        while k % 8:
+            k += divisor
+        while k < 8 * <int>sizeof(composite):
+            composite[k // 8] = True
+            k += 8 * divisor
+        divisor += 2
+    for k in range(<int>sizeof(composite)):
+        if count < PRIME_COUNT and not composite[k]:
+            primes[count] = top - 8 * k
+            count += 1
 
 
-cdef inline double _reduced(double value, Modulus p) noexcept nogil:
-    """For a whole number under 2^52. Adding 1.5 2^52 rounds the quotient."""
-    return value - (value * p.inverse + 6755399441055744.0 - 6755399441055744.0) * p.prime
+cdef inline double _prime(Elimination* e, Py_ssize_t which) noexcept nogil:
+    return primes[(e.hash + which) % PRIME_COUNT]
 
 
 cdef inline Vec[double] _reduced_vector(Vec[double] values, Modulus p) noexcept nogil:
+    """For whole numbers under 2^52. Adding 1.5 2^52 rounds the quotient."""
     cdef Vec[double] shift = Vec[double](6755399441055744.0)
-    return values - (values * Vec[double](p.inverse) + shift - shift) * Vec[double](p.prime)
+    cdef Vec[double] quotients = fma(values, Vec[double](p.inverse), shift) - shift
+    return fused_less(quotients, Vec[double](p.prime), values)
 
 
-cdef inline double _power(double base, int64_t exponent, Modulus p) noexcept nogil:
-    """The exponent may be negative."""
-    cdef int64_t order = <int64_t>p.prime - 1
+cdef inline double _reduced(double value, Modulus p) noexcept nogil:
+    return value - (value * p.inverse + 6755399441055744.0 - 6755399441055744.0) * p.prime
+
+
+cdef inline double _power(double base, int exponent, Modulus p) noexcept nogil:
     cdef double result = 1
-    exponent = (exponent % order + order) % order
     while exponent:
         if exponent & 1:
             result = _reduced(result * base, p)
@@ -74,196 +115,308 @@ cdef inline double _power(double base, int64_t exponent, Modulus p) noexcept nog
     return result
 
 
-cdef inline double _power_of_two(Echelon* e, int exponent) noexcept nogil:
-    while exponent > e.high:
-        e.powers[e.high + 1] = _reduced(2.0 * e.powers[e.high], e.p)
-        e.high += 1
-    while exponent < e.low:
-        e.powers[e.low - 1] = _reduced((e.p.prime + 1) / 2 * e.powers[e.low], e.p)
-        e.low -= 1
-    return e.powers[exponent]
+cdef inline double _inverse(double value, Modulus p) noexcept nogil:
+    """By Euclid's algorithm. Each remainder is its factor times the value, and the last is +-1."""
+    cdef double before = p.prime, factor = 1, factor_before = 0, quotient
+    while value * value > 1:
+        quotient = before / value + 6755399441055744.0 - 6755399441055744.0
+        before, value = value, before - quotient * value
+        factor_before, factor = factor, factor_before - quotient * factor
+    return factor * value
 
 
-cdef inline double _residue(Echelon* e, double value) noexcept nogil:
-    """Of 2^52 times the value; not reduced, but no larger than a product of two residues."""
-    cdef int64_t bits
-    if value == 0:
-        return 0
-    memcpy(&bits, &value, sizeof(double))
-    cdef int exponent = bits >> 52 & 2047
-    cdef int64_t whole = bits & ((1LL << 52) - 1) | <int64_t>(exponent > 0) << 52
-    cdef double size = _reduced((whole >> 23) * (8388608 - e.p.prime) + (whole & 8388607), e.p)
-    return size * (1 | bits >> 63) * _power_of_two(e, max(exponent, 1))
-
-
-cdef inline void _read_row(
-    Echelon* e, Operand* a, Py_ssize_t i, double* out, field* _,
+cdef inline void _scale(
+    double* out, double* values, Py_ssize_t count, double factor, Modulus p,
 ) noexcept nogil:
-    cdef Extent extent = extent_of(a, i, 1, 1)
-    cdef Py_ssize_t j
-    cdef field entry
-    for j in range(extent.first, extent.end):
-        entry = entry_of(a, i, j, _)
-        if field is double:
-            out[j] = _residue(e, entry)
-        else:
-            out[j] = _residue(e, entry.real) + _reduced(_residue(e, entry.imag), e.p) * e.unit
-
-
-cdef inline void _reduce_all(double* values, Py_ssize_t count, Modulus p) noexcept nogil:
     cdef Py_ssize_t j = 0
     while j < count:
-        store(values + j, _reduced_vector(load(values + j), p))
+        store(out + j, _reduced_vector(load(values + j) * Vec[double](factor), p))
         j += width_of(values)
 
 
-cdef inline inlined _take_out(
-    Echelon* e, double* work, Py_ssize_t count, Py_ssize_t first, Py_ssize_t last,
+cdef inline void _survey(Elimination* e, field* _) noexcept nogil:
+    cdef Py_ssize_t i, j, part
+    cdef int top, bottom
+    cdef Extent extent
+    cdef Dyadic number
+    cdef field entry
+    e.unit = e.span = e.hash = 0
+    e.bits = e.n * log2(e.n * parts_of(_)) / 2
+    for i in range(e.n):
+        top, bottom = -1074, 1024
+        extent = extent_of(e.a, i, 1, 1)
+        for j in range(extent.first, extent.end):
+            entry = entry_of(e.a, i, j, _)
+            for part in range(parts_of(_)):
+                number = dyadic((<double*>&entry)[part])
+                if number.odd:
+                    top = max(top, number.exponent + highest_bit(number.odd) + 1)
+                    bottom = min(bottom, number.exponent)
+                    e.hash = (e.hash + number.odd) * 0x9E3779B97F4A7C15ULL
+        e.units[i] = bottom
+        e.unit += bottom
+        e.span = max(e.span, top - bottom)
+        e.bits += top - bottom
+    e.hash >>= 32
+
+
+cdef inline void _choose_prime(Elimination* e, Py_ssize_t which) noexcept nogil:
+    cdef Py_ssize_t j
+    e.p = Modulus(_prime(e, which), inverse=1 / _prime(e, which))
+    for j in range(PADDING):
+        e.powers[j] = 1 << j
+    for j in range((e.span + LOW_BITS) // PADDING):
+        _scale(e.powers + (j + 1) * PADDING, e.powers + j * PADDING, PADDING, 1 << PADDING, e.p)
+
+
+cdef inline double _residue(Elimination* e, double value, int unit) noexcept nogil:
+    """Not reduced, but under 2^50."""
+    if value == 0:
+        return 0
+    cdef Dyadic number = dyadic(value)
+    cdef double* power = e.powers + (number.exponent - unit)
+    cdef int64_t high = number.odd >> LOW_BITS, low = number.odd - (high << LOW_BITS)
+    return (high * power[LOW_BITS] + low * power[0]) * number.sign
+
+
+cdef inline void _read(Elimination* e, double root, field* _) noexcept nogil:
+    """`root` stands for i."""
+    cdef Operand a = e.a[0]
+    cdef Py_ssize_t i, j
+    cdef Extent extent
+    cdef field entry
+    cdef double* row
+    for i in range(e.n):
+        row = <double*>memset(e.rows + i * e.stride, 0, e.stride * sizeof(double))
+        extent = extent_of(&a, i, 1, 1)
+        for j in range(extent.first, extent.end):
+            entry = entry_of(&a, i, j, _)
+            row[j] = _residue(e, (<double*>&entry)[0], e.units[i])
+            if field is not double:
+                row[j] += _reduced(_residue(e, entry.imag, e.units[i]), e.p) * root
+        _scale(row, row, extent.end, 1, e.p)
+        if i % MAX_PANEL == MAX_PANEL - 1 and interrupted(e.call):
+            return
+
+
+cdef inline bint _find_pivot(Elimination* e, Py_ssize_t k) noexcept nogil:
+    """Exchange two columns, if row k is zero on the diagonal. False if it is zero from there on."""
+    cdef Py_ssize_t j = k, i
+    cdef double* row = e.rows + k * e.stride
+    while j < e.end and row[j] == 0:
+        j += 1
+    if k < j < e.end:
+        e.determinant.top = -e.determinant.top
+        for i in range(k & -MAX_PANEL, e.n):
+            row = e.rows + i * e.stride
+            row[j], row[k] = row[k], row[j]
+    return j < e.end
+
+
+cdef inline Py_ssize_t _reduce_leaf(
+    Elimination* e, Py_ssize_t top, Py_ssize_t bottom,
 ) noexcept nogil:
-    """Eliminate the leading entries of rows first..last from `count` rows of work."""
-    cdef Py_ssize_t width = width_of(work), stride = e.stride, k, i, j, end
-    cdef Vec[double] amounts[GROUP]
-    cdef Vec[double] entries
-    cdef double amount, size
-    for k in range(first, last):
+    """Rows are multiplied by each pivot, so the last rows of a matrix need no division."""
+    cdef Py_ssize_t width = width_of(e.rows), stride = e.stride, end = e.end, k, i, j
+    cdef Modulus p = e.p
+    cdef double multiple = 1
+    cdef Vec[double] pivot, amount
+    cdef double* source
+    cdef double* row
+    for k in range(top, bottom):
+        if not _find_pivot(e, k):
+            return k
+        source = e.rows + k * stride
+        pivot = Vec[double](source[k])
+        e.determinant.top = _reduced(e.determinant.top * source[k], p)
+        e.determinant.bottom = _reduced(e.determinant.bottom * multiple, p)
+        multiple = _reduced(multiple * source[k], p)
+        for i in range(top if bottom < e.n else k + 1, bottom):
+            row = e.rows + i * stride
+            amount = Vec[double](row[k])
+            j = min(i, k) & -width
+            while j < end and i != k:
+                store(row + j, _reduced_vector(
+                    fused_less(load(source + j), amount, load(row + j) * pivot), p))
+                j += width
+    for k in range(top, bottom if bottom < e.n else top):
+        row = e.rows + k * stride
+        _scale(row + bottom, row + bottom, end - bottom, _inverse(row[k], p), p)
+    return bottom
+
+
+cdef inline void _clear(
+    Elimination* e, Py_ssize_t start, Py_ssize_t stop, Py_ssize_t top, Py_ssize_t bottom,
+) noexcept nogil:
+    """Eliminate unknowns top..bottom from rows start..stop, by the reduced rows top..bottom."""
+    cdef Py_ssize_t depth = bottom - top, columns = e.end - bottom, stride = e.stride, count, i
+    cdef double* rest
+    cdef double size
+    pack(e.packed, e.rows + top * stride + bottom, stride, depth, columns, -UNBOUNDED)
+    while start < stop:
+        count = min(stop - start, <Py_ssize_t>BLOCK_ROWS)
+        rest = e.rows + start * stride + bottom
         size = 0
         for i in range(count):
-            amount = _reduced(work[i * stride + e.extents[k].first], e.p)
-            amounts[i] = Vec[double](amount)
-            size += fabs(amount)
-        j = e.extents[k].first & -width
-        end = e.extents[k].end if size else 0
-        while j < end:
-            load_single(entries, e.rows + k * stride + j)
+            size = size or largest_of(rest + i * stride - depth, depth)
+        if size:
+            multiply(
+                rest, stride, SUBTRACT, rest - depth, stride, e.packed, count, depth, columns,
+                band(depth, UNBOUNDED, UNBOUNDED))
             for i in range(count):
-                store(work + i * stride + j, fused_less(
-                    entries, amounts[i], load(work + i * stride + j)))
-            j += width
-        if k % EXACT_TERMS == EXACT_TERMS - 1:
-            _reduce_all(work, count * stride, e.p)
+                _scale(rest + i * stride, rest + i * stride, columns, 1, e.p)
+        start += count
 
 
-cdef inline bint _add_row(Echelon* e, double* work, Py_ssize_t i) noexcept nogil:
-    """Make what is left of a row of work into row i. False if nothing is."""
-    cdef Py_ssize_t first = 0, end = e.n, j
-    _reduce_all(work, e.n, e.p)
-    while first < end and work[first] == 0:
-        first += 1
-    if first == end:
-        return False
-    while work[end - 1] == 0:
-        end -= 1
-    cdef int exchanges = 0
-    for j in range(i):
-        exchanges += e.extents[j].first > first
-    e.determinant = _reduced(e.determinant * (-work[first] if exchanges & 1 else work[first]), e.p)
-    e.extents[i] = Extent(first, end)
-    if i == e.n - 1:
-        return True
-    cdef Vec[double] inverse = Vec[double](_power(work[first], -1, e.p))
-    j = first & -width_of(work)
-    while j < end:
-        store_single(e.rows + i * e.stride + j, _reduced_vector(load(work + j) * inverse, e.p))
-        j += width_of(work)
-    return True
+cdef inline Py_ssize_t _reduce(Elimination* e, Py_ssize_t top, Py_ssize_t bottom) noexcept nogil:
+    """Leave row k with 1 for unknown k, and with no other of the unknowns top..bottom.
+
+    Returns the first row that vanishes, or `bottom`.
+    """
+    if bottom - top <= PADDING:
+        return _reduce_leaf(e, top, bottom)
+    cdef Py_ssize_t middle = top + round_up((bottom - top) // 2, PADDING)
+    cdef Py_ssize_t reached = _reduce(e, top, middle)
+    if reached == middle:
+        _clear(e, middle, bottom, top, middle)
+        reached = _reduce(e, middle, bottom)
+    if reached == bottom < e.n:
+        _clear(e, top, middle, middle, bottom)
+    return reached
 
 
-cdef inline Py_ssize_t _eliminate(
-    Echelon* e, Operand* a, Modulus p, int sign, Call* call, field* _,
-) noexcept nogil:
-    """Returns the first row that depends on those before it, or n. `sign` is that of i."""
-    cdef Py_ssize_t n = e.n, top = 0, count, i
-    e.p = p
-    e.low = e.high = UNIT_EXPONENT
-    e.powers[UNIT_EXPONENT] = e.determinant = 1
-    if parts_of(_) == 2:
-        e.unit = sign * _power(2, <int64_t>p.prime // 4, p)
-    while top < n and not (top > 64 and interrupted(call)):
-        count = min(n - top, <Py_ssize_t>GROUP)
-        memset(e.work, 0, GROUP * e.stride * sizeof(double))
-        for i in range(count):
-            _read_row(e, a, top + i, e.work + i * e.stride, _)
-        _take_out(e, e.work, GROUP, 0, top)
-        for i in range(count):
-            _take_out(e, e.work + i * e.stride, 1, top, top + i)
-            if not _add_row(e, e.work + i * e.stride, top + i):
-                e.determinant = 0
-                return top + i
-        top += count
+cdef inline Py_ssize_t _eliminate(Elimination* e, double root, field* _) noexcept nogil:
+    """Set the determinant. Returns the first row that depends on those before it, or n."""
+    cdef Py_ssize_t n = e.n, panel, top, bottom, reached, i
+    _read(e, root, _)
+    e.determinant = Quotient(1, 1)
+    for panel in range(pieces(n, MAX_PANEL)):
+        top = panel * MAX_PANEL
+        e.end = bottom = min(top + MAX_PANEL, n)
+        if bottom < n and interrupted(e.call):
+            break
+        for i in range(top, bottom):
+            while e.end < n and largest_of(e.rows + i * e.stride + e.end, n - e.end):
+                e.end = min(e.end + MAX_PANEL, n)
+        reached = _reduce(e, top, bottom)
+        if reached < bottom:
+            e.determinant.top = 0
+            return reached
+        if bottom < n:
+            _clear(e, bottom, n, top, bottom)
     return n
 
 
-cdef inline bint _open(Echelon* e, Arena* arena, Py_ssize_t n, float* powers) noexcept nogil:
-    e.n = n
-    e.stride = round_up(n, PADDING)
-    e.powers = powers
+cdef inline double _root(Elimination* e, field* _) noexcept nogil:
+    return _power(2, <int>e.p.prime // 4, e.p) if parts_of(_) == 2 else 0
+
+
+cdef inline field* _open(Elimination* e, Arena* arena, field* _) noexcept nogil:
+    """Returns room for the digits, or NULL."""
+    cdef field* digits = NULL
+    e.n = e.a.rows
+    e.stride = stride_for(e.n)
     while laying_out(arena):
-        e.rows = <float*>take(arena, n * e.stride * sizeof(float))
-        e.work = take_reals(arena, GROUP * e.stride)
-        e.extents = <Extent*>take(arena, n * sizeof(Extent))
-    return arena.block != NULL
+        e.rows = take_reals(arena, e.n * e.stride)
+        e.packed = take_reals(arena, min(e.n, <Py_ssize_t>MAX_PANEL) * e.stride)
+        e.units = <int*>take(arena, e.n * sizeof(int))
+        e.powers = take_reals(arena, 2100 + LOW_BITS + PADDING)
+        digits = <field*>take(arena, PRIME_COUNT * sizeof(field))
+    if digits:
+        _survey(e, _)
+    return digits
 
 
 cdef inline Py_ssize_t exactly_dependent_row(Operand* a, Call* call, field* _) noexcept nogil:
     """The first row that depends on those before it; a.rows if none does; -1 if memory is short."""
-    cdef float powers[EXPONENTS]
     cdef Arena arena = empty_arena()
-    cdef Py_ssize_t found = 0
-    cdef Echelon e
-    cdef int which
-    if not _open(&e, &arena, a.rows, powers):
+    cdef Py_ssize_t found = 0, which
+    cdef Elimination e
+    e.a, e.call = a, call
+    if not _open(&e, &arena, _):
         return -1
-    for which in range(PRIMES):
+    for which in range(pieces(CONFIRMING_BITS, PRIME_BITS)):
         if found < a.rows:
-            found = max(found, _eliminate(&e, a, _modulus(which), 1, call, _))
+            _choose_prime(&e, which)
+            found = max(found, _eliminate(&e, _root(&e, _), _))
     release(arena.block)
     return found
 
 
-cdef inline void _determinant_modulo(
-    Echelon* e, Operand* a, int64_t exponent, Modulus p, Call* call, double* parts, field* _,
+cdef inline double _next_digit(
+    Elimination* e, Quotient residue, double* digits, Py_ssize_t count, Py_ssize_t step,
 ) noexcept nogil:
-    """Fill in the residues of the parts of det(a) / 2^exponent."""
-    cdef double scale = _power(2, -exponent - 52 * e.n - (parts_of(_) - 1), p), other
-    _eliminate(e, a, p, 1, call, _)
-    parts[0] = _reduced(e.determinant * scale, p)
-    if parts_of(_) == 2:
-        # Half of det(a), and half of its conjugate. The unit that is left stands for -i.
-        _eliminate(e, a, p, -1, call, _)
-        other = _reduced(e.determinant * scale, p)
-        parts[1] = _reduced((parts[0] - other) * e.unit, p)
-        parts[0] = _reduced(parts[0] + other, p)
+    """After `count` digits, which lie `step` apart."""
+    cdef double known = 0, place = residue.bottom
+    cdef Py_ssize_t k
+    for k in range(count):
+        known = _reduced(known + digits[k * step] * place, e.p)
+        place = _reduced(place * _prime(e, k), e.p)
+    return _reduced((residue.top - known) * _inverse(place, e.p), e.p)
 
 
-cdef inline Finding whole_determinant(
-    Operand* a, int64_t exponent, Call* call, field* out,
-) noexcept nogil:
-    """det(a) / 2^exponent, which must be a whole number, if its parts are under 2^WHOLE_BITS.
-
-    Two primes give it by the Chinese remainder theorem, and the third confirms it. A larger one
-    passes for such a number with a chance of 2^-28.
-    """
-    cdef float powers[EXPONENTS]
-    cdef Arena arena = empty_arena()
-    cdef Modulus first = _modulus(0), second = _modulus(1), third = _modulus(2)
-    cdef double values[2]
-    cdef double residues[2]
-    cdef bint small = True
-    cdef double digit
+cdef inline void _add_digit(Elimination* e, field* digits, Py_ssize_t count) noexcept nogil:
+    _choose_prime(e, count)
+    cdef double root = _root(e, digits), direct, mirrored, bottom
+    cdef Quotient parts[2]
     cdef Py_ssize_t part
-    cdef Echelon e
-    if not _open(&e, &arena, a.rows, powers):
+    _eliminate(e, root, digits)
+    parts[0] = e.determinant
+    if field is not double:
+        # With -root for i it is the conjugate. Half of their sum is the real part.
+        _eliminate(e, -root, digits)
+        direct = _reduced(parts[0].top * e.determinant.bottom, e.p)
+        mirrored = _reduced(e.determinant.top * parts[0].bottom, e.p)
+        bottom = _reduced(2 * parts[0].bottom * e.determinant.bottom, e.p)
+        parts[0] = Quotient(direct + mirrored, bottom)
+        parts[1] = Quotient(_reduced((mirrored - direct) * root, e.p), bottom)
+    for part in range(parts_of(digits)):
+        (<double*>(digits + count))[part] = _next_digit(
+            e, parts[part], <double*>digits + part, count, parts_of(digits))
+
+
+cdef inline ScaledNumber _value(Elimination* e, field* digits, Py_ssize_t count) noexcept nogil:
+    """By Horner's rule, in double-double precision."""
+    cdef Vec[field] zero = Vec[field](0.0), high = zero, low = zero, radix, before
+    cdef int exponent = 0, shift
+    cdef Py_ssize_t k
+    for k in range(count - 1, -1, -1):
+        shift = PRIME_BITS if modulus(first(high)) > 1e30 else 0
+        exponent += shift
+        radix = Vec[field](shifted(_prime(e, k), -shift))
+        before = high
+        high = splat(shifted(digits[k], -exponent))
+        low = low * radix
+        add_product[field](&high, &low, before, from_parts(radix, zero))
+    return ScaledNumber(first(high + low), exponent)
+
+
+cdef inline Finding exact_determinant(
+    Operand* a, double bound, double reach, Call* call, ScaledNumber* out, field* _,
+) noexcept nogil:
+    """Given that |det(a)| < 2^bound, which may be infinite.
+
+    If `reach` is finite, a D over that is given up, and a smaller one needs only to be confirmed.
+    """
+    cdef Arena arena = empty_arena()
+    cdef Py_ssize_t count = 0
+    cdef double size = 0, bits = 0
+    cdef Elimination e
+    e.a, e.call = a, call
+    cdef field* digits = _open(&e, &arena, _)
+    if not digits:
         return MEMORY_SHORT
-    _determinant_modulo(&e, a, exponent, first, call, values, out)
-    _determinant_modulo(&e, a, exponent, second, call, residues, out)
-    for part in range(parts_of(out)):
-        digit = _reduced((residues[part] - values[part]) * _power(first.prime, -1, second), second)
-        values[part] += digit * first.prime
-        small &= fabs(values[part]) < 1LL << WHOLE_BITS
-    if small:
-        _determinant_modulo(&e, a, exponent, third, call, residues, out)
-    for part in range(parts_of(out)):
-        small &= _reduced(values[part] - residues[part], third) == 0
+    cdef double most = min(e.bits, bound - e.unit) + 2, wanted = most
+    while bits < wanted and size <= reach and not (count % 8 == 7 and interrupted(call)):
+        _add_digit(&e, digits, count)
+        count += 1
+        # Each prime is over 63/64 of 2^PRIME_BITS.
+        bits += PRIME_BITS - 1.0 / 32
+        if reach < INFINITY:
+            size = modulus(_value(&e, digits, count).value)
+            wanted = min(log2(size + 1) + CONFIRMING_BITS, most)
+    if size <= reach:
+        out[0] = _value(&e, digits, count)
+        out.exponent += e.unit
     release(arena.block)
-    memcpy(<char*>out, values, sizeof(field))
-    return FOUND if small else BEYOND_REACH
+    return FOUND if size <= reach else BEYOND_REACH

@@ -45,8 +45,8 @@ from layout.problem cimport (
     VIA_SVD, WARN, Errors, Failure, Offsets, Problem, Report, add_axis, origin,
 )
 from layout.request cimport (
-    BACKWARD, CONVERGED, DETERMINANT, EXTRA, LAST_BIT, MEASURING, NO_PROGRESS, UNREFINED, Goal,
-    Request, State, default_goal, has_levelled_off, solve_goal,
+    BACKWARD, CONVERGED, DETERMINANT, EXTRA, LAST_BIT, MEASURING, NO_PROGRESS, SMALL, UNREFINED,
+    Goal, Request, State, default_goal, has_levelled_off, solve_goal,
 )
 from layout.square cimport CallerArrays, Residual, RhsPlace, Scaling, lay_out_team
 from machine.arena cimport MAX_ENTRIES, Arena, empty_arena, laying_out
@@ -64,7 +64,7 @@ from square.factorization cimport factor_matrix
 from square.factors cimport guide_by_solution
 from square.lq cimport explicit_lq
 from square.policy cimport (
-    DEFAULT_TOL, DOUBLE_DOUBLE_SIZE, FactorCondition, accepts_any_answer, has_vanished,
+    DEFAULT_TOL, FactorCondition, accepts_any_answer, has_vanished,
     is_far_better, passes, rcond_floor, targets_for, with_factors,
 )
 from square.refinement cimport (

@@ -155,9 +155,9 @@ def determinant(a, bint logarithm, errors, Factors factors=None):
     if logarithm:
         sizes = np.PyArray_EMPTY(stack, matrices.shape, _TYPE_CODES[not is_single(kind)], False)
         p.logarithms = sizes.data
-    # A determinant keeps what its factors have lost, so it needs them in double precision; and a
-    # small matrix may need more.
-    if factors is not None and matrix.rows > DOUBLE_DOUBLE_SIZE and not is_single(kind):
+    # A determinant keeps what its factors have lost, so it needs them in double precision. Lanes
+    # make small ones at little cost.
+    if factors is not None and matrix.rows > SMALL and not is_single(kind):
         p.given = &factors.factored
     for axis in range(stack):
         step.a = matrices.strides[axis]

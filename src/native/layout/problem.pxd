@@ -36,7 +36,7 @@ cdef enum Route:
     VIA_SKEEL = 32
     # A plain residual, where a backward error of 4 eps is the goal.
     VIA_RESIDUAL = 64
-    # A small determinant that may have lost digits was factored with about 32.
+    # A fit was refined with about 32 digits.
     VIA_DOUBLE_DOUBLE = 128
     # A symmetric matrix was factored again, so that averaging would not spoil its inverse.
     VIA_FARTHEST_FIRST = 256
@@ -47,7 +47,7 @@ cdef enum Route:
     VIA_SERIES = 4096
     # For the last bit; where one plain correction was not enough; or for a step of an inverse.
     VIA_EXACT_RESIDUAL = 8192
-    # An integer determinant that was in doubt was found modulo primes.
+    # A determinant that was in doubt was sought modulo primes.
     VIA_MODULAR = 16384
 
 # Offsets into x are in elements, and the others in bytes.

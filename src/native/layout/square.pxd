@@ -1,21 +1,18 @@
 # What the driver hands to the kernels for square systems, and the scratch memory that they need.
 
-from libc.stdint cimport int64_t
+from libc.stdint cimport int64_t, uint64_t
+from libc.string cimport memcpy
 
 from layout.matrix cimport LQ, Matrix, stride_for
 from layout.operand cimport Operand
 from layout.request cimport Targets
 from machine.arena cimport Arena, take
 from machine.scalar cimport Kind, cdouble, parts_in, round_up, size_of, widened
-from machine.team cimport Team
+from machine.team cimport Team, lowest_bit
 from machine.tuning cimport (
     BLOCK_ROWS, CACHE_LINE, FETCH_ROWS, LONG_COLUMNS, MAX_PANEL, MAX_VECTOR_BYTES, PADDING,
     STRIP_DEPTH, STRIP_RHS, STRIP_VECTORS, TALL_ROWS,
 )
-
-cdef enum:
-    # A determinant that is a whole number can be found exactly if it has up to so many bits.
-    WHOLE_BITS = 40
 
 cdef enum Finding:
     FOUND, BEYOND_REACH, MEMORY_SHORT
@@ -76,6 +73,11 @@ ctypedef struct ScaledNumber:
     cdouble value
     int64_t exponent
 
+# A double, as sign odd 2^exponent. For zero, `odd` is 0.
+ctypedef struct Dyadic:
+    uint64_t odd
+    int sign, exponent
+
 # A determinant from a lane. `rcond` is a lower bound, or zero if the lane has failed.
 ctypedef struct LaneDeterminant:
     ScaledNumber product
@@ -96,6 +98,14 @@ ctypedef struct StackSlice:
     # A lane fails under this rcond; and a bound that reaches the one wanted need be no closer.
     double rcond_floor, rcond_wanted
     Targets targets
+
+
+cdef inline Dyadic dyadic(double value) noexcept nogil:
+    cdef int64_t bits
+    memcpy(&bits, &value, sizeof(double))
+    cdef int biased = bits >> 52 & 2047, zeros = lowest_bit(bits | 1LL << 52)
+    cdef uint64_t mantissa = bits & ((1LL << 52) - 1) | <int64_t>(biased > 0) << 52
+    return Dyadic(mantissa >> zeros, sign=1 | bits >> 63, exponent=max(biased, 1) - 1075 + zeros)
 
 
 cdef inline void lay_out_panels(

@@ -308,7 +308,7 @@ cdef inline Failure exact_verdict(System* system, Team* team) noexcept nogil:
     failure.row = row
     if team.call.interrupted:
         return failure_of(INTERRUPTED, 0)
-    return out_of_memory(4.0 * n * n) if row < 0 else failure
+    return out_of_memory(8.0 * n * n) if row < 0 else failure
 
 
 cdef inline void lift_diagonal(LQ* f) noexcept nogil:

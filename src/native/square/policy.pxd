@@ -9,7 +9,6 @@ from layout.request cimport (
     BACKWARD, DETERMINANT, EXACT_STEP, EXTRA, INVERSE, LAST_BIT, LIFT_BITS, ROUNDING_LEVEL, SMALL,
     Progress, Request, Targets, Uncertainty, rounding_of,
 )
-from layout.square cimport WHOLE_BITS
 from machine.scalar cimport exponent_of
 
 cdef enum:
@@ -23,8 +22,6 @@ cdef enum:
     MAX_SINGLE_CORRECTIONS = 12
     # So many corrections are spent on any entry of an inverse, however small.
     RATION = 4
-    # Up to this size, a determinant may be computed in double-double precision.
-    DOUBLE_DOUBLE_SIZE = 64
 
 # What is known of the factorization in use.
 ctypedef struct FactorCondition:
@@ -319,41 +316,25 @@ cdef inline bint is_stable_determinant(Py_ssize_t n, double error) noexcept nogi
     return error <= (ROUNDING_LEVEL + 4 * n) * DBL_EPSILON
 
 
-cdef inline bint may_be_singular(double growth) noexcept nogil:
-    """From the size of a probe's solution: whether half of the digits are lost."""
-    return growth * sqrt(DBL_EPSILON) > 1
-
-
 cdef inline double determinant_error(Py_ssize_t n, double rcond) noexcept nogil:
     """A bound on its relative error; infinite if it may have no correct digit."""
     cdef double error = 2 * rounding_of(n, single=False) / rcond
     return error if error < 0.5 else INFINITY
 
 
-# In these, `quotient` is a determinant over a known divisor of the exact one, or else 0.
-
-cdef inline bint is_beyond_doubt(double growth, double quotient) noexcept nogil:
-    """Whether a determinant is too large to be rounded, and by a probe's growth far from zero."""
-    return growth < 1e4 and quotient >= 4 / DBL_EPSILON
+cdef inline bint is_beyond_doubt(Py_ssize_t n, double growth) noexcept nogil:
+    """Whether the size of a probe's solution shows it to be far from zero, with no estimate."""
+    return n > SMALL and growth < 1e4
 
 
-cdef inline bint can_be_rounded(double quotient, double error) noexcept nogil:
-    """Whether the exact determinant is the nearest multiple."""
-    return quotient * error < 0.5
+cdef inline bint loses_digits(double rcond) noexcept nogil:
+    """Whether a determinant may have lost more than a few."""
+    return not rcond >= 1e-6
 
 
-cdef inline bint may_be_small_integer(double quotient, double error) noexcept nogil:
-    """Whether it is too uncertain to be rounded, and may be in reach of modular arithmetic."""
-    return not can_be_rounded(quotient, error) and (
-        error == INFINITY or quotient < 1LL << WHOLE_BITS)
-
-
-cdef inline bint is_accurate_determinant(
-    Py_ssize_t n, double rcond, double quotient, double eps,
-) noexcept nogil:
-    """Whether few digits are lost, and no whole number is in doubt that the result could hold."""
-    return rcond >= 1e-6 and (
-        quotient >= 4 / eps or can_be_rounded(quotient, determinant_error(n, rcond)))
+cdef inline double exact_reach(Py_ssize_t n, bint lossy, double eps) noexcept nogil:
+    """Up to so many times its divisor, a determinant is to be exact."""
+    return 4 / eps if not lossy else INFINITY if n <= SMALL else 4 / DBL_EPSILON
 
 
 # In these, a stream with this rcond has met an equation that depends on those before it.
