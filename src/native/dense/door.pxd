@@ -5,7 +5,7 @@ from layout.fit_problem cimport Series
 from layout.matrix cimport LQ, Factored, Matrix, OrderSource, Ordering, Row
 from layout.operand cimport Operand
 from layout.request cimport Progress, Targets, Uncertainty
-from layout.square cimport CallerArrays, Finding, Iterate, Residual, RhsPlace, ScaledNumber, Scaling
+from layout.square cimport CallerArrays, Iterate, Residual, RhsPlace, ScaledNumber, Scaling
 from machine.arena cimport Arena
 from machine.scalar cimport Kind, cdouble
 from machine.team cimport Call, Team
@@ -60,7 +60,7 @@ cdef double probe_inverse(Operand* a, Operand* x, char* scratch) noexcept nogil
 cdef double dynamic_range(Row y, Ordering* ordering) noexcept nogil
 cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogil
 cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil
-cdef Finding exact_determinant(
+cdef bint exact_determinant(
     Operand* a, double bound, double reach, Call* call, ScaledNumber* out,
 ) noexcept nogil
 

@@ -26,7 +26,7 @@ from layout.fit_problem cimport Series
 from layout.matrix cimport LQ, Factored, Matrix, OrderSource, Ordering, Row, reflector_count
 from layout.operand cimport Operand
 from layout.request cimport Progress, Targets, Uncertainty
-from layout.square cimport CallerArrays, Finding, Iterate, Residual, RhsPlace, ScaledNumber, Scaling
+from layout.square cimport CallerArrays, Iterate, Residual, RhsPlace, ScaledNumber, Scaling
 from machine.arena cimport Arena
 from machine.scalar cimport COMPLEX, COMPLEX64, FLOAT32, FLOAT64, Kind, cdouble, cfloat, is_complex
 from machine.team cimport Call, Team
@@ -247,7 +247,7 @@ cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil:
     return _modular.exactly_dependent_row(a, call, <double*>NULL)
 
 
-cdef Finding exact_determinant(
+cdef bint exact_determinant(
     Operand* a, double bound, double reach, Call* call, ScaledNumber* out,
 ) noexcept nogil:
     if is_complex(a.kind) or a.kind & COMPLEX:

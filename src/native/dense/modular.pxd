@@ -11,39 +11,41 @@
 # Without a bound on D, it is taken as found once the product of the primes exceeds it by
 # CONFIRMING_BITS. A hash of the entries picks the primes, so that none is always among the first.
 
+from libc.float cimport DBL_MAX, DBL_MIN
 from libc.math cimport INFINITY, log2
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
 
-from dense.rows cimport largest_of
+from dense.rows cimport fetch_rows, largest_of
 from dense.tile cimport SUBTRACT, UNBOUNDED, band, multiply, pack
-from layout.matrix cimport Extent, stride_for
-from layout.operand cimport Operand, entry_of, extent_of
-from layout.square cimport BEYOND_REACH, FOUND, MEMORY_SHORT, Dyadic, Finding, ScaledNumber, dyadic
-from machine.arena cimport Arena, empty_arena, laying_out, take, take_reals
+from layout.matrix cimport stride_for
+from layout.operand cimport Operand
+from layout.square cimport ScaledNumber, dyadic
+from machine.arena cimport Arena, empty_arena, laying_out, take_reals
 from machine.double_double cimport add_product
-from machine.scalar cimport field, modulus, parts_of, pieces, round_up, shifted
-from machine.team cimport Call, highest_bit, interrupted, release
+from machine.scalar cimport exponent_of, field, modulus, parts_of, pieces, round_up, shifted
+from machine.team cimport Call, interrupted, release
 from machine.tuning cimport BLOCK_ROWS, MAX_PANEL, PADDING
-from machine.vec cimport Vec, first, fma, from_parts, fused_less, load, splat, store, width_of
+from machine.vec cimport (
+    Vec, absolute, at_most, by_exponent, first, fma, from_parts, fused_less, larger, largest,
+    last_place, load, load_first, mantissa, smaller, splat, store, width_of,
+)
 
-# The largest primes under 2^PRIME_BITS. There are enough for any matrix of 16 rows, each of
+# The largest primes under 2^PRIME_BITS. Half of them are enough for any matrix of 16 rows, each of
 # which may span 2100 bits.
 cdef extern from *:
     """
-    enum { HH_PRIME_COUNT = 1536 };
-    static int hh_primes[HH_PRIME_COUNT];
+    enum { HH_PRIME_COUNT = 3000 };
+    static double hh_primes[HH_PRIME_COUNT];
     """
     enum:
         PRIME_COUNT "HH_PRIME_COUNT"
-    int primes "hh_primes"[PRIME_COUNT]
+    double all_primes "hh_primes"[PRIME_COUNT]
 
 cdef enum:
     # With so many, the products of a panel's residues add up exactly in a double.
     PRIME_BITS = 23
     CONFIRMING_BITS = 30
-    # A mantissa is cut here, so that each half times a residue is exact.
-    LOW_BITS = 26
 
 ctypedef struct Modulus:
     double prime, inverse
@@ -55,26 +57,27 @@ ctypedef struct Quotient:
 ctypedef struct Elimination:
     Operand* a
     Call* call
+    double* primes
     Modulus p
+    Quotient determinant
     # The rows of the panel in hand are zero from column `end` on.
     Py_ssize_t n, stride, end
     double* rows
     double* packed
-    # The exponent of each row's unit, and their sum. The residues of 1, 2, 4, ...
-    int* units
+    double* line
+    # The exponent of the product of the units, and the bits of Hadamard's bound on D.
     int64_t unit
-    double* powers
-    # The most bits that a multiple has; and that D can have, by Hadamard's inequality.
-    int span
     double bits
-    uint64_t hash
-    Quotient determinant
+    # The normal numbers that bound the entries. For each exponent between them, the residue of its
+    # power of two over that of the least.
+    double least, most
+    double* powers
 
 
 cdef inline void list_primes() noexcept nogil:
     """By a sieve of the numbers top - 8 k."""
     cdef int top = (1 << PRIME_BITS) - 3, divisor = 3, count = 0, k
-    cdef char composite[16 * PRIME_COUNT]
+    cdef char composite[9 * PRIME_COUNT]
     memset(composite, False, sizeof(composite))
     while divisor * divisor <= top:
         k = top % divisor
@@ -86,12 +89,8 @@ cdef inline void list_primes() noexcept nogil:
         divisor += 2
     for k in range(<int>sizeof(composite)):
         if count < PRIME_COUNT and not composite[k]:
-            primes[count] = top - 8 * k
+            all_primes[count] = top - 8 * k
             count += 1
-
-
-cdef inline double _prime(Elimination* e, Py_ssize_t which) noexcept nogil:
-    return primes[(e.hash + which) % PRIME_COUNT]
 
 
 cdef inline Vec[double] _reduced_vector(Vec[double] values, Modulus p) noexcept nogil:
@@ -105,7 +104,7 @@ cdef inline double _reduced(double value, Modulus p) noexcept nogil:
     return value - (value * p.inverse + 6755399441055744.0 - 6755399441055744.0) * p.prime
 
 
-cdef inline double _power(double base, int exponent, Modulus p) noexcept nogil:
+cdef inline double _power(double base, int64_t exponent, Modulus p) noexcept nogil:
     cdef double result = 1
     while exponent:
         if exponent & 1:
@@ -134,69 +133,65 @@ cdef inline void _scale(
         j += width_of(values)
 
 
+cdef inline double* _fetch(Elimination* e, Py_ssize_t i, field* _) noexcept nogil:
+    """The parts of a row of the caller's matrix."""
+    cdef Py_ssize_t stride = e.stride
+    return <double*>fetch_rows(e.a, i, 1, <field*>e.line, &stride)
+
+
 cdef inline void _survey(Elimination* e, field* _) noexcept nogil:
-    cdef Py_ssize_t i, j, part
-    cdef int top, bottom
-    cdef Extent extent
-    cdef Dyadic number
-    cdef field entry
-    e.unit = e.span = e.hash = 0
-    e.bits = e.n * log2(e.n * parts_of(_)) / 2
+    cdef Py_ssize_t length = e.n * parts_of(_), width = width_of(e.rows), i, j
+    cdef Vec[double] size, places
+    cdef double top, unit
+    cdef uint64_t hashed = 0
+    cdef double* row
+    e.unit, e.bits, e.least, e.most = 0, e.n * log2(length) / 2, DBL_MAX, DBL_MIN
     for i in range(e.n):
-        top, bottom = -1074, 1024
-        extent = extent_of(e.a, i, 1, 1)
-        for j in range(extent.first, extent.end):
-            entry = entry_of(e.a, i, j, _)
-            for part in range(parts_of(_)):
-                number = dyadic((<double*>&entry)[part])
-                if number.odd:
-                    top = max(top, number.exponent + highest_bit(number.odd) + 1)
-                    bottom = min(bottom, number.exponent)
-                    e.hash = (e.hash + number.odd) * 0x9E3779B97F4A7C15ULL
-        e.units[i] = bottom
-        e.unit += bottom
-        e.span = max(e.span, top - bottom)
-        e.bits += top - bottom
-    e.hash >>= 32
+        row = _fetch(e, i, _)
+        places = Vec[double](2.0**1023)
+        for j in range(pieces(length, width)):
+            size = absolute(load_first(row + j * width, length - j * width))
+            places = smaller(last_place(size) | at_most(size, Vec[double](0.0)), places)
+        top, unit = max(largest_of(row, length), DBL_MIN), -first(largest(-places))
+        e.least, e.most = min(e.least, max(unit, DBL_MIN)), max(e.most, top)
+        e.unit += dyadic(unit).exponent
+        e.bits += exponent_of(top) + 1 - dyadic(unit).exponent
+        hashed = (hashed + dyadic(top).odd) * 0x9E3779B97F4A7C15ULL
+    e.primes = all_primes + (hashed >> 32) % (PRIME_COUNT // 2)
 
 
 cdef inline void _choose_prime(Elimination* e, Py_ssize_t which) noexcept nogil:
+    cdef double* powers = e.powers + exponent_of(e.least) + 1023
     cdef Py_ssize_t j
-    e.p = Modulus(_prime(e, which), inverse=1 / _prime(e, which))
+    e.p = Modulus(e.primes[which], inverse=1 / e.primes[which])
     for j in range(PADDING):
-        e.powers[j] = 1 << j
-    for j in range((e.span + LOW_BITS) // PADDING):
-        _scale(e.powers + (j + 1) * PADDING, e.powers + j * PADDING, PADDING, 1 << PADDING, e.p)
+        powers[j] = 1 << j
+    for j in range((exponent_of(e.most) - exponent_of(e.least)) // PADDING):
+        _scale(powers + (j + 1) * PADDING, powers + j * PADDING, PADDING, 1 << PADDING, e.p)
 
 
-cdef inline double _residue(Elimination* e, double value, int unit) noexcept nogil:
-    """Not reduced, but under 2^50."""
-    if value == 0:
-        return 0
-    cdef Dyadic number = dyadic(value)
-    cdef double* power = e.powers + (number.exponent - unit)
-    cdef int64_t high = number.odd >> LOW_BITS, low = number.odd - (high << LOW_BITS)
-    return (high * power[LOW_BITS] + low * power[0]) * number.sign
-
-
-cdef inline void _read(Elimination* e, double root, field* _) noexcept nogil:
-    """`root` stands for i."""
-    cdef Operand a = e.a[0]
-    cdef Py_ssize_t i, j
-    cdef Extent extent
-    cdef field entry
-    cdef double* row
-    for i in range(e.n):
-        row = <double*>memset(e.rows + i * e.stride, 0, e.stride * sizeof(double))
-        extent = extent_of(&a, i, 1, 1)
-        for j in range(extent.first, extent.end):
-            entry = entry_of(&a, i, j, _)
-            row[j] = _residue(e, (<double*>&entry)[0], e.units[i])
-            if field is not double:
-                row[j] += _reduced(_residue(e, entry.imag, e.units[i]), e.p) * root
-        _scale(row, row, extent.end, 1, e.p)
-        if i % MAX_PANEL == MAX_PANEL - 1 and interrupted(e.call):
-            return
+cdef inline void _read_row(Elimination* e, Py_ssize_t i, double root, field* _) noexcept nogil:
+    """The residues of its entries over the last bit of e.least. `root` stands for i."""
+    cdef Py_ssize_t length = e.n * parts_of(_), j = 0
+    cdef double* source = _fetch(e, i, _)
+    cdef double* row = e.rows + i * e.stride
+    cdef double* out = row if field is double else e.line
+    cdef Modulus p = e.p
+    cdef Vec[double] least = Vec[double](e.least), entries, whole, high
+    # A mantissa is too long to reduce, so the residue of 2^27 stands for that in its upper half.
+    cdef Vec[double] shift = Vec[double](1.5 * 2.0**79)
+    cdef Vec[double] fold = Vec[double](_reduced(2.0**27, p) * 2.0**-27)
+    while j < length:
+        entries = load_first(source + j, length - j)
+        whole = mantissa(entries)
+        high = whole + shift - shift
+        whole = _reduced_vector(fma(high, fold, whole - high), p)
+        whole = whole * by_exponent(larger(absolute(entries), least), e.powers)
+        store(out + j, _reduced_vector(whole, p))
+        j += width_of(row)
+    if field is not double:
+        for j in range(round_up(e.n, width_of(row))):
+            row[j] = _reduced(out[2 * j] + out[2 * j + 1] * root, p) if j < e.n else 0
 
 
 cdef inline bint _find_pivot(Elimination* e, Py_ssize_t k) noexcept nogil:
@@ -288,13 +283,16 @@ cdef inline Py_ssize_t _reduce(Elimination* e, Py_ssize_t top, Py_ssize_t bottom
 cdef inline Py_ssize_t _eliminate(Elimination* e, double root, field* _) noexcept nogil:
     """Set the determinant. Returns the first row that depends on those before it, or n."""
     cdef Py_ssize_t n = e.n, panel, top, bottom, reached, i
-    _read(e, root, _)
-    e.determinant = Quotient(1, 1)
+    e.determinant = Quotient(1, _power(2, e.unit + n * (52 - exponent_of(e.least)), e.p))
+    for i in range(n):
+        _read_row(e, i, root, _)
+        if i % MAX_PANEL == MAX_PANEL - 1 and interrupted(e.call):
+            return n
     for panel in range(pieces(n, MAX_PANEL)):
         top = panel * MAX_PANEL
         e.end = bottom = min(top + MAX_PANEL, n)
         if bottom < n and interrupted(e.call):
-            break
+            return n
         for i in range(top, bottom):
             while e.end < n and largest_of(e.rows + i * e.stride + e.end, n - e.end):
                 e.end = min(e.end + MAX_PANEL, n)
@@ -313,18 +311,18 @@ cdef inline double _root(Elimination* e, field* _) noexcept nogil:
 
 cdef inline field* _open(Elimination* e, Arena* arena, field* _) noexcept nogil:
     """Returns room for the digits, or NULL."""
-    cdef field* digits = NULL
+    cdef double* digits = NULL
     e.n = e.a.rows
     e.stride = stride_for(e.n)
     while laying_out(arena):
         e.rows = take_reals(arena, e.n * e.stride)
         e.packed = take_reals(arena, min(e.n, <Py_ssize_t>MAX_PANEL) * e.stride)
-        e.units = <int*>take(arena, e.n * sizeof(int))
-        e.powers = take_reals(arena, 2100 + LOW_BITS + PADDING)
-        digits = <field*>take(arena, PRIME_COUNT * sizeof(field))
+        e.line = take_reals(arena, e.stride * parts_of(_))
+        e.powers = take_reals(arena, 2048 + PADDING)
+        digits = take_reals(arena, PRIME_COUNT // 2 * parts_of(_))
     if digits:
         _survey(e, _)
-    return digits
+    return <field*>digits
 
 
 cdef inline Py_ssize_t exactly_dependent_row(Operand* a, Call* call, field* _) noexcept nogil:
@@ -351,7 +349,9 @@ cdef inline double _next_digit(
     cdef Py_ssize_t k
     for k in range(count):
         known = _reduced(known + digits[k * step] * place, e.p)
-        place = _reduced(place * _prime(e, k), e.p)
+        place = _reduced(place * e.primes[k], e.p)
+    if residue.top == known:
+        return 0
     return _reduced((residue.top - known) * _inverse(place, e.p), e.p)
 
 
@@ -383,7 +383,7 @@ cdef inline ScaledNumber _value(Elimination* e, field* digits, Py_ssize_t count)
     for k in range(count - 1, -1, -1):
         shift = PRIME_BITS if modulus(first(high)) > 1e30 else 0
         exponent += shift
-        radix = Vec[field](shifted(_prime(e, k), -shift))
+        radix = Vec[field](shifted(e.primes[k], -shift))
         before = high
         high = splat(shifted(digits[k], -exponent))
         low = low * radix
@@ -391,12 +391,12 @@ cdef inline ScaledNumber _value(Elimination* e, field* digits, Py_ssize_t count)
     return ScaledNumber(first(high + low), exponent)
 
 
-cdef inline Finding exact_determinant(
+cdef inline bint exact_determinant(
     Operand* a, double bound, double reach, Call* call, ScaledNumber* out, field* _,
 ) noexcept nogil:
-    """Given that |det(a)| < 2^bound, which may be infinite.
+    """Given that |det(a)| < 2^bound, which may be infinite. False if memory is short.
 
-    If `reach` is finite, a D over that is given up, and a smaller one needs only to be confirmed.
+    If `reach` is finite, D needs only to be confirmed, and one over that leaves `out` as it is.
     """
     cdef Arena arena = empty_arena()
     cdef Py_ssize_t count = 0
@@ -405,13 +405,15 @@ cdef inline Finding exact_determinant(
     e.a, e.call = a, call
     cdef field* digits = _open(&e, &arena, _)
     if not digits:
-        return MEMORY_SHORT
+        return False
     cdef double most = min(e.bits, bound - e.unit) + 2, wanted = most
-    while bits < wanted and size <= reach and not (count % 8 == 7 and interrupted(call)):
+    while bits < wanted and size <= reach and count < PRIME_COUNT // 2:
+        if count % 8 == 7 and interrupted(call):
+            break
         _add_digit(&e, digits, count)
         count += 1
-        # Each prime is over 63/64 of 2^PRIME_BITS.
-        bits += PRIME_BITS - 1.0 / 32
+        # Each prime is over 31/32 of 2^PRIME_BITS.
+        bits += PRIME_BITS - 1.0 / 16
         if reach < INFINITY:
             size = modulus(_value(&e, digits, count).value)
             wanted = min(log2(size + 1) + CONFIRMING_BITS, most)
@@ -419,4 +421,4 @@ cdef inline Finding exact_determinant(
         out[0] = _value(&e, digits, count)
         out.exponent += e.unit
     release(arena.block)
-    return FOUND if size <= reach else BEYOND_REACH
+    return True

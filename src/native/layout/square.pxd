@@ -14,9 +14,6 @@ from machine.tuning cimport (
     STRIP_DEPTH, STRIP_RHS, STRIP_VECTORS, TALL_ROWS,
 )
 
-cdef enum Finding:
-    FOUND, BEYOND_REACH, MEMORY_SHORT
-
 ctypedef struct Scaling:
     Operand* a
     LQ* lq
@@ -73,10 +70,10 @@ ctypedef struct ScaledNumber:
     cdouble value
     int64_t exponent
 
-# A double, as sign odd 2^exponent. For zero, `odd` is 0.
+# The size of a double, as odd 2^exponent. For zero, `odd` is 0.
 ctypedef struct Dyadic:
     uint64_t odd
-    int sign, exponent
+    int exponent
 
 # A determinant from a lane. `rcond` is a lower bound, or zero if the lane has failed.
 ctypedef struct LaneDeterminant:
@@ -105,7 +102,7 @@ cdef inline Dyadic dyadic(double value) noexcept nogil:
     memcpy(&bits, &value, sizeof(double))
     cdef int biased = bits >> 52 & 2047, zeros = lowest_bit(bits | 1LL << 52)
     cdef uint64_t mantissa = bits & ((1LL << 52) - 1) | <int64_t>(biased > 0) << 52
-    return Dyadic(mantissa >> zeros, sign=1 | bits >> 63, exponent=max(biased, 1) - 1075 + zeros)
+    return Dyadic(mantissa >> zeros, exponent=max(biased, 1) - 1075 + zeros)
 
 
 cdef inline void lay_out_panels(

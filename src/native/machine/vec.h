@@ -290,6 +290,21 @@ HH_VEC inverse_binade(Vec<T> a) {
 HH_VEC binary_exponent(Vec<T> a) {
     return Vec<T>::of(a.bits() >> 52 | int64_t(1075) << 52) - Vec<T>(0x1p52 + 1023);
 }
+// For finite doubles: the whole number m 2^52, where a = m 2^e and e is at least -1022.
+HH_VEC mantissa(Vec<T> a) {
+    auto whole = Vec<T>::of((a.bits() & ~(int64_t(2047) << 52)) | int64_t(1075) << 52);
+    return whole - both(~at_most(Vec<T>(0x1p-1022), absolute(a)), whole & Vec<T>(-0x1p52));
+}
+// For doubles from 0 up: the value of the last bit that is set; and table[e + 1023].
+HH_VEC last_place(Vec<T> a) {
+    auto rest = Vec<T>::of(a.bits() & (a.bits() - 1));
+    return choose(at_most(a, a & Vec<T>(INFINITY)), a, a - rest);
+}
+HH_VEC by_exponent(Vec<T> a, const T* table) {
+    auto places = a.bits() >> 52;
+    for (int i = 0; i < Vec<T>::SIZE; i++) a.raw[i] = table[places[i]];
+    return a;
+}
 // For doubles from 0 to 2^1023, in one integer step: up to 1/8 over 1 / a, and 1/16 over sqrt(a).
 HH_VEC rough_inverse(Vec<T> a) { return Vec<T>::of((int64_t(2046) << 52) - a.bits()); }
 HH_VEC rough_root(Vec<T> a) { return Vec<T>::of((int64_t(1023) << 51) + (a.bits() >> 1)); }

@@ -81,6 +81,9 @@ cdef extern from "machine/vec.h" namespace "hh" nogil:
     Vec[T] upper_half[T](Vec[T] a)
     Vec[T] inverse_binade[T](Vec[T] a)
     Vec[T] binary_exponent[T](Vec[T] a)
+    Vec[T] mantissa[T](Vec[T] a)
+    Vec[T] last_place[T](Vec[T] a)
+    Vec[T] by_exponent[T](Vec[T] a, T* table)
     Vec[T] rough_inverse[T](Vec[T] a)
     Vec[T] rough_root[T](Vec[T] a)
 

@@ -25,7 +25,8 @@ from layout.problem cimport (
     INTERRUPTED, NO_FAILURE, OVERFLOW, VIA_MODULAR, WARN, Failure, Offsets, Problem, fail_rhs,
     failure_of, out_of_memory, record,
 )
-from layout.square cimport MEMORY_SHORT, Dyadic, LaneDeterminant, ScaledNumber, dyadic, lay_out_team
+from layout.request cimport SMALL
+from layout.square cimport Dyadic, LaneDeterminant, ScaledNumber, dyadic, lay_out_team
 from machine.arena cimport Arena, empty_arena, laying_out
 from machine.scalar cimport (
     COMPLEX128, cdouble, eps_of, exponent_of, field, is_complex, is_single, modulus, parts_of,
@@ -49,6 +50,8 @@ cdef enum:
     # A fraction with more bits than this is taken as rounded, and no multiple of anything useful.
     FRACTION_BITS = 44
     NO_DIVISOR = INT_MIN
+    # Up to so many rows, primes cost less than trying for a better factorization.
+    TINY = 4
 
 # What a probe finds: the backward error, and the largest entry of the solution.
 ctypedef struct DeterminantProbe:
@@ -154,15 +157,19 @@ cdef inline double _over_divisor(ScaledNumber det, int64_t divisor) noexcept nog
     return shifted(modulus(det.value), _clipped(det.exponent - divisor, 4096))
 
 
+cdef inline bint _is_beyond(Operand* a, ScaledNumber det, double reach) noexcept nogil:
+    """By a few entries. Reading all of a matrix of integers would add a third to the time."""
+    return _over_divisor(det, _known_divisor(a, 1 if a.rows <= SMALL else 2)) > reach
+
+
 cdef inline Failure _settle(
-    Workspace* w, Problem* p, Operand* a, double rcond, bint stable, ScaledNumber* det,
+    Workspace* w, Problem* p, Operand* a, double rcond, bint lossy, ScaledNumber* det,
 ) noexcept nogil:
     """Make the determinant exact, if it is in doubt and within reach."""
     cdef Py_ssize_t n = a.rows
     cdef int64_t divisor = _known_divisor(a, n)
     cdef double quotient = _over_divisor(det[0], divisor), error = determinant_error(n, rcond)
-    cdef double reach = exact_reach(n, loses_digits(rcond) or not stable, eps_of(p.kind))
-    cdef double bound = INFINITY
+    cdef double reach = exact_reach(n, lossy, eps_of(p.kind)), bound = INFINITY
     if quotient * error < 0.5:
         det.value = shifted(det.value, _clipped(det.exponent - divisor, 4096))
         det.value.real, det.value.imag = rint(det.value.real), rint(det.value.imag)
@@ -175,20 +182,21 @@ cdef inline Failure _settle(
     elif divisor == NO_DIVISOR and reach < INFINITY:
         reach = 0
     w.store.routes |= VIA_MODULAR
-    if dense.exact_determinant(a, bound, reach, w.team.call, det) == MEMORY_SHORT:
+    if not dense.exact_determinant(a, bound, reach, w.team.call, det):
         return out_of_memory(8.0 * n * n)
     return failure_of(NO_FAILURE, 0)
 
 
-cdef inline bint _has_complex_step(Problem* p, Operand* a) noexcept nogil:
+cdef inline bint _has_complex_step(Operand* a) noexcept nogil:
     """Whether it has imaginary parts, and in each row their squares are lost in rounding."""
     cdef Py_ssize_t i, j
-    cdef double real, imaginary = 0, any_imaginary = 0
-    for i in range(a.rows if is_complex(p.kind) else 0):
+    cdef double real, imaginary, any_imaginary = 0
+    cdef cdouble entry
+    for i in range(a.rows):
         real = imaginary = 0
         for j in range(a.columns):
-            real = max(real, fabs(operand_entry(a, i, j).real))
-            imaginary = max(imaginary, fabs(operand_entry(a, i, j).imag))
+            entry = operand_entry(a, i, j)
+            real, imaginary = max(real, fabs(entry.real)), max(imaginary, fabs(entry.imag))
         if imaginary > 1e-8 * real:
             return False
         any_imaginary += imaginary
@@ -269,11 +277,10 @@ cdef inline Failure _find(Workspace* w, Problem* p, Operand a, ScaledNumber* det
                 return system.failure
             probe = _probe(w, p, &system)
     det[0] = _from_factors(system.factors)
-    cdef bint stable = is_stable_determinant(a.rows, probe.error), step = _has_complex_step(p, &a)
-    # Reading all of a matrix of integers would add a third to the time.
-    if stable and not step and is_beyond_doubt(a.rows, probe.growth) and (
-        _over_divisor(det[0], _known_divisor(&system.a, 2))
-        > exact_reach(a.rows, False, eps_of(p.kind))
+    cdef bint stable = is_stable_determinant(a.rows, probe.error)
+    cdef bint step = is_complex(p.kind) and _has_complex_step(&a)
+    if stable and not step and is_beyond_doubt(a.rows, probe.growth) and _is_beyond(
+        &system.a, det[0], exact_reach(a.rows, False, eps_of(p.kind)),
     ):
         return system.failure
     system = estimated(&w.store, system, batched_rcond_wanted(&p.request))
@@ -281,7 +288,8 @@ cdef inline Failure _find(Workspace* w, Problem* p, Operand a, ScaledNumber* det
         system.failure = _differentiate(w, &system, det)
     if system.failure.reason:
         return system.failure
-    return _settle(w, p, &system.a, system.condition.rcond, stable, det)
+    cdef double rcond = system.condition.rcond
+    return _settle(w, p, &system.a, rcond, loses_digits(rcond) or not stable, det)
 
 
 cdef inline void _store_number(
@@ -329,13 +337,19 @@ cdef inline void find_determinant(Workspace* w, Problem* p, Offsets at) noexcept
 cdef inline void finish_determinant(
     Workspace* w, Problem* p, Offsets at, LaneDeterminant* found,
 ) noexcept nogil:
-    """Store the determinant from a lane if it has lost few digits; or else find it anew."""
+    """Store the determinant from a lane, or else find it anew."""
     cdef Operand a = p.a
     cdef ScaledNumber det
+    cdef Failure failure = failure_of(NO_FAILURE, 0)
+    cdef bint lossy = loses_digits(found.rcond)
     a.data += at.a
     if found.rcond and found.may_be_triangular and _from_diagonal(&a, &det):
-        _store(p, at, failure_of(NO_FAILURE, 0), &det)
-    elif loses_digits(found.rcond) or _has_complex_step(p, &a):
+        found.product = det
+    elif (lossy and (a.rows > TINY or not found.rcond)) or (
+        is_complex(p.kind) and _has_complex_step(&a)
+    ):
         find_determinant(w, p, at)
-    else:
-        _store(p, at, _settle(w, p, &a, found.rcond, True, &found.product), &found.product)
+        return
+    elif lossy or not _is_beyond(&a, found.product, exact_reach(a.rows, lossy, eps_of(p.kind))):
+        failure = _settle(w, p, &a, found.rcond, lossy, &found.product)
+    _store(p, at, failure, &found.product)
