@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from support.matrices import built, gallery
+from support.matrices.basic import singular_integers
 
 import householder as hh
 
@@ -62,6 +63,47 @@ def test_square(make, n, h, rng):
                 assert_derivative(solve(b[:, :k]), h, x[:, :k], change @ x[:, :k])
         for found in hh.inv(z), hh.inv([z] * 5)[3], hh.factor(z).inv(), hh.pinv(z):
             assert_derivative(found, h, inverse, change @ inverse)
+
+
+def determinants(z):
+    yield hh.det(z), hh.slogdet(z).sign
+    yield hh.det([z] * 5)[3], hh.slogdet([z] * 5).sign[3]
+    yield hh.factor(z, tol=0).det(), hh.factor(z, tol=0).slogdet().sign
+    with hh.patch_numpy():
+        patched = np.linalg.det(z), np.linalg.slogdet(z).sign
+    yield patched
+
+
+@STEPS
+@pytest.mark.parametrize("make", [gallery.normal, hollow, gallery.saddle, gallery.lower])
+@pytest.mark.parametrize("n", [3, 16, 30, 200])
+def test_determinant(make, n, h, rng):
+    a = make(rng, n)
+    a /= np.exp(np.linalg.slogdet(a).logabsdet / n)
+    value, inverse = np.linalg.det(a), np.linalg.inv(a)
+    for e in rng.standard_normal((n, n)), a * np.linspace(0, 1, n):
+        slope = np.trace(inverse @ e)
+        for det, sign in determinants(a + 1j * h * e):
+            assert det.real == pytest.approx(value, rel=1e-11)
+            assert det.imag / h == pytest.approx(value * slope, rel=1e-11)
+            assert sign.imag / sign.real / h == pytest.approx(slope, rel=1e-11)
+
+
+@STEPS
+@pytest.mark.parametrize("n", [3, 12, 40])
+def test_determinant_of_a_singular_matrix(n, h, rng):
+    a, e = singular_integers(rng, n, 1)[0] / 128, rng.standard_normal((n, n))
+    u, s, vh = np.linalg.svd(a)
+    slope = np.linalg.det(u @ vh) * s[:-1].prod() * (u[:, -1] @ e @ vh[-1])
+    assert hh.det(a + 1j * h * e).imag / h == pytest.approx(slope, rel=1e-11, abs=0)
+
+
+@pytest.mark.parametrize("n", [6, 30])
+@pytest.mark.parametrize("columns", [1, 2, 3])
+def test_determinant_of_higher_order_in_the_step(n, columns, rng):
+    a = dominant(rng, n)
+    steps = np.where(np.arange(n) < columns, 1e-20j, 1)
+    assert hh.det(a * steps) == pytest.approx(np.linalg.det(a) * steps.prod(), rel=1e-13, abs=0)
 
 
 @STEPS

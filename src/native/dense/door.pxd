@@ -1,5 +1,7 @@
 # The dense kernels, as the driver calls them. Each is documented in the file that has it.
 
+from libc.stdint cimport int64_t
+
 from layout.equations cimport SVD, Equations, Gradients, LineNorms, Pivoting, Swaps, Triangle
 from layout.fit_problem cimport Series
 from layout.matrix cimport LQ, Factored, Matrix, OrderSource, Ordering, Row
@@ -59,6 +61,7 @@ cdef bint drop_if_negligible(Row y, double* scales, double level, double share) 
 cdef double probe_inverse(Operand* a, Operand* x, char* scratch) noexcept nogil
 cdef double dynamic_range(Row y, Ordering* ordering) noexcept nogil
 cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogil
+cdef bint copy_matched(Operand* a, char* out, int64_t* exponent, Call* call) noexcept nogil
 cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil
 cdef bint exact_determinant(
     Operand* a, double bound, double reach, Call* call, ScaledNumber* out,

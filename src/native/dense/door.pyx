@@ -1,6 +1,9 @@
 # The door to the dense kernels, compiled for each instruction set. Here the element type is chosen.
 
+from libc.stdint cimport int64_t
+
 cimport dense.correction as _correction
+cimport dense.determinant as _determinant
 cimport dense.envelope as _envelope
 cimport dense.estimates as _estimates
 cimport dense.factor as _factor
@@ -239,6 +242,12 @@ cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogi
     if is_complex(a.kind):
         return _matching.scale_by_matching(a, out, call, <cdouble*>NULL)
     return _matching.scale_by_matching(a, out, call, <double*>NULL)
+
+
+cdef bint copy_matched(Operand* a, char* out, int64_t* exponent, Call* call) noexcept nogil:
+    if is_complex(a.kind):
+        return _determinant.copy_matched(a, <cdouble*>out, exponent, call)
+    return _determinant.copy_matched(a, <double*>out, exponent, call)
 
 
 cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil:

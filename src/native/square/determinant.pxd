@@ -15,29 +15,29 @@ from libc.stdint cimport int64_t, uint64_t
 
 from householder._simd cimport dense
 from layout.matrix cimport (
-    LQ, Extent, Factored, Matrix, Ordering, Row, clear_rows, copy_row, row_of, take_rows,
+    LQ, Extent, Factored, Matrix, Ordering, Row, clear_rows, copy_row, fill_padded, row_of, take_rows,
 )
 from layout.operand cimport (
     Operand, conjugate_of, extent_of, get_beta, get_entry, is_symmetric, operand_entry, set_entry,
     write,
 )
 from layout.problem cimport (
-    INTERRUPTED, NO_FAILURE, OVERFLOW, VIA_MODULAR, WARN, Failure, Offsets, Problem, fail_rhs,
-    failure_of, out_of_memory, record,
+    INTERRUPTED, NO_FAILURE, OVERFLOW, VIA_MATCHING, VIA_MODULAR, WARN, Failure, Offsets, Problem,
+    fail_rhs, failure_of, out_of_memory, record,
 )
 from layout.request cimport SMALL
 from layout.square cimport Dyadic, LaneDeterminant, ScaledNumber, dyadic, lay_out_team
-from machine.arena cimport Arena, empty_arena, laying_out
+from machine.arena cimport Arena, empty_arena, exchange, laying_out
 from machine.scalar cimport (
     COMPLEX128, cdouble, eps_of, exponent_of, field, is_complex, is_single, modulus, parts_of,
-    pseudorandom, round_up, shifted, size_of, unit_scale,
+    pseudorandom, round_up, shifted, size_of, unit_scale, widened,
 )
 from machine.team cimport Team, bit_count, flush_if, lowest_bit, release, set_mode
 from machine.tuning cimport PADDING
 from square.attempt cimport find_residuals, refinement_for, solve_rows
 from square.factors cimport (
-    AS_SET, BY_MAXIMA, System, estimated, factor, is_structurally_singular, is_triangular, match,
-    order_zeros, system_of,
+    AS_SET, BY_MAXIMA, System, estimated, factor, is_structurally_singular, is_triangular,
+    no_system, order_zeros, system_of,
 )
 from square.policy cimport (
     batched_rcond_wanted, determinant_error, exact_reach, is_beyond_doubt, is_stable_determinant,
@@ -50,8 +50,6 @@ cdef enum:
     # A fraction with more bits than this is taken as rounded, and no multiple of anything useful.
     FRACTION_BITS = 44
     NO_DIVISOR = INT_MIN
-    # Up to so many rows, primes cost less than trying for a better factorization.
-    TINY = 4
 
 # What a probe finds: the backward error, and the largest entry of the solution.
 ctypedef struct DeterminantProbe:
@@ -135,14 +133,14 @@ cdef inline int64_t _known_divisor(Operand* a, Py_ssize_t terms) noexcept nogil:
         extent = extent_of(a, i, 1, 1)
         for j in range(extent.first, extent.end):
             entry = operand_entry(a, i, j)
-            left -= entry != 0
-            if left < 0:
-                break
             for part in range(1 + (entry.imag != 0)):
                 number = dyadic((<double*>&entry)[part])
                 if number.odd >> FRACTION_BITS and number.exponent < 0:
                     return NO_DIVISOR
                 bottom = min(bottom, number.exponent if number.odd else bottom)
+            left -= entry != 0
+            if not left:
+                break
         divisor += bottom
     return divisor
 
@@ -254,13 +252,31 @@ cdef inline DeterminantProbe _probe(Workspace* w, Problem* p, System* system) no
         growth=dense.largest_of(y))
 
 
+cdef inline System _matched(Workspace* w, System system, int64_t* exponent) noexcept nogil:
+    """The system of a copy that is scaled by a matching, if there is one."""
+    cdef Operand a = system.a
+    cdef Py_ssize_t n = a.rows, size = size_of(widened(a.kind))
+    # Once the order is found, the memory of its search is free.
+    cdef char* copy = exchange(&w.store.search_memory, n * n * size)
+    w.store.routes |= VIA_MATCHING
+    if not copy:
+        return no_system(out_of_memory(n * n * size))
+    if not dense.copy_matched(&a, copy, exponent, w.team.call):
+        return system
+    a.data, a.kind, a.row_stride, a.column_stride = copy, widened(a.kind), n * size, size
+    fill_padded(w.store.own.row_scale, n, 1)
+    fill_padded(w.store.own.column_scale, n, 1)
+    return factor(&w.store, a, AS_SET, single=False, floor=0)
+
+
 cdef inline Failure _find(Workspace* w, Problem* p, Operand a, ScaledNumber* det) noexcept nogil:
     cdef System system
+    cdef int64_t exponent = 0
     if p.given:
         system = system_of(a, p.given, adjoint=False)
     else:
-        a = order_zeros(&w.store, a)
-        system = factor(&w.store, a, BY_MAXIMA, single=False, floor=0)
+        system = factor(&w.store, order_zeros(&w.store, a), BY_MAXIMA, single=False, floor=0)
+    a = system.a
     det[0] = ScaledNumber(0, 0)
     if system.failure.reason or is_structurally_singular(&system.factors.lq):
         return system.failure
@@ -268,19 +284,19 @@ cdef inline Failure _find(Workspace* w, Problem* p, Operand a, ScaledNumber* det
         det[0] = _from_triangle(&a, system.factors.lq.ordering)
         return system.failure
     cdef DeterminantProbe probe = _probe(w, p, &system)
-    if not (is_stable_determinant(a.rows, probe.error) or system.matched):
+    if not is_stable_determinant(a.rows, probe.error):
         if p.given:
-            a = order_zeros(&w.store, a)
-        if match(&w.store, a):
-            system = factor(&w.store, a, AS_SET, single=False, floor=0)
-            if system.failure.reason:
-                return system.failure
-            probe = _probe(w, p, &system)
+            system.a = order_zeros(&w.store, a)
+        system = _matched(w, system, &exponent)
+        if system.failure.reason:
+            return system.failure
+        probe = _probe(w, p, &system)
     det[0] = _from_factors(system.factors)
+    det.exponent += exponent
     cdef bint stable = is_stable_determinant(a.rows, probe.error)
     cdef bint step = is_complex(p.kind) and _has_complex_step(&a)
     if stable and not step and is_beyond_doubt(a.rows, probe.growth) and _is_beyond(
-        &system.a, det[0], exact_reach(a.rows, False, eps_of(p.kind)),
+        &a, det[0], exact_reach(a.rows, False, eps_of(p.kind)),
     ):
         return system.failure
     system = estimated(&w.store, system, batched_rcond_wanted(&p.request))
@@ -289,7 +305,7 @@ cdef inline Failure _find(Workspace* w, Problem* p, Operand a, ScaledNumber* det
     if system.failure.reason:
         return system.failure
     cdef double rcond = system.condition.rcond
-    return _settle(w, p, &system.a, rcond, loses_digits(rcond) or not stable, det)
+    return _settle(w, p, &a, rcond, loses_digits(rcond) or not stable, det)
 
 
 cdef inline void _store_number(
@@ -334,6 +350,20 @@ cdef inline void find_determinant(Workspace* w, Problem* p, Offsets at) noexcept
     _store(p, at, failure, &det)
 
 
+cdef inline bint _takes_few_primes(Operand* a) noexcept nogil:
+    """Whether they cost less than trying for a better factorization. If so, it is finite."""
+    cdef Py_ssize_t i, j
+    cdef double size
+    if a.rows > 4:
+        return False
+    for i in range(a.rows):
+        for j in range(a.rows):
+            size = modulus(operand_entry(a, i, j))
+            if size and not 1e-30 < size < 1e30:
+                return False
+    return True
+
+
 cdef inline void finish_determinant(
     Workspace* w, Problem* p, Offsets at, LaneDeterminant* found,
 ) noexcept nogil:
@@ -342,12 +372,12 @@ cdef inline void finish_determinant(
     cdef ScaledNumber det
     cdef Failure failure = failure_of(NO_FAILURE, 0)
     cdef bint lossy = loses_digits(found.rcond)
+    cdef cdouble value = found.product.value
+    cdef bint nearly_real = is_complex(p.kind) and fabs(value.imag) < 1e-4 * fabs(value.real)
     a.data += at.a
     if found.rcond and found.may_be_triangular and _from_diagonal(&a, &det):
         found.product = det
-    elif (lossy and (a.rows > TINY or not found.rcond)) or (
-        is_complex(p.kind) and _has_complex_step(&a)
-    ):
+    elif (lossy and not _takes_few_primes(&a)) or (nearly_real and _has_complex_step(&a)):
         find_determinant(w, p, at)
         return
     elif lossy or not _is_beyond(&a, found.product, exact_reach(a.rows, lossy, eps_of(p.kind))):
