@@ -74,7 +74,7 @@ def determinants(z):
     yield patched
 
 
-@STEPS
+@pytest.mark.parametrize("h", [1e-20, 1e-40, 1e-280])
 @pytest.mark.parametrize("make", [gallery.normal, hollow, gallery.saddle, gallery.lower])
 @pytest.mark.parametrize("n", [3, 16, 30, 200])
 def test_determinant(make, n, h, rng):

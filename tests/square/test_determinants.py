@@ -14,7 +14,8 @@ from support.matrices import built, gallery
 from support.matrices.basic import random, singular_integers
 from support.matrices.gallery import tridiagonal
 from support.oracles.exact import determinant
-from support.oracles.promises import SLACK
+from support.oracles.promises import stable_error
+from support.oracles.reference import Reference
 
 import householder as hh
 
@@ -133,6 +134,14 @@ def test_integers_are_exact_up_to_53_bits(n, below, rng):
         assert abs(exact) < 2**53
         for found in every_route(a):
             assert found == exact
+
+
+@pytest.mark.parametrize("n", [14, 20, 70])
+def test_integers_are_exact_in_any_units(n, rng):
+    rows, columns = rng.integers(-7, 8, (2, n))
+    a = unimodular(n, -np.tri(n, k=-1)) * 2.0 ** np.add.outer(rows, 3 * columns)
+    a[0] *= 7
+    assert all(found == 7 * 2.0 ** (rows + 3 * columns).sum() for found in every_route(a))
 
 
 @pytest.mark.parametrize("n", [70, 90])
@@ -318,14 +327,12 @@ def test_small_ill_conditioned_matrix_keeps_its_digits(n):
 
 @pytest.mark.parametrize("shuffled", [False, True])
 @pytest.mark.parametrize("name", gallery.FAMILIES)
-def test_gallery_is_about_as_accurate_as_lu(name, shuffled, rng, request):
-    if (name, shuffled, hh.config()["isa"]) == ("network", True, "baseline"):
-        # Not strict, since it passes beside OpenBLAS's kernels for AVX2.
-        reason = "144 times the error of LU with AVX-512"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=False))
+def test_gallery_is_as_accurate_as_its_condition_allows(name, shuffled, rng):
     for n in 3, 8, 16, 30:
         a = gallery.build(name, rng, n, shuffled=shuffled)
+        found = hh.slogdet(a)
         if exact := determinant(a):
-            rounding = 2**-52 * (n + abs(np.linalg.slogdet(a).logabsdet))
-            allowed = SLACK * max(error(np.linalg.slogdet(a), exact), rounding / 10)
-            assert error(hh.slogdet(a), exact) <= allowed
+            allowed = stable_error(a) * Reference(a, a[:, :1]).condition
+            assert error(found, exact) <= allowed + 2**-51 * abs(found.logabsdet)
+        else:
+            assert found == (0, -np.inf)

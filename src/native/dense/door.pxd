@@ -64,7 +64,7 @@ cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogi
 cdef bint copy_matched(Operand* a, char* out, int64_t* exponent, Call* call) noexcept nogil
 cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil
 cdef bint exact_determinant(
-    Operand* a, double bound, double reach, Call* call, ScaledNumber* out,
+    Operand* a, bint estimated, double reach, Call* call, ScaledNumber* det,
 ) noexcept nogil
 
 # Least squares.

@@ -257,11 +257,11 @@ cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil:
 
 
 cdef bint exact_determinant(
-    Operand* a, double bound, double reach, Call* call, ScaledNumber* out,
+    Operand* a, bint estimated, double reach, Call* call, ScaledNumber* det,
 ) noexcept nogil:
     if is_complex(a.kind) or a.kind & COMPLEX:
-        return _modular.exact_determinant(a, bound, reach, call, out, <cdouble*>NULL)
-    return _modular.exact_determinant(a, bound, reach, call, out, <double*>NULL)
+        return _modular.exact_determinant(a, estimated, reach, call, det, <cdouble*>NULL)
+    return _modular.exact_determinant(a, estimated, reach, call, det, <double*>NULL)
 
 
 cdef void fetch_matrix(Operand a, Matrix out) noexcept nogil:

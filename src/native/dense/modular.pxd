@@ -1,8 +1,8 @@
 # Gaussian elimination modulo a prime p, which makes no rounding error. It tells whether a matrix is
 # exactly singular, and gives a determinant that is in doubt. No solution is found this way.
 #
-# Each row holds whole multiples of its *unit*, a power of two, and those multiples have residues.
-# Their determinant is a whole number D. Residues lie between -p/2 and p/2, and are held in doubles.
+# Over a power of two for each row and each column, its *unit*, the entries are whole numbers, and
+# so is their determinant D. Their residues lie between -p/2 and p/2, and are held in doubles.
 # Each p is 5 modulo 8, which makes 2^((p - 1) / 4) a square root of -1 that can stand for i.
 #
 # Each prime gives one more *digit* in Garner's mixed radix, D = d0 + p0 (d1 + p1 (d2 + ...)). The
@@ -12,13 +12,13 @@
 # CONFIRMING_BITS. A hash of the entries picks the primes, so that none is always among the first.
 
 from libc.float cimport DBL_MAX, DBL_MIN
-from libc.math cimport INFINITY, log2
+from libc.math cimport INFINITY, exp2, log2
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
 
 from dense.rows cimport fetch_rows, largest_of
 from dense.tile cimport SUBTRACT, UNBOUNDED, band, multiply, pack
-from layout.matrix cimport stride_for
+from layout.matrix cimport fill_padded, stride_for
 from layout.operand cimport Operand
 from layout.square cimport ScaledNumber, dyadic
 from machine.arena cimport Arena, empty_arena, laying_out, take_reals
@@ -65,7 +65,7 @@ ctypedef struct Elimination:
     double* rows
     double* packed
     double* line
-    # The exponent of the product of the units, and the bits of Hadamard's bound on D.
+    # The exponents of the product of the units, and of Hadamard's bound on the determinant.
     int64_t unit
     double bits
     # The normal numbers that bound the entries. For each exponent between them, the residue of its
@@ -139,24 +139,36 @@ cdef inline double* _fetch(Elimination* e, Py_ssize_t i, field* _) noexcept nogi
     return <double*>fetch_rows(e.a, i, 1, <field*>e.line, &stride)
 
 
+cdef inline Vec[double] _places(double* values, Py_ssize_t count) noexcept nogil:
+    """The values of their last bits. A zero gives NaN, which `smaller` passes over."""
+    cdef Vec[double] sizes = absolute(load_first(values, count))
+    return last_place(sizes) | at_most(sizes, Vec[double](0.0))
+
+
 cdef inline void _survey(Elimination* e, field* _) noexcept nogil:
-    cdef Py_ssize_t length = e.n * parts_of(_), width = width_of(e.rows), i, j
-    cdef Vec[double] size, places
+    cdef Py_ssize_t parts = parts_of(_), length = e.n * parts, width = width_of(e.rows), i, j
+    cdef Vec[double] places
     cdef double top, unit
     cdef uint64_t hashed = 0
+    cdef double* columns = e.packed
     cdef double* row
     e.unit, e.bits, e.least, e.most = 0, e.n * log2(length) / 2, DBL_MAX, DBL_MIN
+    fill_padded(columns, length, 2.0**1023)
     for i in range(e.n):
         row = _fetch(e, i, _)
         places = Vec[double](2.0**1023)
         for j in range(pieces(length, width)):
-            size = absolute(load_first(row + j * width, length - j * width))
-            places = smaller(last_place(size) | at_most(size, Vec[double](0.0)), places)
+            places = smaller(_places(row + j * width, length - j * width), places)
         top, unit = max(largest_of(row, length), DBL_MIN), -first(largest(-places))
+        for j in range(pieces(length, width)):
+            places = _places(row + j * width, length - j * width) / Vec[double](unit)
+            store(columns + j * width, smaller(places, load(columns + j * width)))
         e.least, e.most = min(e.least, max(unit, DBL_MIN)), max(e.most, top)
         e.unit += dyadic(unit).exponent
-        e.bits += exponent_of(top) + 1 - dyadic(unit).exponent
+        e.bits += exponent_of(top) + 1
         hashed = (hashed + dyadic(top).odd) * 0x9E3779B97F4A7C15ULL
+    for j in range(e.n):
+        e.unit += exponent_of(min(columns[j * parts], columns[(j + 1) * parts - 1]))
     e.primes = all_primes + (hashed >> 32) % (PRIME_COUNT // 2)
 
 
@@ -392,21 +404,23 @@ cdef inline ScaledNumber _value(Elimination* e, field* digits, Py_ssize_t count)
 
 
 cdef inline bint exact_determinant(
-    Operand* a, double bound, double reach, Call* call, ScaledNumber* out, field* _,
+    Operand* a, bint estimated, double reach, Call* call, ScaledNumber* det, field* _,
 ) noexcept nogil:
-    """Given that |det(a)| < 2^bound, which may be infinite. False if memory is short.
+    """Replace `det`, unless D is over `reach`. False if memory is short.
 
-    If `reach` is finite, D needs only to be confirmed, and one over that leaves `out` as it is.
+    If `estimated`, it is right to within half of itself. If not, and the reach is finite, D is
+    only confirmed.
     """
     cdef Arena arena = empty_arena()
     cdef Py_ssize_t count = 0
-    cdef double size = 0, bits = 0
     cdef Elimination e
     e.a, e.call = a, call
     cdef field* digits = _open(&e, &arena, _)
     if not digits:
         return False
-    cdef double most = min(e.bits, bound - e.unit) + 2, wanted = most
+    cdef double expected = log2(modulus(det.value)) + det.exponent - e.unit if estimated else 0
+    cdef double size = exp2(expected) if estimated else 0, bits = 0
+    cdef double most = expected + 6 if estimated else e.bits - e.unit + 2, wanted = most
     while bits < wanted and size <= reach and count < PRIME_COUNT // 2:
         if count % 8 == 7 and interrupted(call):
             break
@@ -414,11 +428,11 @@ cdef inline bint exact_determinant(
         count += 1
         # Each prime is over 31/32 of 2^PRIME_BITS.
         bits += PRIME_BITS - 1.0 / 16
-        if reach < INFINITY:
+        if reach < INFINITY and not estimated:
             size = modulus(_value(&e, digits, count).value)
             wanted = min(log2(size + 1) + CONFIRMING_BITS, most)
     if size <= reach:
-        out[0] = _value(&e, digits, count)
-        out.exponent += e.unit
+        det[0] = _value(&e, digits, count)
+        det.exponent += e.unit
     release(arena.block)
     return True

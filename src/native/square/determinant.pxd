@@ -2,7 +2,7 @@
 #
 # A determinant cannot be refined, so it keeps whatever the factorization has lost. A *probe*, one
 # solve for a pseudo-random right-hand side, measures that by its backward error. If that is large,
-# the matrix is scaled by a matching and factored again. Then rcond bounds the error.
+# a copy is scaled by a matching and factored. Then rcond bounds the error.
 #
 # Each row holds whole multiples of a power of two, so the determinant is a multiple of the product
 # of those powers, its *divisor*. It is rounded to a multiple if its error allows. If not, and it
@@ -10,12 +10,13 @@
 
 from libc.float cimport DBL_MAX, FLT_MAX
 from libc.limits cimport INT_MIN
-from libc.math cimport INFINITY, copysign, fabs, log, log2, rint
+from libc.math cimport INFINITY, copysign, fabs, log, rint
 from libc.stdint cimport int64_t, uint64_t
 
 from householder._simd cimport dense
 from layout.matrix cimport (
-    LQ, Extent, Factored, Matrix, Ordering, Row, clear_rows, copy_row, fill_padded, row_of, take_rows,
+    LQ, Extent, Factored, Matrix, Ordering, Row, clear_rows, copy_row, fill_padded, row_of,
+    take_rows,
 )
 from layout.operand cimport (
     Operand, conjugate_of, extent_of, get_beta, get_entry, is_symmetric, operand_entry, set_entry,
@@ -167,20 +168,19 @@ cdef inline Failure _settle(
     cdef Py_ssize_t n = a.rows
     cdef int64_t divisor = _known_divisor(a, n)
     cdef double quotient = _over_divisor(det[0], divisor), error = determinant_error(n, rcond)
-    cdef double reach = exact_reach(n, lossy, eps_of(p.kind)), bound = INFINITY
+    cdef double reach = exact_reach(n, lossy, eps_of(p.kind))
     if quotient * error < 0.5:
         det.value = shifted(det.value, _clipped(det.exponent - divisor, 4096))
         det.value.real, det.value.imag = rint(det.value.real), rint(det.value.imag)
         det.exponent = divisor
         return failure_of(NO_FAILURE, 0)
-    if error < INFINITY:
-        if quotient > reach:
-            return failure_of(NO_FAILURE, 0)
-        bound, reach = log2(16 * modulus(det.value)) + det.exponent, INFINITY
-    elif divisor == NO_DIVISOR and reach < INFINITY:
+    # Of a large matrix of rounded numbers, all that is asked is whether it is singular.
+    if divisor == NO_DIVISOR and reach < INFINITY:
         reach = 0
+    if error < INFINITY and quotient > reach and not (lossy and reach):
+        return failure_of(NO_FAILURE, 0)
     w.store.routes |= VIA_MODULAR
-    if not dense.exact_determinant(a, bound, reach, w.team.call, det):
+    if not dense.exact_determinant(a, error < INFINITY, reach, w.team.call, det):
         return out_of_memory(8.0 * n * n)
     return failure_of(NO_FAILURE, 0)
 
