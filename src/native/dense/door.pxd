@@ -8,7 +8,7 @@ from layout.long_numbers cimport LongPass
 from layout.matrix cimport LQ, Factored, Matrix, OrderSource, Ordering, Row
 from layout.operand cimport Operand
 from layout.request cimport Progress, Targets, Uncertainty
-from layout.square cimport CallerArrays, Finding, Iterate, Residual, RhsPlace, Scaling
+from layout.square cimport CallerArrays, Iterate, Residual, RhsPlace, ScaledNumber, Scaling
 from machine.arena cimport Arena
 from machine.scalar cimport Kind, cdouble
 from machine.team cimport Call, Team
@@ -68,10 +68,10 @@ cdef void find_closed(LongPass* job, Kind kind) noexcept nogil
 cdef double probe_inverse(Operand* a, Operand* x, char* scratch) noexcept nogil
 cdef double dynamic_range(Row y, Ordering* ordering) noexcept nogil
 cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogil
-cdef cdouble determinant_double_double(LQ* f, char* lows, int64_t* exponent) noexcept nogil
+cdef bint copy_matched(Operand* a, char* out, int64_t* exponent, Call* call) noexcept nogil
 cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil
-cdef Finding whole_determinant(
-    Operand* a, int64_t exponent, Call* call, cdouble* out,
+cdef bint exact_determinant(
+    Operand* a, bint estimated, double reach, Call* call, ScaledNumber* det,
 ) noexcept nogil
 
 # Least squares.

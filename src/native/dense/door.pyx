@@ -31,11 +31,13 @@ from layout.long_numbers cimport LongPass
 from layout.matrix cimport LQ, Factored, Matrix, OrderSource, Ordering, Row, reflector_count
 from layout.operand cimport Operand
 from layout.request cimport Progress, Targets, Uncertainty
-from layout.square cimport CallerArrays, Finding, Iterate, Residual, RhsPlace, Scaling
+from layout.square cimport CallerArrays, Iterate, Residual, RhsPlace, ScaledNumber, Scaling
 from machine.arena cimport Arena
-from machine.scalar cimport COMPLEX64, FLOAT32, FLOAT64, Kind, cdouble, cfloat, is_complex
+from machine.scalar cimport COMPLEX, COMPLEX64, FLOAT32, FLOAT64, Kind, cdouble, cfloat, is_complex
 from machine.team cimport Call, Team
 from machine.vec cimport VECTOR_BYTES
+
+_modular.list_primes()
 
 
 cdef Py_ssize_t vector_bytes() noexcept nogil:
@@ -283,10 +285,10 @@ cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogi
     return _matching.scale_by_matching(a, out, call, <double*>NULL)
 
 
-cdef cdouble determinant_double_double(LQ* f, char* lows, int64_t* exponent) noexcept nogil:
-    if is_complex(f.factors.kind):
-        return _determinant.determinant_double_double(f, <cdouble*>lows, exponent)
-    return _determinant.determinant_double_double(f, <double*>lows, exponent)
+cdef bint copy_matched(Operand* a, char* out, int64_t* exponent, Call* call) noexcept nogil:
+    if is_complex(a.kind):
+        return _determinant.copy_matched(a, <cdouble*>out, exponent, call)
+    return _determinant.copy_matched(a, <double*>out, exponent, call)
 
 
 cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil:
@@ -295,12 +297,12 @@ cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil:
     return _modular.exactly_dependent_row(a, call, <double*>NULL)
 
 
-cdef Finding whole_determinant(
-    Operand* a, int64_t exponent, Call* call, cdouble* out,
+cdef bint exact_determinant(
+    Operand* a, bint estimated, double reach, Call* call, ScaledNumber* det,
 ) noexcept nogil:
-    if is_complex(a.kind):
-        return _modular.whole_determinant(a, exponent, call, <cdouble*>out)
-    return _modular.whole_determinant(a, exponent, call, <double*>out)
+    if is_complex(a.kind) or a.kind & COMPLEX:
+        return _modular.exact_determinant(a, estimated, reach, call, det, <cdouble*>NULL)
+    return _modular.exact_determinant(a, estimated, reach, call, det, <double*>NULL)
 
 
 cdef void fetch_matrix(Operand a, Matrix out) noexcept nogil:
