@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 from dense import dense, limits, sides
+from determinants import determinants
 from everyday import everyday
 from fitting import fits, hard_fits
 from guests import numba, patch
@@ -139,6 +140,6 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         everyday, dense, sides, limits, single, stacks, options, scaling, rest, fits, hard_fits,
-        shapes, growth, applications, small_applications, patch, programs, numba,
+        shapes, growth, applications, small_applications, patch, programs, numba, determinants,
     )
 }  # fmt: skip

@@ -278,6 +278,7 @@ def doubling(n):
 
 UNDER_TOL = {
     "Hilbert in integers": lambda: np.round(scipy.linalg.hilbert(12) * 5354228880),
+    "Pade": lambda: scipy.linalg.hankel(*np.split(1 / np.cumprod(np.r_[1.0:15, 1, 15:28]), 2)),
     **{f"doubling {n}": lambda n=n: doubling(n) for n in (60, 100, 300)},
 }
 

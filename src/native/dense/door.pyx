@@ -3,7 +3,6 @@
 from libc.stdint cimport int64_t
 
 cimport dense.correction as _correction
-cimport dense.determinant as _determinant
 cimport dense.envelope as _envelope
 cimport dense.estimates as _estimates
 cimport dense.factor as _factor
@@ -287,8 +286,8 @@ cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogi
 
 cdef bint copy_matched(Operand* a, char* out, int64_t* exponent, Call* call) noexcept nogil:
     if is_complex(a.kind):
-        return _determinant.copy_matched(a, <cdouble*>out, exponent, call)
-    return _determinant.copy_matched(a, <double*>out, exponent, call)
+        return _matching.copy_matched(a, <cdouble*>out, exponent, call)
+    return _matching.copy_matched(a, <double*>out, exponent, call)
 
 
 cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil:

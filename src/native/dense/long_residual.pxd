@@ -17,8 +17,7 @@ from libc.string cimport memset
 
 from dense.rows cimport fetch_rows
 from layout.long_numbers cimport (
-    COUNT, EXPONENT, HALF_BITS, LIMBS, LIMB_BITS, LongPass, LongResidual, int128, mantissa_of,
-    split_limb,
+    COUNT, EXPONENT, HALF_BITS, LIMBS, LIMB_BITS, LongPass, LongResidual, int128, split_limb,
 )
 from layout.matrix cimport Extent, stride_for
 from layout.operand cimport Operand, area_of, extent_of, trim
@@ -361,7 +360,7 @@ cdef inline void find_closed(LongPass* job, field* _) noexcept nogil:
 
 
 cdef inline int depth_of(LongPass* job, char* buffer, field* _) noexcept nogil:
-    """No scaled entry that is not zero lies more bits than this under 1.
+    """The last bit of no scaled entry lies more bits than this under 1.
 
     `buffer` has room for FETCH_ROWS padded rows.
     """
@@ -383,6 +382,6 @@ cdef inline int depth_of(LongPass* job, char* buffer, field* _) noexcept nogil:
                 sizes = absolute(_real_row(rows + (i - top) * stride + j, columns.end - j, 0))
                 least = smaller(sizes | at_most(sizes, Vec[double](0.0)), least)
                 j += width_of(_)
-            mantissa_of(first_part(largest(-least)), &bit)
+            bit = exponent_of(-first_part(largest(-least))) - 52
             depth = max(depth, -(bit + exponent_of(job.row_scale[i]) + lowest))
     return depth

@@ -9,6 +9,7 @@
 # block they are therefore centred, halfway between the two extremes.
 
 from libc.math cimport INFINITY, M_LOG2E, fabs, rint
+from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
 from dense.rows cimport fetch_rows
@@ -16,7 +17,7 @@ from layout.matrix cimport Factored, fill_padded
 from layout.operand cimport Operand
 from machine.arena cimport Arena, empty_arena, laying_out, take
 from machine.inlining cimport isolated
-from machine.scalar cimport field, power_of_two, round_up
+from machine.scalar cimport field, power_of_two, round_up, shifted
 from machine.team cimport Call, interrupted, release
 from machine.tuning cimport PADDING
 from machine.vec cimport (
@@ -330,5 +331,37 @@ cdef inline bint scale_by_matching(Operand* a, Factored* out, Call* call, field*
     if found:
         _centre(&m)
         found = _store_scales(&m, out)
+    release(arena.block)
+    return found
+
+
+cdef inline bint copy_matched(Operand* a, field* out, int64_t* exponent, Call* call) noexcept nogil:
+    """A scaled copy, so that det(a) = det(out) 2^exponent. False as for `scale_by_matching`.
+
+    Along a chain of entries the scales multiply, and can leave the range. Here they stay exponents.
+    """
+    cdef Py_ssize_t n = a.rows, stride, i, j
+    cdef Arena arena = empty_arena()
+    cdef Matching m
+    cdef field* row
+    memset(&m, 0, sizeof(Matching))
+    m.n, m.stride = n, round_up(n, PADDING)
+    while laying_out(&arena):
+        _lay_out_matching(&m, &arena)
+    cdef bint found = arena.block and _read_costs(&m, a[0], out, call) and _match(&m, call)
+    # These arrays are free by the time that they take the exponents.
+    cdef int* of_rows = m.reached
+    cdef int* of_columns = m.roots
+    if found:
+        _centre(&m)
+        for j in range(n):
+            of_columns[j] = <int>rint(m.v[j])
+            of_rows[m.rows[j]] = <int>rint(m.u[m.rows[j]] + m.v[j] - of_columns[j])
+        for i in range(n):
+            exponent[0] -= of_rows[i] + of_columns[i]
+            stride = n
+            row = fetch_rows(a, i, 1, out + i * n, &stride)
+            for j in range(n):
+                out[i * n + j] = shifted(row[j], of_rows[i] + of_columns[j]) if row[j] != 0 else 0
     release(arena.block)
     return found

@@ -6,8 +6,7 @@
 #
 # A complex system counts as the real one of twice its size, with the parts of its rows side by side.
 
-from libc.stdint cimport int64_t, uint64_t
-from libc.string cimport memcpy
+from libc.stdint cimport int64_t
 
 from layout.matrix cimport Extent
 from layout.operand cimport Operand
@@ -54,15 +53,6 @@ ctypedef struct LongPass:
     Py_ssize_t count, room
     # Its private memory has `long_scratch_bytes`.
     Team* team
-
-
-cdef inline int64_t mantissa_of(double value, int* exponent) noexcept nogil:
-    """The whole number, of up to 53 bits, that gives |value| when multiplied by 2^exponent."""
-    cdef uint64_t bits
-    memcpy(&bits, &value, sizeof(double))
-    cdef int biased = bits >> 52 & 2047
-    exponent[0] = max(biased, 1) - 1075
-    return bits & (1LL << 52) - 1 | <int64_t>(biased != 0) << 52
 
 
 cdef inline int64_t split_limb(int128* rest) noexcept nogil:

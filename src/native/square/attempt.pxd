@@ -2,6 +2,7 @@
 
 from libc.math cimport INFINITY
 from libc.stdint cimport uint64_t
+from libc.string cimport memset
 
 from householder._simd cimport dense
 from layout.matrix cimport Row, row_of
@@ -13,8 +14,9 @@ from layout.request cimport (
     BACKWARD, CONVERGED, EXTRA, LAST_BIT, NO_PROGRESS, SMALL, UNREFINED, Targets, sure_rounding_of,
 )
 from layout.square cimport CallerArrays, Residual, RhsPlace
+from machine.scalar cimport pseudorandom, round_up
 from machine.team cimport flush_if, interrupted, set_mode
-from machine.tuning cimport BLOCKED_RHS
+from machine.tuning cimport BLOCKED_RHS, PADDING
 from square.factors cimport System
 from square.policy cimport (
     LEADING_DIGITS, is_trusted, lift_for, may_diverge, needs_exact_residual, residual_doubt,
@@ -67,6 +69,14 @@ cdef inline void enlist(
         place = locate(&p.rhs, answers[i].index, at)
         job.chunk.rhs[i].place = RhsPlace(place.b, place.x, shift=0, lifted=False)
         job.chunk.rhs[i].answer = answers[i]
+
+
+cdef inline void fill_probe(Row row, Py_ssize_t seed) noexcept nogil:
+    """With real pseudo-random numbers."""
+    cdef Py_ssize_t j
+    memset(row.data, 0, round_up(row.length, PADDING) * row.parts * sizeof(double))
+    for j in range(row.length):
+        (<double*>row.data)[j * row.parts] = pseudorandom(seed * row.length + j)
 
 
 cdef inline void solve_rows(Refinement* job, System* system) noexcept nogil:

@@ -31,11 +31,10 @@ from layout.square cimport Dyadic, LaneDeterminant, ScaledNumber, dyadic, lay_ou
 from machine.arena cimport Arena, empty_arena, exchange, laying_out
 from machine.scalar cimport (
     COMPLEX128, cdouble, eps_of, exponent_of, field, is_complex, is_single, modulus, parts_of,
-    pseudorandom, round_up, shifted, size_of, unit_scale, widened,
+    shifted, size_of, unit_scale, widened,
 )
 from machine.team cimport Team, bit_count, flush_if, lowest_bit, release, set_mode
-from machine.tuning cimport PADDING
-from square.attempt cimport find_residuals, refinement_for, solve_rows
+from square.attempt cimport fill_probe, find_residuals, refinement_for, solve_rows
 from square.factors cimport (
     AS_SET, BY_MAXIMA, System, estimated, factor, is_structurally_singular, is_triangular,
     no_system, order_zeros, system_of,
@@ -238,9 +237,7 @@ cdef inline Failure _differentiate(Workspace* w, System* system, ScaledNumber* d
 cdef inline DeterminantProbe _probe(Workspace* w, Problem* p, System* system) noexcept nogil:
     cdef Refinement job = refinement_for(w, p, system, solve_targets(p))
     cdef Row r = row_of(&job.chunk.r, 0), y = row_of(&job.chunk.y, 0)
-    cdef Py_ssize_t j
-    for j in range(round_up(r.length, PADDING)):
-        set_entry(&job.chunk.r, 0, j, pseudorandom(j) if j < r.length else 0)
+    fill_probe(r, 0)
     copy_row(row_of(&job.chunk.b, 0), r)
     solve_rows(&job, system)
     if not dense.is_finite(r):

@@ -27,27 +27,26 @@ from libc.string cimport memset
 
 from householder._simd cimport dense
 from layout.long_numbers cimport (
-    COUNT, EXPONENT, HALF_BITS, LIMBS, LIMB_BITS, STEP_BITS, LongPass, LongResidual, mantissa_of,
-    multiply,
+    COUNT, EXPONENT, HALF_BITS, LIMBS, LIMB_BITS, STEP_BITS, LongPass, LongResidual, multiply,
 )
 from layout.matrix cimport Extent, Matrix, Row, clear_row, real_row, row_of, some_rows
 from layout.operand cimport extent_of, get_beta, operand_entry
 from layout.request cimport rounding_of, sure_rounding_of
+from layout.square cimport Dyadic, dyadic
 from machine.arena cimport Arena, empty_arena, laying_out, take, take_reals
 from machine.scalar cimport (
     cdouble, exponent_of, modulus, parts_in, power_of_two, round_up, shifted,
 )
-from machine.team cimport (
-    Team, flush_if, interrupted, lowest_bit, release, run_tasks, set_mode,
-)
+from machine.team cimport Team, flush_if, interrupted, release, run_tasks, set_mode
 from machine.tuning cimport BLOCKED_RHS, PADDING
 from square.factors cimport System
+from square.policy cimport is_trusted
 from square.rounding cimport (
     AT_TIE, OPEN, SETTLED, UNKNOWN_BITS, Entry, Rounding, add_to, rounding_to, settles,
 )
 
 cdef enum:
-    # A correction may be this many bits larger than the smallest before it.
+    # Corrections must halve in two rounds, but may be this many bits over the smallest so far.
     SETBACK_BITS = 4
     LEAST_BITS = 2
     # After so many rounds, a step that still moves an open entry may be only noise.
@@ -82,7 +81,8 @@ ctypedef struct SurePath:
     Py_ssize_t size
     # A solve is off by no more than this share of its largest entry.
     double doubt
-    int most_bits
+    # Of a step.
+    int least_bits, most_bits
     # The last bit of a scaled entry lies no more bits than this under 1.
     int depth
     Side* sides
@@ -102,19 +102,17 @@ cdef inline double* _values(Row row) noexcept nogil:
 
 
 cdef inline int _last_bit(double value) noexcept nogil:
-    cdef int bit
-    cdef int64_t mantissa = mantissa_of(value, &bit)
-    return bit + lowest_bit(mantissa) if mantissa else UNKNOWN_BITS
+    return dyadic(value).exponent if value else UNKNOWN_BITS
 
 
 cdef inline int spread_of(Row b, double* scales) noexcept nogil:
-    """The bits from the last of any scaled entry of b to the first of any."""
+    """A bound on the bits from the last of any scaled entry of b to the first of any."""
     cdef int low = INT_MAX, high = INT_MIN, bit
     cdef Py_ssize_t k
     for k in range(b.length * b.parts):
-        if mantissa_of(_values(b)[k], &bit):
-            low = min(low, bit + exponent_of(scales[k >> b.parts - 1]))
-            high = max(high, bit + exponent_of(scales[k >> b.parts - 1]))
+        if _values(b)[k]:
+            bit = _last_bit(_values(b)[k]) + exponent_of(scales[k >> b.parts - 1])
+            low, high = min(low, bit), max(high, bit)
     return high - low + 53 if low <= high else 0
 
 
@@ -153,6 +151,8 @@ cdef inline bint open_sure_path(
     s.size = rows.columns * parts_in(rows.kind)
     s.doubt = sure_rounding_of(rows.columns, system.condition.single) / system.condition.rcond
     s.most_bits = min(<int>STEP_BITS, SUM_BITS - 1 - exponent_of(s.doubt))
+    # Poor factors would magnify what is cut off, and converge only over several rounds.
+    s.least_bits = LEAST_BITS if is_trusted(system.condition) else s.most_bits
     s.denominator_bits = UNKNOWN_BITS
     s.products = LongPass(
         system.a, system.equations, system.unknowns,
@@ -176,12 +176,13 @@ cdef inline void begin_side(SurePath* s, Side* side, Row b, bint single) noexcep
     """Step 1, for an answer in this precision."""
     cdef int64_t* number
     cdef Py_ssize_t k
-    cdef int bit
+    cdef Dyadic entry
     for k in range(s.size):
         number = side.residual.r + k * s.products.room
-        number[LIMBS] = mantissa_of(_values(b)[k], &bit) * (-1 if _values(b)[k] < 0 else 1)
-        number[EXPONENT] = bit + exponent_of(s.system.equations[k >> b.parts - 1])
-        number[COUNT] = number[LIMBS] != 0
+        entry = dyadic(_values(b)[k])
+        number[LIMBS] = <int64_t>entry.odd * (-1 if _values(b)[k] < 0 else 1)
+        number[EXPONENT] = entry.exponent + exponent_of(s.system.equations[k >> b.parts - 1])
+        number[COUNT] = entry.odd != 0
         side.last_bits[k] = _last_bit(_values(b)[k])
     memset(side.y, 0, s.size * sizeof(Entry))
     for k in range(s.size, s.d.stride * b.parts):
@@ -247,11 +248,11 @@ cdef inline bint _choose_bits(SurePath* s, Side* side, int level) noexcept nogil
         side.bits += side.bits // 2
     else:
         side.most_bits = min(side.level - level - 2, side.most_bits)
-    side.bits = max(min(side.bits, side.most_bits), <int>LEAST_BITS)
+    side.bits = max(min(side.bits, side.most_bits), s.least_bits)
     side.level = level
     if level > side.ceiling:
         return False
-    side.ceiling = min(side.ceiling - 1, level + SETBACK_BITS)
+    side.ceiling = min(side.ceiling - side.rounds % 2, level + SETBACK_BITS)
     return True
 
 

@@ -26,6 +26,8 @@ cdef enum:
     RATION = 4
     # Under this rcond, in eps, only "extra" insists on the exact answer.
     NEAR_TOL = 64
+    # So many more factorizations may then be tried.
+    MAX_RESCALINGS = 4
     # A column has its leading digits if it is off by under one part in this many.
     LEADING_DIGITS = 1000
 

@@ -16,15 +16,17 @@ from layout.problem cimport (
 from layout.request cimport BACKWARD, EXACT, EXTRA, UNREFINED, Request, Targets
 from machine.scalar cimport is_complex, is_single
 from machine.tuning cimport MIXED_COMPLEX, MIXED_SIZE
-from square.attempt cimport attempt, is_guarded, refinement_for, solve_rows
+from square.attempt cimport attempt, fill_probe, is_guarded, refinement_for, solve_rows
 from square.factors cimport (
     BY_MAXIMA, BY_SOLUTION, System, estimated, exact_verdict, factor, guide_by_solution, judge,
     lift_diagonal, no_system, order_zeros, system_of, take_scales,
 )
-from square.policy cimport NEAR_TOL, accepts_any_answer, rcond_floor, solve_targets, targets_for
+from square.policy cimport (
+    MAX_RESCALINGS, NEAR_TOL, accepts_any_answer, rcond_floor, solve_targets, targets_for,
+)
 from square.refinement cimport ACCEPTABLE, Refinement
 from square.report cimport assess
-from square.sure cimport fill_probe, solve_surely
+from square.sure cimport solve_surely
 from square.workspace cimport Workspace, list_answers, read_matrix
 
 
@@ -80,11 +82,13 @@ cdef inline Operand _own_order(Workspace* w, Problem* p, System* system) noexcep
     return order_zeros(&w.store, system.a) if system.factors == p.given else system.a
 
 
-cdef inline System _scaled_by_solution(Workspace* w, Problem* p, System system) noexcept nogil:
+cdef inline System _scaled_by_solution(
+    Workspace* w, Problem* p, System system, int seed,
+) noexcept nogil:
     """By that for a probe. It shows how unknowns grow along a chain, which a matching cannot."""
     cdef Refinement job = refinement_for(w, p, &system, solve_targets(p))
     job.chunk.r.rows = 1
-    fill_probe(row_of(&job.chunk.r, 0))
+    fill_probe(row_of(&job.chunk.r, 0), seed)
     solve_rows(&job, &system)
     if not guide_by_solution(&job.chunk.r, system.unknowns, w.store.guide):
         return system
@@ -121,15 +125,17 @@ cdef inline System solve_with(
             return system
         count = attempt(w, p, at, &system, targets, count, resumed=False)
     cdef double rcond = system.condition.rcond
+    cdef int scalings = 0
     if count and is_guarded(p, &system):
         count = solve_surely(w, p, at, &system, count)
-    # Only a matrix near or under `tol` gets this far.
-    if count and p.request.goal == EXTRA:
-        system = _scaled_by_solution(w, p, system)
+    # Only a matrix near or under `tol` gets this far. Each new scaling has other rounding errors.
+    while count and p.request.goal == EXTRA and scalings < MAX_RESCALINGS:
+        system = _scaled_by_solution(w, p, system, seed=scalings)
         if system.failure.reason:
             return system
         count = solve_surely(w, p, at, &system, count)
-    elif count and p.request.goal == EXACT and rcond < NEAR_TOL * DBL_EPSILON:
+        scalings += 1
+    if count and p.request.goal == EXACT and rcond < NEAR_TOL * DBL_EPSILON:
         count = attempt(w, p, at, &system, targets_for(&p.request), count, resumed=False)
     _refuse(w, p, at, count, rcond)
     return system

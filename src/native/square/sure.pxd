@@ -11,12 +11,10 @@ from layout.problem cimport (
     out_of_memory, record, report_at,
 )
 from layout.square cimport CallerArrays, RhsPlace
-from machine.scalar cimport (
-    cdouble, is_complex, is_single, pieces, pseudorandom, round_up, size_of,
-)
+from machine.scalar cimport cdouble, is_complex, is_single, pieces, size_of
 from machine.team cimport interrupted
-from machine.tuning cimport PADDING, SURE_RHS
-from square.attempt cimport arrays_of
+from machine.tuning cimport SURE_RHS
+from square.attempt cimport arrays_of, fill_probe
 from square.exact cimport (
     Side, SurePath, begin_side, close_sure_path, open_sure_path, refine_exactly, spread_of,
 )
@@ -28,17 +26,10 @@ from square.workspace cimport Workspace
 ctypedef void (*AnswerUse)(Problem* p, Py_ssize_t x, Side* side, double rcond) noexcept nogil
 
 
-cdef inline void fill_probe(Row row) noexcept nogil:
-    """With pseudo-random numbers, and its padding with zeros."""
-    cdef Py_ssize_t k
-    for k in range(round_up(row.length, PADDING) * row.parts):
-        (<double*>row.data)[k] = pseudorandom(k) if k < row.length * row.parts else 0
-
-
 cdef inline bint _converges_for_any(SurePath* s, Row b, int most_rounds) noexcept nogil:
     """For factors whose rcond may be far too high. The caller's b could hide that, but no probe."""
     cdef Py_ssize_t k
-    fill_probe(b)
+    fill_probe(b, 0)
     for k in range(s.size):
         (<double*>b.data)[k] /= s.system.equations[k // b.parts]
     begin_side(s, s.sides, b, single=False)
