@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from support.matrices.basic import (
     DEPENDENT,
     LU_DEFEATING,
@@ -10,10 +10,12 @@ from support.matrices.basic import (
     PAIR_SIDE,
     TRIPLE,
     TRIPLE_SIDE,
+    random,
     singular_integers,
     wildly_scaled,
 )
 from support.oracles.measures import backward_error, relative_error
+from support.oracles.nearest import nearest
 
 import householder as hh
 
@@ -162,3 +164,11 @@ def test_a_subnormal_entry_of_the_matrix_counts(sides):
     a, b = np.eye(30), np.zeros((30, sides))
     a[1, 0], b[0] = 2.0**-1070, 2.0**700
     assert (hh.solve(a, b, refine="extra")[1] == -(2.0**-370)).all()
+
+
+@pytest.mark.parametrize("n", [3, 20, 70])
+@pytest.mark.parametrize("power", [500, 520, 530, 600])
+def test_column_that_the_scaling_of_rows_makes_subnormal(power, n, rng):
+    a, b, units = random(rng, (n, n)), random(rng, n), np.ones(n)
+    units[:2] = 2.0**power, 2.0**-power
+    assert_array_equal(hh.solve(a * units, b), nearest(a * units, b))
