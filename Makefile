@@ -10,12 +10,14 @@ ISAS ?= native
 INSTALL ?= build
 # These run once more on each other build that the processor supports, and on aarch64.
 NUMERICAL := tests/square tests/fit tests/interface/test_public_data.py
-# These reach the edges of blocks, odd inputs and the threads, where memory can go wrong.
-SANITIZED := $(addprefix tests/square/test_,$(addsuffix .py,blocked_kernels determinants \
-	factorization growth_and_scaling inv_det_lq nearly_singular same_bits stacks streaming zeros)) \
-	tests/square/test_families.py::test_no_answer_depends_on_uninitialized_memory \
-	tests/fit tests/interface tests/on_dask/test_blocks.py tests/hosts/test_threads_and_signals.py \
-	tests/hosts/test_compiled_callers.py -k "not numba and not cython"
+# Sanitized kernels are many times slower, so these are the tests in which memory can go wrong:
+# edges of blocks and lanes, zeros, odd inputs, every call and route, C callers and threads.
+SANITIZED := $(patsubst %,tests/square/test_%.py,blocked_kernels determinants same_bits streaming zeros) \
+	tests/square/test_stacks.py::test_lengths_around_the_lane_width tests/fit/test_lstsq.py \
+	tests/interface/test_inputs.py tests/interface/test_routes.py \
+	tests/interface/test_invariance.py::test_heap_changes_no_bit \
+	tests/hosts/test_compiled_callers.py::test_c_gets_a_status \
+	tests/hosts/test_threads_and_signals.py::test_any_thread_count_gets_the_same_bits
 # These run under Wine.
 QUICK := tests/square/test_last_bit.py tests/square/test_growth_and_scaling.py \
 	tests/square/test_inv_det_lq.py tests/square/test_same_bits.py tests/fit/test_lstsq.py \

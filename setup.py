@@ -77,8 +77,8 @@ FLAGS = [
 # Cython defines every function that a module could use, and GCC 12's AVX-512 header initializes
 # vectors from themselves.
 WARNINGS = ["-Wall", "-Wno-unused-function", "-Wno-init-self"]
-# Tracking the scope of every vector temporary would keep them all out of registers. At -O2
-# the checked code would take far longer to compile than to test.
+# Tracking the scope of every vector temporary would keep them all out of registers. Checked
+# code is slow to compile, so it is optimized less.
 SANITIZERS = {
     "1": [
         "-fsanitize=address,undefined", "-fno-sanitize-recover=all",

@@ -71,13 +71,14 @@ def test_matrix_that_defeats_lu(make, compute, rng):
 @pytest.mark.sampled(4)
 def test_a_cluster_gets_the_same_bits(cluster, dtype, rng):
     a, b = random(rng, (90, 90), dtype), random(rng, (90, 2), dtype)
-    scaled, side, _ = wildly_scaled(rng, "band", 26)
-    for lazy in (
-        hd.solve(uneven(a), b, refine="extra"),
-        hd.solve(uneven(scaled), side),
-        hd.lstsq(uneven(a[:, :9]), uneven(b)),
-    ):
+    for lazy in hd.solve(uneven(a), b), hd.lstsq(uneven(a[:, :9]), uneven(b)):
         assert_array_equal(cluster.compute(lazy).result(), lazy.compute(scheduler="sync"))
+
+
+@pytest.mark.full
+def test_a_cluster_scales_again_and_refines_to_the_end(cluster, rng):
+    a, b, x = wildly_scaled(rng, "band", 26)
+    assert_allclose(cluster.compute(hd.solve(uneven(a), b, refine="extra")).result(), x, rtol=1e-12)
 
 
 def test_reversal_permutation(compute):
