@@ -82,7 +82,7 @@ def fits(quick: bool) -> Iterator[Case]:
     yield _case("years, 20000 series", np.vander(np.arange(1980.0, 2020), 2), sides=(20_000,))
     for m, n in (20, 5), (1000, 20), (100, 100), (1000, 100), (2000, 1000):
         yield _truncated(m, n)
-    for m, n in (100, 3), (1000, 6), (10_000, 50):
+    for m, n in (100, 3), (1000, 6), (10_000, 50), (300, 300), (20, 1000):
         yield _report(m, n)
     for m, n in (50, 6), (1000, 10):
         yield _case(f"Vandermonde {m}x{n}", np.vander(np.linspace(0, 1, m), n))

@@ -230,8 +230,18 @@ def as_equations(
     return block, b.reshape(len(block), math.prod(shape)), shape if known is None else known
 
 
+def _labels_fit(original: Any, shape: Shape) -> bool:
+    """Whether any names of axes and coordinates, as xarray has, would hold for this shape."""
+    if not isinstance(getattr(original, "dims", None), tuple):
+        return True
+    sizes = dict(zip(original.dims, shape, strict=False))
+    return len(original.dims) == len(shape) and all(
+        each.sizes.items() <= sizes.items() for each in getattr(original, "coords", {}).values()
+    )
+
+
 def like(original: Any, result: Array) -> Any:
     """`result` in the array subclass of `original`, as NumPy's own functions return it."""
     if type(original) is np.ndarray or not hasattr(original, "__array_wrap__"):
         return result
-    return original.__array_wrap__(result)
+    return original.__array_wrap__(result) if _labels_fit(original, result.shape) else result

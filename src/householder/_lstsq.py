@@ -250,12 +250,13 @@ def lstsq(
         Right-hand sides. Leading dimensions broadcast against those of `a`.
     rcond : float, array_like or None, optional
         Leave it out to decide the rank after scaling, so that columns in small units are kept.
-        Pass None if `a` may have a row or column of rounding noise, which then counts as zero.
+        Pass None if `a` may have a row or column of rounding noise, which is then cut off.
         Pass a number to cut off the singular values up to that share of the largest, as NumPy
         does. An array broadcasts with the stack.
 
-        None stands for NumPy's default, max(m, n) eps. Up to that size `rcond` serves as `tol`,
-        and a column whose norm is under `rcond` times the largest also counts as zero.
+        None stands for NumPy's default, max(m, n) eps. Up to that size `rcond` serves as `tol`;
+        but with such noise, or a column whose norm is under `rcond` times the largest, the
+        singular values are cut off at that default.
     tol : float, optional
         The rank drops if the rcond of the scaled matrix is under this. The default is max(m, n)
         eps of float64, and at least n eps of the result. It cannot be given with `rcond`.

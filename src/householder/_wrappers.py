@@ -7,7 +7,7 @@ whatever holds such a thing: as its `data` or `values`, as an item, or as what i
 import functools
 import inspect
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -88,8 +88,21 @@ def _table_as_numbers(value: Any) -> Array | None:
     # Objects keep a missing entry apart from a NaN, so that it can be named.
     if nullable and value.isna().any(axis=None):
         return None
-    array: Array = value.to_numpy(complex if "c" in kinds else float)
+    array: Array = value.to_numpy(np.result_type(*native))
     return array
+
+
+def _refuse_times(value: Any, name: str) -> None:
+    """A table with a schema would turn them into counts of whatever unit it stores them in."""
+    columns = value.schema if hasattr(type(value), "schema") else None
+    if hasattr(getattr(value, "dtype", None), "to_schema"):
+        columns = value.dtype.to_schema()
+    for column, kind in columns.items() if isinstance(columns, Mapping) else ():
+        if hasattr(kind, "is_temporal") and kind.is_temporal():
+            raise TypeError(
+                f"Column {column!r} of {name} has dtype {kind}; it must hold real or complex "
+                "numbers. Convert it to a number of days or seconds."
+            )
 
 
 def _bare(value: Any, name: str, index: Shape) -> Any:
@@ -104,6 +117,7 @@ def _bare(value: Any, name: str, index: Shape) -> Any:
         return [_bare(item, name, (*index, i)) for i, item in enumerate(value)]
     value = _computed(value)
     _refuse_losses(value, name, index)
+    _refuse_times(value, position(name, index))
     if (table := _table_as_numbers(value)) is not None:
         return table
     # Any unit is 1 by now, but pint would warn of losing it.

@@ -90,24 +90,59 @@ def test_first_fields_have_the_bits_of_lstsq(name, refine, rng):
                 assert_array_equal(found, expected, strict=True)
 
 
+def exact_covariance(a, weights=None):
+    """From the exact pseudoinverse, rounded once."""
+    weights = np.ones(len(a)) if weights is None else weights
+    inverse = np.column_stack([exact_fit(a, unit, weights).x for unit in np.eye(len(a))])
+    return inverse / weights @ inverse.T
+
+
+def inverse_of_normal_matrix(a, weights):
+    exact, n = np.vectorize(Fraction, [object]), a.shape[1]
+    table = np.column_stack([exact(a).T * exact(weights) @ exact(a), np.eye(n, dtype=object)])
+    return reduced_echelon(table)[0][:, n:].astype(float)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("m", [12, 200])
 @pytest.mark.parametrize("name", designs.FULL_RANK)
 @designs.keeps_suspects
-def test_covariance_of_a_design_against_exact_arithmetic(name, m, rng):
+def test_covariance_of_a_design_against_exact_arithmetic(name, m, weighted, rng):
     a, b = designs.build(name, rng, m)
-    exact, n = np.vectorize(Fraction, [object])(a), a.shape[1]
-    table = np.column_stack([exact.T @ exact, np.eye(n, dtype=object)])
-    covariance = reduced_echelon(table)[0][:, n:].astype(float)
-    # In the columns' own units. The rounding of a heavy row moves each by eps of the largest.
-    expected = np.sqrt(covariance.diagonal()) * abs(a).max(0)
-    for report in every_report(a, b):
-        found = np.sqrt(report.unscaled_covariance.diagonal()) * abs(a).max(0)
-        assert_allclose(found, expected, 1e-7, 4 * eps(float) * expected.max())
+    weights = rng.integers(1, 99, m) * 1.0 if weighted else None
+    expected = inverse_of_normal_matrix(a, weights if weighted else np.ones(m))
+    *reports, streamed = every_report(a, b, weights)
+    for report in reports:
+        # Only an ill-conditioned design of this length is refined.
+        refined = m == 12 or report.rcond < 1e-3
+        assert_covariance(report.unscaled_covariance, expected, 2e-15 if refined else 1e-13)
+    # A stream has rounded its heavy rows, which moves each deviation by eps of the largest.
+    found = np.sqrt(streamed.unscaled_covariance.diagonal()) * abs(a).max(0)
+    deviations = np.sqrt(expected.diagonal()) * abs(a).max(0)
+    assert_allclose(found, deviations, 1e-7, ("pinned" in name) * 4 * eps(float) * deviations.max())
 
 
-def exact_covariance(a):
-    inverse = np.column_stack([exact_fit(a, unit).x for unit in np.eye(len(a))])
-    return inverse @ inverse.T
+@pytest.mark.parametrize("shape", [(60, 24), (24, 24)])
+def test_covariance_of_many_columns_under_constraints(shape, rng):
+    """The constraints leave the third unknown next to no variance."""
+    a = random(rng, shape)
+    a[:2] = 0
+    a[:2, :3] = 1e18 * np.array([[1, 3, 1], [1, 3, 2]])
+    expected = inverse_of_normal_matrix(a, np.ones(len(a)))
+    for unit in 1, 1j:
+        assert_covariance(hh.lstsq_report(unit * a, a[:, 0]).unscaled_covariance, expected, 2e-15)
+
+
+@pytest.mark.parametrize("heaviest", [1, 1e40])
+@pytest.mark.parametrize("name", designs.DEFICIENT)
+@designs.keeps_suspects
+def test_covariance_of_a_deficient_design(name, heaviest, rng):
+    """The roots of the weights must not round its dependences away."""
+    (a, b), weights = designs.build(name, rng, 12), rng.random(12) + 0.5
+    weights[3] = heaviest
+    expected = exact_covariance(a, weights)
+    found = hh.lstsq_report(a, b, weights=weights).unscaled_covariance
+    assert_covariance(found, expected, 1e-12)
 
 
 @designs.keeps_suspects
@@ -158,6 +193,11 @@ def test_light_rows_that_give_rank_give_independent_columns(shape, rng):
         a = random(rng, shape) * 2.0 ** rng.integers(-40, 40, (shape[0], 1))
         report = hh.lstsq_report(a, a[:, 0])
         assert_array_equal(report.dependent, np.arange(shape[1]) >= shape[0])
+
+
+def test_heavy_columns_of_a_wide_matrix_hide_no_others(rng):
+    a = designs.pinned_sparse(rng, 200).T
+    assert_array_equal(hh.lstsq_report(a, a[:, 0]).dependent, np.arange(200) >= 5)
 
 
 def test_dependent_columns_follow_the_tolerance(rng):

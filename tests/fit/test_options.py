@@ -11,16 +11,16 @@ import householder as hh
 SHAPES = [(1, 1), (4, 4), (9, 3), (3, 9), (40, 40), (200, 20), (20, 200), (11, 6, 2), (2, 3, 2, 5)]
 
 
-def test_column_of_rounding_errors_counts_as_zero():
+def test_column_of_rounding_errors_is_cut_off():
     u = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6])
     a = np.column_stack([np.ones(6), np.arange(6), (u + 0.2) - 0.2 - u])
     b = [1, 2.1, 2.9, 4.2, 5, 5.9]
     for rcond in None, -1, 1e-15:
         fit = hh.lstsq(a, b, rcond)
-        assert (fit.rank, fit.x[2]) == (2, 0)
-        assert_allclose(fit.x, [1.05238, 0.98571, 0], atol=1e-5)
+        assert fit.rank == 2
+        assert_allclose(fit.x, np.linalg.lstsq(a, b)[0], 0, 1e-14)
         assert_allclose(hh.lstsq([a] * 5, b, rcond=rcond).x[4], fit.x)
-        assert_allclose(hh.pinv(a, rcond) @ b, fit.x)
+        assert_allclose(hh.pinv(a, rcond) @ b, fit.x, 0, 1e-14)
     with pytest.warns(hh.IllConditionedWarning, match="column 2"):
         assert hh.lstsq(a, b).rank == 3
 
@@ -31,8 +31,8 @@ def test_small_columns_of_any_shape(shape, scale, rng):
     a, b = random(rng, shape) * [1, 1, 1e-18, 1e-18, 1e-18] * scale, random(rng, shape[0])
     fit = hh.lstsq(a, b, None)
     assert fit.rank == 2
-    assert_allclose(fit.x, [*np.linalg.lstsq(a[:, :2], b)[0], 0, 0, 0])
-    assert_allclose(hh.pinv(a, None) @ b, fit.x)
+    for x in fit.x, hh.pinv(a, None) @ b:
+        assert_allclose(x, [*np.linalg.lstsq(a[:, :2], b)[0], 0, 0, 0], 0, 1e-14 / scale)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -37,7 +37,7 @@ def with_noise(rng, shape, dtype, kind, size=1e-17):
 
 def test_arm_at_a_singular_pose():
     a = [[-2, -1], [2 * C, C / 2]]
-    assert_allclose(hh.pinv(a, rtol=None), [[-0.4, 0], [-0.2, 0]])
+    assert_allclose(hh.pinv(a, rtol=None), [[-0.4, 0], [-0.2, 0]], 0, 1e-15)
     with pytest.warns(hh.IllConditionedWarning, match=r"row 1, .* 1\.3e-16.*rcond=None.*tol="):
         assert abs(hh.pinv(a)).max() > 1e16
 
@@ -55,7 +55,7 @@ def test_harmonics_at_the_nyquist_frequency(m, rng):
             assert hh.lstsq(a, b).rank == a.shape[1]
         report = hh.lstsq_report(a, b, rcond=None)
         assert report.dependent.tolist() == [False] * len(columns) + [True]
-        assert_allclose(report.x, [*np.linalg.lstsq(a[:, :-1], b)[0], 0])
+        assert_allclose(report.x, np.linalg.lstsq(a, b)[0], 0, 1e-15)
 
 
 def test_harmonic_that_repeats_the_intercept(rng):
@@ -74,22 +74,60 @@ def test_regressor_that_demeaning_has_reduced_to_noise(rng):
 
 @pytest.mark.parametrize("kind", ["row", "column"])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_a_suspect_counts_as_zero_under_numpys_default(shape, kind, dtype, rng):
-    for stack in (), (9,):
-        a, clean = with_noise(rng, stack + shape, dtype, kind)
-        b, weights = random(rng, (shape[0], 2), dtype), rng.random(shape[0]) * 1e6
-        for rcond in None, -1, 0, 1e-16, np.full(stack, 1e-16):
-            pairs = [(hh.pinv(a, rcond), hh.pinv(clean, rcond))]
-            for w in None, weights:
-                reports = (hh.lstsq_report(each, b, rcond, weights=w) for each in (a, clean))
-                pairs += [*zip(*reports)]
-                pairs.append((hh.lstsq(a, b, rcond, weights=w).x, pairs[-9][1]))
-            for found, expected in pairs:
-                if np.asarray(found).ndim > len(stack):
-                    size = np.nanmax(abs(expected), initial=0)
-                    assert_allclose(found, expected, 0, (1e-11 + eps(dtype)) * size + 1e-25)
-        expected = np.linalg.pinv(clean.astype(complex))
-        assert_allclose(hh.pinv(a, None), expected, 0, (1e-11 + eps(dtype)) * abs(expected).max())
+def test_a_suspect_is_cut_off_as_in_numpy(shape, kind, dtype, rng):
+    a, clean = with_noise(rng, (3, *shape), dtype, kind)
+    b, rank = random(rng, (shape[0], 2), dtype), np.linalg.matrix_rank(clean[0].astype(complex))
+
+    def assert_close(found, expected):
+        assert abs(found - expected).max() <= (1e-11 + eps(dtype)) * abs(expected).max()
+
+    for weights in None, rng.random(shape[0]) * 1e6:
+        roots = np.sqrt([1] if weights is None else weights)[:, None]
+        inverse = np.linalg.pinv(roots * a.astype(complex), rtol=None)
+        for rcond, part in (None, 0), (None, ...), (-1, 0), (0, ...), (np.full(3, 1e-16), ...):
+            report = hh.lstsq_report(a[part], b, rcond, weights=weights)
+            assert_array_equal(report.x, hh.lstsq(a[part], b, rcond, weights=weights).x)
+            assert_array_equal(report.rank, rank)
+            assert_close(report.x, inverse[part] @ (roots * b))
+            assert_close(report.unscaled_covariance, inverse[part] @ inverse[part].conj().mT)
+            assert report.dependent[..., -1].all() == (rank < shape[1])
+            if weights is None:
+                assert_close(hh.pinv(a[part], rcond), inverse[part])
+
+
+@pytest.mark.parametrize("rcond", [None, 0, -1])
+def test_suspects_over_numpys_cutoff_are_kept(rcond):
+    """Each row of the second group is suspect, but together they are not small."""
+    a = np.repeat([[1, 0], [0, 1e-10]], 5000, axis=0)
+    for fit in hh.lstsq(a, a @ [2, 3], rcond), hh.lstsq(a, a @ [2, 3]):
+        assert_allclose(fit.x, [2, 3], 1e-15)
+    assert_allclose(hh.pinv(a, rcond) @ (a @ [2, 3]), [2, 3], 1e-12)
+
+
+def test_a_column_of_noise_in_a_wide_matrix_is_dependent(rng):
+    a = random(rng, (3, 6)) * [1e-17, 1, 1, 1, 1, 1]
+    for matrices in a, [a] * 5:
+        dependent = hh.lstsq_report(matrices, np.ones(3), None).dependent
+        assert (dependent == [True, False, False, False, True, True]).all()
+
+
+@pytest.mark.parametrize("deficient", [False, True])
+@pytest.mark.parametrize("m", [12, 300])
+def test_a_heavy_row_beside_harmless_suspects(m, deficient, rng):
+    """By its weight or as it stands. NumPy's cut-off would leave nothing but that row."""
+    a, b, weights = random(rng, (m, 4)), random(rng, m), np.ones(m)
+    a[:, 3] = a[:, 2] if deficient else a[:, 3]
+    a[5] *= 1e-18
+    a[7, 0], weights[2] = C, 1e40
+    exact, roots = exact_fit(a, b, weights), np.where(weights > 1, 2.0**66, 1)
+    for options in {}, {"rcond": None}:
+        for stack in (), (5,):
+            matrices = np.broadcast_to(a, stack + a.shape).copy()
+            weighted = hh.lstsq(matrices, b, weights=weights, **options)
+            heavy = hh.lstsq(roots[:, None] * matrices, roots * b, **options)
+            for fit in weighted, heavy:
+                assert_array_equal(fit.rank, exact.rank)
+                assert abs(fit.x - exact.x).max() < 1e-13
 
 
 @pytest.mark.parametrize("size", [1e-17, 1e-200])
@@ -122,7 +160,7 @@ def test_suspects_are_judged_before_weighting(shape, rng):
     weights[0] = 1e-40
     assert_array_equal(hh.lstsq(plain, b, weights=weights).rank, min(shape))
     a, clean = with_noise(rng, (5, m, n), float, "column" if m > n else "row")
-    weights[[0, -1]] = 0, 1e34
+    weights[[0, -1]] = 0, 100
     a[:, 0] = np.nan
     for scale in 1, 1e-60, 1e60:
         _, said = warnings_of(hh.lstsq, a, b, weights=scale * weights)
@@ -132,14 +170,20 @@ def test_suspects_are_judged_before_weighting(shape, rng):
         assert_allclose(found.x, expected.x, atol=1e-12)
 
 
-def test_the_warning_names_a_suspect_that_matters(rng):
-    a = random(rng, (50, 7))
-    a[:, [1, 2, 6]] = 2.0**-60 * a[:, [0, 3, 4]]
-    a[:, 5] *= 1e-17
+def test_the_warning_names_the_smallest_suspect(rng):
+    a = random(rng, (50, 5))
+    a[:, [1, 2]] = 2.0**-60 * a[:, [0, 3]]
     a[[7, 20]] *= 1e-18
-    with pytest.warns(hh.IllConditionedWarning, match="column 5"):
-        hh.lstsq(a, a[:, 0])
-    assert hh.lstsq(a[:, :5], a[:, 0]).rank == 3
+    assert hh.lstsq(a, a[:, 0]).rank == 3
+    for size, name in (1e-17, "row (7|20)"), (1e-30, "column 4"):
+        with pytest.warns(hh.IllConditionedWarning, match=name):
+            hh.lstsq(a * [1, 1, 1, 1, size], a[:, 0])
+
+
+def test_no_warning_if_a_weight_lifts_the_suspect_over_the_cutoff(rng):
+    a = with_noise(rng, (3, 9), float, "row")[0]
+    for options in {}, {"rcond": None}:
+        assert hh.lstsq(a, np.ones(3), weights=[1, 1, 1e34], **options).rank == 3
 
 
 def test_light_columns_that_give_a_wide_matrix_its_rank(rng):
@@ -161,6 +205,9 @@ def test_small_but_real_columns_give_no_warning(m, rng):
     nanoseconds = 1.7e18 + 1e12 * np.arange(m)
     for a in (
         np.column_stack([np.ones(m), nanoseconds]),
+        # These two have entries under the limit, and NumPy would lower their rank.
+        np.column_stack([np.ones(m), 1.7e18 + 1e9 * np.arange(m), np.resize([1, C, -1], m)]),
+        np.vander(np.linspace(0.001, 1000, m), 11),
         np.vander(np.linspace(1, 1000, m), 11),
         random(rng, (m, 4)) * 1e-30,
         random(rng, (m, 4)) * [1, 1, 1, 1e-10],
@@ -196,11 +243,12 @@ def test_small_entries_that_the_rank_does_not_need_are_kept():
     assert_allclose(hh.lstsq(a, np.ones(3)).x, exact_fit(a, np.ones(3)).x, rtol=1e-14)
 
 
+@pytest.mark.parametrize("poses", [1000, pytest.param(5000, marks=pytest.mark.large)])
 @pytest.mark.parametrize("name", designs.ARMS)
-def test_poses_of_an_arm_on_a_grid(name, rng):
+def test_poses_of_an_arm_on_a_grid(name, poses, rng):
     """For the whole motion of the hand, and for its position alone."""
     arm = designs.ARMS[name]
-    angles = rng.integers(-4, 8, (5000, len(arm))) * np.pi / 4
+    angles = rng.integers(-4, 8, (poses, len(arm))) * np.pi / 4
     whole = np.array([designs.jacobian(arm, each) for each in angles])
     for stack in whole, whole[:, :3]:
         expected = np.linalg.pinv(stack, rtol=None)

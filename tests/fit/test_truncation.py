@@ -110,7 +110,9 @@ def test_hermitian(rcond, n, dtype, rng):
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize(
+    "shape", [pytest.param(s, marks=[pytest.mark.large] * (s[1] > 99)) for s in [*SHAPES, (20, 70)]]
+)
 @pytest.mark.parametrize("rcond", [0.013, 0.9e-4])
 def test_a_report_describes_the_truncated_fit(rcond, shape, weighted, dtype, rng):
     (m, n), weights = shape, rng.random(shape[0]) + 0.5 if weighted else None

@@ -166,8 +166,53 @@ class StrictFrame(pandas.DataFrame):
 def test_table_of_mixed_columns(dtypes, rng):
     columns = {j: pandas.Series(rng.integers(0, 2, 30)).astype(t) for j, t in enumerate(dtypes)}
     frame, b = StrictFrame(columns), rng.standard_normal(30).astype("f")
-    plain = np.asarray(pandas.DataFrame(frame))
+    plain = np.column_stack([column.to_numpy() for column in columns.values()])
     assert_array_equal(hh.lstsq(frame, b).x, hh.lstsq(plain, b).x, strict=True)
+
+
+@pytest.mark.parametrize(
+    "dtypes",
+    [("Float32",) * 3, ("float[pyarrow]",) * 3, ("f", "Float32", "f"), ("f", "f", "f", "?")],
+)
+def test_table_in_single_precision_is_judged_at_its_own_eps(dtypes, rng):
+    if "pyarrow" in dtypes[0]:
+        pytest.importorskip("pyarrow")
+    a = np.column_stack([rng.standard_normal((50, 3)), np.arange(50) % 2]).astype("f")
+    a[:, 2] = a[:, 0] + a[:, 1]
+    a, b = a[:, : len(dtypes)], rng.standard_normal(50).astype("f")
+    frame = pandas.DataFrame(a).astype(dict(enumerate(dtypes)))
+    fit = hh.lstsq(frame, b)
+    assert fit.rank == len(dtypes) - 1
+    assert_array_equal(fit.x, hh.lstsq(a, b).x, strict=True)
+    assert_array_equal(hh.pinv(frame), hh.pinv(a), strict=True)
+
+
+@pytest.mark.parametrize("kind", ["Date", "Datetime", "Duration", "Time"])
+def test_times_in_a_polars_table_are_refused(kind):
+    polars = pytest.importorskip("polars")
+    numbers = polars.DataFrame({"x": [4.0, 2], "when": [1, 3]})
+    frame = numbers.cast({"when": getattr(polars, kind)})
+    assert_allclose(hh.lstsq(numbers, B).x, [1, 2])
+    for a in frame, frame.to_struct():
+        for call in hh.pinv, lambda a: hh.solve(a, B), lambda a: hh.lstsq(A, a):
+            with pytest.raises(TypeError, match=f"Column 'when' of [ab] has dtype {kind}"):
+                call(a)
+
+
+def test_labels_of_xarray_come_back_only_where_they_fit(rng):
+    a, b = rng.standard_normal((5, 2)), rng.standard_normal((5, 3))
+    by_series = xarray.DataArray(b, {"series": [1, 2, 3]}, ("time", "series"))
+    by_time = by_series.assign_coords(time=np.arange(5))
+    assert_allclose(hh.lstsq(a, by_series).x.sel(series=2), hh.lstsq(a, b).x[:, 1])
+    assert hh.lstsq(np.eye(5), by_time).x.equals(by_time)
+    for call in (
+        lambda b: hh.lstsq(a, b[:, 0]).x,
+        lambda b: hh.lstsq_report(a, b).standard_errors,
+        lambda b: hh.solve([np.eye(5)] * 2, b),
+        hh.pinv,
+    ):
+        assert type(call(by_time)) is np.ndarray
+        assert_array_equal(call(by_time), call(b))
 
 
 @pytest.mark.parametrize("dtype", ["Float64", "Int64", "boolean", object])

@@ -23,10 +23,9 @@ from dense.gradient cimport (
 from dense.rows cimport unless_weightless
 from layout.equations cimport RSS_NOISE
 from layout.fit_problem cimport (
-    DROP_SUSPECTS, FIT_LEFT, KEEP_SUSPECTS, NOTHING_LEFT, REPORT_LEFT, Covariance, FitProblem,
-    FitSlice, store_figures, store_report,
+    FIT_LEFT, KEEP_SUSPECTS, NOTHING_LEFT, REPORT_LEFT, Covariance, FitProblem, FitSlice,
+    store_figures, store_report,
 )
-from layout.matrix cimport BADLY_SCALED
 from layout.problem cimport Offsets, Problem
 from layout.request cimport UNREFINED
 from machine.arena cimport Arena, take
@@ -47,7 +46,7 @@ ctypedef struct FitLanes:
     char* triangle
     char* rhs
     char* sums
-    # (M W M^H)^-1 in the caller's units, if there is a cut-off or a report.
+    # (M W M^H)^-1 in the caller's units, if there is a report.
     char* covariance
     char* f
     # NULL, if there are none.
@@ -68,7 +67,7 @@ cdef inline void lay_out_lanes(FitLanes* s, Arena* arena, FitProblem* q) noexcep
     s.triangle = take(arena, matrix_vectors(n) * VECTOR_BYTES)
     s.rhs = take(arena, n * RHS_ROWS * VECTOR_BYTES)
     s.sums = take(arena, n * SUM * VECTOR_BYTES)
-    s.covariance = take(arena, n * n * VECTOR_BYTES) if q.cutoff or q.reports else NULL
+    s.covariance = take(arena, n * n * VECTOR_BYTES) if q.reports else NULL
     s.weights = take(arena, line) if q.equations.weights.data else NULL
     s.roots = take(arena, line) if q.equations.weights.data else NULL
 
@@ -79,56 +78,28 @@ cdef inline void _widen_span(Vec[field] size, Vec[field]* least, Vec[field]* mos
     most[0] = larger(size, most[0])
 
 
-cdef inline void _span_equations(
-    EquationBlock* block, Vec[field]* roots, Vec[field]* least, Vec[field]* most,
+cdef inline Vec[field] _are_even(
+    EquationBlock* block, Vec[field]* roots, double factor,
 ) noexcept nogil:
-    """The sizes of the lightest equation that is not zero, and of the heaviest."""
+    """The lanes whose heaviest equation is within this factor of any that is not zero."""
     cdef Vec[field]* m = <Vec[field]*>block.m
-    cdef Vec[field] zero = Vec[field](0.0), top = zero, bottom = Vec[field](INFINITY), size
+    cdef Vec[field] zero = Vec[field](0.0), most = zero, least = Vec[field](INFINITY), size
     cdef Py_ssize_t i, j
     for i in range(block.count):
         size = zero
         for j in range(block.n):
             size = larger(magnitude(m[j * block.stride + i]), size)
-        _widen_span[field](size * roots[i] if roots else size, &bottom, &top)
-    least[0] = bottom
-    most[0] = top
-
-
-cdef inline Vec[field] _are_even(
-    EquationBlock* block, Vec[field]* roots, double factor,
-) noexcept nogil:
-    cdef Vec[field] least, most
-    _span_equations[field](block, roots, &least, &most)
+        _widen_span[field](size * roots[i] if roots else size, &least, &most)
     return at_most(most, least * Vec[field](factor))
 
 
-cdef inline Vec[field] _suspect_limit(FitSlice* job, Vec[field] largest) noexcept nogil:
-    return smaller(largest * Vec[field](job.suspect_share), Vec[field](job.suspect_size))
-
-
-cdef inline Vec[field] _have_no_suspect_equation(FitLanes* s, field* _) noexcept nogil:
-    """Before M is scaled."""
-    cdef Vec[field] least, most
-    _span_equations[field](&s.block, NULL, &least, &most)
-    return at_most(_suspect_limit[field](s.job, most), least)
-
-
-cdef inline Vec[field] _rest_on_no_suspect(
-    FitLanes* s, Vec[field] rcond, Vec[field] least_row, Vec[field] most_row,
-) noexcept nogil:
-    """Where the smallest singular value is far over any suspect. The rows of M are weighted."""
-    cdef Vec[field] least_root = Vec[field](1.0), most_root = least_root
+cdef inline Vec[field] _noise_ceiling(FitLanes* s, Vec[field] largest) noexcept nogil:
+    cdef Vec[field] most_root = Vec[field](0.0 if s.roots else 1.0)
     cdef Py_ssize_t i
-    if s.roots:
-        least_root = Vec[field](INFINITY)
-        most_root = Vec[field](0.0)
-        for i in range(s.block.count):
-            _widen_span[field]((<Vec[field]*>s.roots)[i], &least_root, &most_root)
-        most_row = most_row / least_root
-    return at_most(
-        _suspect_limit[field](s.job, most_row) * most_root,
-        rcond * least_row * Vec[field](s.job.harmless_share))
+    for i in range(s.block.count if s.roots else 0):
+        most_root = larger((<Vec[field]*>s.roots)[i], most_root)
+    return smaller(
+        largest * Vec[field](s.job.noise_share), most_root * Vec[field](s.job.noise_size))
 
 
 cdef inline Vec[field] _scale_long_row(
@@ -184,8 +155,6 @@ cdef inline Vec[field] _factor_fits(
                 m[j * count + i] = conjugate(c[i * n + j])
     if s.job.imbalance < INFINITY:
         usable = both(usable, _are_even[field](&s.block, roots, s.job.imbalance))
-    if q.treatment == DROP_SUSPECTS:
-        usable = both(usable, _have_no_suspect_equation(s, _))
     for j in range(n):
         size = _scale_long_row[field](
             m + j * count, c + j * count, roots, count, t + COLUMN_SCALE * n + j)
@@ -194,7 +163,7 @@ cdef inline Vec[field] _factor_fits(
     factor_long_lanes[field](t, c, n, count)
     rcond = estimate_lanes[field](t, <Vec[field]*>s.rhs, n, 2)
     if q.treatment != KEEP_SUSPECTS:
-        usable = both(usable, _rest_on_no_suspect[field](s, rcond, least, most))
+        usable = both(usable, at_most(_noise_ceiling[field](s, most), rcond * least))
     return both(both(usable, at_most(Vec[field](s.job.rcond_floor), rcond)), rcond)
 
 
@@ -210,39 +179,43 @@ cdef inline Vec[field] _solve_normal(Vec[field]* y, Vec[field]* t, Py_ssize_t n)
     return add_parts(image)
 
 
-cdef inline Vec[field] _find_covariance(FitLanes* s, double cutoff, field* _) noexcept nogil:
-    """Returns the lanes in which |M| |M^+|, in the Frobenius norm, shows that nothing is cut."""
-    cdef Py_ssize_t n = s.block.n, i, j
+cdef inline void _invert_row(FitLanes* s, Py_ssize_t i, field* _) noexcept nogil:
+    """Row i of (L L^H)^-1, as the t of a minimum-norm fit."""
+    cdef Py_ssize_t n = s.block.n, j
+    cdef Vec[field]* rhs = <Vec[field]*>s.rhs
+    cdef Vec[field] zero = Vec[field](0.0)
+    for j in range(n):
+        rhs[Y * n + j] = rhs[B * n + j] = from_parts(Vec[field](-1.0), zero) if i == j else zero
+    _solve_normal[field](rhs + Y * n, <Vec[field]*>s.triangle, n)
+
+
+cdef inline Vec[field] _are_uncut(FitLanes* s, double cutoff, field* _) noexcept nogil:
+    """The lanes in which |M| |M^+|, in the Frobenius norm, shows that nothing is cut."""
+    cdef Py_ssize_t n = s.block.n, i
     cdef Vec[field]* t = <Vec[field]*>s.triangle
-    cdef Vec[field]* scales = t + COLUMN_SCALE * n
-    cdef Vec[field]* row = <Vec[field]*>s.covariance
-    cdef Vec[field] zero = Vec[field](0.0), square = zero, inverse_square = zero
+    cdef Vec[field] square = Vec[field](0.0), inverse_square = square, scale
     for i in range(n):
-        for j in range(n):
-            row[j] = from_parts(-scales[i], zero) if i == j else zero
-        _solve_normal[field](row, t, n)
-        for j in range(n):
-            row[j] = row[j] * scales[j]
-        square = square + t[SQUARES * n + i] / (scales[i] * scales[i])
-        inverse_square = inverse_square + magnitude(row[i])
-        row += n
-    if not cutoff:
-        return ~zero
+        _invert_row(s, i, _)
+        scale = t[COLUMN_SCALE * n + i] * t[COLUMN_SCALE * n + i]
+        square = square + t[SQUARES * n + i] / scale
+        inverse_square = inverse_square + magnitude((<Vec[field]*>s.rhs)[Y * n + i]) * scale
     return at_most(square * inverse_square * Vec[field](cutoff * cutoff), Vec[field](0.5))
 
 
-cdef inline Vec[field] _measure_fits(FitLanes* s, bint later, Vec[field]* square) noexcept nogil:
+cdef inline Vec[field] _measure_fits(
+    FitLanes* s, bint minimum_norm, bint later, Vec[field]* square,
+) noexcept nogil:
     """Leave the gradient as the right-hand side's residual. Returns its backward error."""
     cdef Py_ssize_t n = s.block.n, j
     cdef Vec[field]* rhs = <Vec[field]*>s.rhs
     cdef Vec[field]* sums = <Vec[field]*>s.sums
     cdef Vec[field] zero = Vec[field](0.0), error = zero, rest
     for j in range(n):
-        sums[j * SUM + HIGH] = rhs[B * n + j] if s.minimum_norm else zero
+        sums[j * SUM + HIGH] = rhs[B * n + j] if minimum_norm else zero
         sums[j * SUM + BOUND] = absolute(sums[j * SUM + HIGH])
         sums[j * SUM + LOW] = zero
     find_residual[field](
-        &s.block, <Vec[field]*>s.f if not s.minimum_norm else NULL, rhs + Y * n,
+        &s.block, <Vec[field]*>s.f if not minimum_norm else NULL, rhs + Y * n,
         rhs + Y_LOW * n if later else NULL)
     square[0] = weigh_residual[field](&s.block, <Vec[field]*>s.weights)
     subtract_gradient[field](&s.block, sums)
@@ -253,7 +226,7 @@ cdef inline Vec[field] _measure_fits(FitLanes* s, bint later, Vec[field]* square
 
 
 cdef inline Vec[field] _refine_fits(
-    FitLanes* s, Vec[field] rcond, Vec[field] usable, Vec[field]* residual,
+    FitLanes* s, bint minimum_norm, Vec[field] rcond, Vec[field] usable, Vec[field]* residual,
 ) noexcept nogil:
     """Returns the lanes that are still being solved."""
     cdef Py_ssize_t n = s.block.n, j
@@ -265,7 +238,7 @@ cdef inline Vec[field] _refine_fits(
     own[GOING] = own[SOLVED] = usable
     own[CORRECTIONS] = Vec[field](0.0)
     while True:
-        own[ERROR] = _measure_fits[field](s, corrections, &square)
+        own[ERROR] = _measure_fits[field](s, minimum_norm, corrections, &square)
         image = _solve_normal[field](rhs + R * n, t, n)
         size = Vec[field](0.0)
         rest = square - image
@@ -327,7 +300,7 @@ cdef inline unsigned _fit_rhs(
     load_lane_rhs[field](p, <Vec[field]*>s.f, &at.b, p.a.rows)
     usable = both(~at_most(rcond[0], zero), _start_fits[field](s, &scale, &residual))
     if s.minimum_norm or p.request.goal != UNREFINED:
-        usable = _refine_fits[field](s, rcond[0], usable, &residual)
+        usable = _refine_fits[field](s, s.minimum_norm, rcond[0], usable, &residual)
     if s.minimum_norm:
         find_residual[field](&s.block, NULL, y, <Vec[field]*>s.rhs + Y_LOW * n)
     scale = inverse_binade(scale)
@@ -344,12 +317,18 @@ cdef inline unsigned _fit_rhs(
     return part_flags(~both(usable, swap_parts(usable)))
 
 
-cdef inline unsigned _lacks_report(FitLanes* s, Vec[field] rcond) noexcept nogil:
-    """Flags the parts of the lanes whose covariance is not the one to report."""
-    cdef Vec[field] rough = at_most(rcond, Vec[field](s.job.report_rcond_floor))
-    if part_flags(rough):
-        rough = both(rough, ~_are_even[field](&s.block, <Vec[field]*>s.roots, BADLY_SCALED))
-    return ~0u if s.minimum_norm else part_flags(rough)
+cdef inline unsigned _find_covariance(FitLanes* s, Vec[field] rcond) noexcept nogil:
+    """To the last bit, as for a pseudoinverse. Flags the lanes that have failed."""
+    cdef Py_ssize_t n = s.block.n, i, j
+    cdef Vec[field]* scales = <Vec[field]*>s.triangle + COLUMN_SCALE * n
+    cdef Vec[field]* y = <Vec[field]*>s.rhs + Y * n
+    cdef Vec[field] unused = Vec[field](0.0), usable = ~at_most(rcond, unused)
+    for i in range(n):
+        _invert_row(s, i, <field*>NULL)
+        usable = _refine_fits[field](s, True, rcond, usable, &unused)
+        for j in range(i + 1):
+            (<Vec[field]*>s.covariance)[i * n + j] = y[j] * scales[i] * scales[j]
+    return part_flags(~both(usable, swap_parts(usable)))
 
 
 cdef inline void fit_in_lanes(FitProblem* q, FitLanes* s, field* _) noexcept nogil:
@@ -369,15 +348,15 @@ cdef inline void fit_in_lanes(FitProblem* q, FitLanes* s, field* _) noexcept nog
         left = job.left + first - job.first
         first = first + group.a.count
         rcond = _factor_fits(q, s, group.places, group.a.count, _)
-        if s.covariance:
-            rcond = both(_find_covariance(s, cutoff, _), rcond)
+        if cutoff:
+            rcond = both(_are_uncut(s, cutoff, _), rcond)
         group.doubtful = part_flags(at_most(rcond, Vec[field](0.0)))
         if part_flags(~at_most(rcond, Vec[field](0.0))):
             for rhs in range(p.rhs.size):
                 aim_lanes(p, &member, &group, rhs, rhs + 1, by_rhs=False, _=_)
                 group.doubtful |= _fit_rhs(q, s, &member, &rcond, _)
         if q.reports:
-            lacking = _lacks_report[field](s, rcond)
+            lacking = ~0u if s.minimum_norm else _find_covariance[field](s, rcond)
         for lane in range(group.a.count):
             left[lane] = FIT_LEFT if group.doubtful >> lane * parts_of(_) & 1 else (
                 REPORT_LEFT if lacking >> lane * parts_of(_) & 1 else NOTHING_LEFT)

@@ -2,7 +2,7 @@
 #
 # x = A^+ b and r = b - A x are two matrix products in double-double precision, in which the rows
 # of b are read as they lie, and x goes straight to the caller's array. That is all that a
-# right-hand side costs: see fit/series.pxd. The few that are in doubt are left to that.
+# right-hand side costs: see fit/series.pxd. The few that are in doubt are not stored.
 
 from libc.float cimport DBL_EPSILON, DBL_MAX, DBL_MIN, FLT_MAX
 from libc.math cimport INFINITY, sqrt
@@ -146,7 +146,7 @@ cdef inline void _hand_out(
     Series* s, Py_ssize_t first, Vec[field]* x, Vec[field] scale, Vec[field] rss,
     Vec[field] doubtful,
 ) noexcept nogil:
-    """Store a vector of answers; but leave those that are doubtful or out of range as they are."""
+    """Store a vector of answers; but not those that are doubtful or out of range."""
     cdef field* _ = NULL
     cdef Problem* p = &s.results.fits.problem
     cdef Py_ssize_t n = s.m.rows, size = size_of(p.kind), parts = parts_of(_), lane, rhs, place, j
@@ -163,11 +163,6 @@ cdef inline void _hand_out(
     for lane in range(min(width_of(_), s.b.columns - first)):
         rhs = first + lane
         if left >> lane * parts & 1:
-            s.scales[n + rhs] = (<double*>&scale)[lane * parts]
-            s.rss[rhs] = (<double*>&rss)[lane * parts]
-            memset(<char*>row_start(&s.x, rhs, _), 0, s.x.stride * sizeof(field))
-            for j in range(n):
-                row_start(&s.x, rhs, _)[j] = conjugate_of((<field*>(x + j * GROUP))[lane])
             continue
         place = locate(&p.rhs, rhs, s.results.at).x
         for j in range(n):

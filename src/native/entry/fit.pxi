@@ -16,9 +16,9 @@ cdef void _describe_default_fits(
     clear_fit_options(q)
     q.equations = plain_equations(a, a)
     q.observations = m
-    q.treatment = DROP_SUSPECTS if has_cutoff else WARN_OF_SUSPECTS
+    q.treatment = CUT_SUSPECTS if has_cutoff else WARN_OF_SUSPECTS
     if has_cutoff:
-        q.cutoff = cutoff if cutoff == cutoff else max(m, n) * eps_of(FLOAT64)
+        q.cutoff = cutoff if cutoff == cutoff else numpy_cutoff(m, n)
     _describe(&q.problem, a, kind, goal, 0 if has_cutoff else default_fit_tol(m, n, eps_of(kind)))
 
 
@@ -56,7 +56,7 @@ cdef _run_fits(FitProblem* q, result):
     _finish(&call)
     if q.suspect.kind == NO_SUSPECT or q.problem.warning.reason:
         return _outcome(&q.problem, result)
-    # Without the suspect the rank is lower, so its share of the largest bounds the unscaled rcond.
+    # The suspect's share of the largest stands for the unscaled rcond.
     warning = Diagnosis(
         _SUSPECTS[q.suspect.kind], q.suspect.system, q.suspect.size / q.suspect.largest,
         q.suspect.index, q.suspect.size)

@@ -18,8 +18,10 @@ from fit.augmented cimport (
 )
 from fit.forgetting cimport extend_triangle
 from fit.full_rank cimport FitLQ, close_fit_lq, factor_fit, open_fit_lq
-from fit.policy cimport UNPIVOTED, default_fit_tol, pinv_goal, refines_distributed, suits_seminormal
-from fit.problem cimport Fit, new_fit
+from fit.policy cimport (
+    UNPIVOTED, default_fit_tol, numpy_cutoff, pinv_goal, refines_fit, suits_seminormal,
+)
+from fit.problem cimport Fit, FitResult, new_fit, new_result
 from fit.stack cimport fit_problem, work_of_fit
 from fit.tsqr cimport TSQR, close_tsqr
 from householder._simd cimport dense
@@ -27,7 +29,7 @@ from layout.equations cimport (
     SWEEP_RHS, Equations, Gradients, Triangle, imbalance_of, plain_equations,
 )
 from layout.fit_problem cimport (
-    DROP_SUSPECTS, KEEP_SUSPECTS, NO_SUSPECT, SUSPECT_COLUMN, SUSPECT_ENTRIES, SUSPECT_ROW,
+    CUT_SUSPECTS, KEEP_SUSPECTS, NO_SUSPECT, SUSPECT_COLUMN, SUSPECT_ENTRIES, SUSPECT_ROW,
     WARN_OF_SUSPECTS, FitProblem, FitReports, clear_fit_options,
 )
 from layout.matrix cimport (

@@ -12,10 +12,10 @@ from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy
 
 from fit.policy cimport fit_targets, is_diverging, seminormal_rcond
-from fit.problem cimport Fit, has_memory
+from fit.problem cimport Fit, FitResult, has_memory
 from householder._simd cimport dense
 from layout.equations cimport (
-    RSS_NOISE, SWEEP_RHS, Gradients, Triangle, imbalance_of, swap_entries, weight_of,
+    RSS_NOISE, SWEEP_RHS, Equations, Gradients, Triangle, imbalance_of, swap_entries, weight_of,
 )
 from layout.matrix cimport (
     BADLY_SCALED, Matrix, Row, clear_row, clear_rows, fill_padded, padded_matrix, real_row, row_of,
@@ -27,7 +27,7 @@ from layout.request cimport (
 )
 from layout.square cimport Iterate
 from machine.arena cimport Arena, laying_out, take_reals
-from machine.scalar cimport Kind, cdouble, exponent_of, modulus, parts_in, shifted
+from machine.scalar cimport Kind, cdouble, exponent_of, modulus, shifted
 from machine.team cimport Team
 from machine.tuning cimport BLOCKED_RHS
 from square.convergence cimport is_going, take_correction, take_residual
@@ -43,6 +43,7 @@ ctypedef struct FitRefinement:
     Gradients gradients
     Triangle* triangle
     Team* team
+    double rcond
     bint augmented
     FitProgress* progresses
     # The scaled answers, their low halves and what is dropped; and the other of t and v.
@@ -55,11 +56,14 @@ ctypedef struct FitRefinement:
     double images[SWEEP_RHS]
 
 
-cdef inline bint open_fit_refinement(FitRefinement* r, Fit* fit, Arena* arena) noexcept nogil:
+cdef inline bint open_fit_refinement(
+    FitRefinement* r, Fit* fit, Arena* arena, FitResult* out,
+) noexcept nogil:
     """Its triangle must be set. False as for `has_memory`."""
-    cdef Kind kind = fit.x.kind
-    cdef Py_ssize_t nrhs = min(fit.x.rows, <Py_ssize_t>SWEEP_RHS), count = fit.equations.m.columns
+    cdef Kind kind = fit.kind
+    cdef Py_ssize_t nrhs = min(out.x.rows, <Py_ssize_t>SWEEP_RHS), count = fit.equations.m.columns
     cdef Py_ssize_t other = fit.equations.m.rows if fit.minimum_norm else count
+    r.rcond = out.rcond
     r.augmented = fit.minimum_norm or r.triangle.pivoted
     r.gradients.equations = &fit.equations
     r.gradients.scales = r.triangle.scales
@@ -67,17 +71,17 @@ cdef inline bint open_fit_refinement(FitRefinement* r, Fit* fit, Arena* arena) n
     r.gradients.team.call = fit.call
     while laying_out(arena):
         dense.lay_out_gradients(&r.gradients, arena, nrhs, kind)
-        r.low = take_rows(arena, nrhs, fit.x.columns, kind)
-        r.dropped = take_rows(arena, nrhs, fit.x.columns, kind)
+        r.low = take_rows(arena, nrhs, out.x.columns, kind)
+        r.dropped = take_rows(arena, nrhs, out.x.columns, kind)
         r.other = take_rows(arena, nrhs * r.augmented, other, kind)
-        r.other_low = take_rows(arena, nrhs if fit.x_low.data else 0, other, kind)
+        r.other_low = take_rows(arena, nrhs if out.x_low.rows else 0, other, kind)
         r.gradients.rest = take_rows(arena, nrhs * r.augmented, count, kind)
-        r.units = take_reals(arena, fit.x.columns)
-    if not has_memory(fit, arena):
+        r.units = take_reals(arena, out.x.columns)
+    if not has_memory(out, arena):
         return False
-    fill_padded(r.units, fit.x.columns, 1)
+    fill_padded(r.units, out.x.columns, 1)
     if not fit.minimum_norm:
-        memcpy(r.units, r.triangle.scales, fit.x.columns * sizeof(double))
+        memcpy(r.units, r.triangle.scales, out.x.columns * sizeof(double))
     return True
 
 
@@ -111,8 +115,19 @@ cdef inline void _solve_seminormal(FitRefinement* r) noexcept nogil:
     dense.solve_l(h, &r.triangle.lq, adjoint=True, many=False, team=r.team)
 
 
+cdef inline void _weigh(Matrix* v, Equations* e, bint undo) noexcept nogil:
+    """Multiply each column by the root of its weight, or divide it."""
+    cdef Py_ssize_t i, j
+    cdef double root
+    for j in range(v.columns if e.weights.data else 0):
+        root = sqrt(weight_of(e, j))
+        root = 1 / root if undo and root else root
+        for i in range(v.rows):
+            set_entry(v, i, j, get_entry(v, i, j) * root)
+
+
 cdef inline void _solve_augmented(FitRefinement* r) noexcept nogil:
-    """The gradients become the corrections to t, and `rest` those to the weighted v."""
+    """The gradients become the corrections to t, and `rest` those to v."""
     cdef Triangle* t = r.triangle
     cdef Matrix* h = &r.gradients.high
     cdef Matrix* rest = &r.gradients.rest
@@ -134,6 +149,7 @@ cdef inline void _solve_augmented(FitRefinement* r) noexcept nogil:
     if t.pivoted:
         swap_entries(h, t.swaps.rows, n, undo=True)
         swap_entries(rest, t.swaps.columns, n, undo=True)
+    _weigh(rest, r.gradients.equations, undo=True)
 
 
 cdef inline void _add_to_halves(double* high, double* low, double* d, Py_ssize_t n) noexcept nogil:
@@ -149,19 +165,14 @@ cdef inline void _add_to_halves(double* high, double* low, double* d, Py_ssize_t
 
 
 cdef inline void _correct_other(FitRefinement* r, Fit* fit, Py_ssize_t i) noexcept nogil:
-    cdef double* other = <double*>row_of(&r.other, i).data
-    cdef double* d = <double*>row_of(
-        &r.gradients.high if fit.minimum_norm else &r.gradients.rest, i).data
-    cdef Py_ssize_t parts = parts_in(r.other.kind), j, part
-    cdef double weight
+    cdef Row other = row_of(&r.other, i)
+    cdef Row d = row_of(&r.gradients.high if fit.minimum_norm else &r.gradients.rest, i)
     if r.other_low.rows:
-        _add_to_halves(other, <double*>row_of(&r.other_low, i).data, d, r.other.columns * parts)
-        return
-    for j in range(r.other.columns):
-        weight = 1 if fit.minimum_norm else weight_of(&fit.equations, j)
-        if weight:
-            for part in range(j * parts, (j + 1) * parts):
-                other[part] += d[part] * (1 / sqrt(weight))
+        _add_to_halves(
+            <double*>other.data, <double*>row_of(&r.other_low, i).data, <double*>d.data,
+            other.length * other.parts)
+    else:
+        dense.subtract_row(other, d, -1)
 
 
 cdef inline void _find_gradients(FitRefinement* r, Fit* fit, Py_ssize_t first) noexcept nogil:
@@ -212,7 +223,7 @@ cdef inline void _correct(
         clear_row(start_of_row(&r.low, i, r.low.stride))
     take_correction(
         &c.progress, targets, x, d, r.units,
-        fit.rcond if r.augmented else seminormal_rcond(fit.rcond, size, sqrt(r.images[i])))
+        r.rcond if r.augmented else seminormal_rcond(r.rcond, size, sqrt(r.images[i])))
     if r.augmented:
         _correct_other(r, fit, i)
 
@@ -243,7 +254,7 @@ cdef inline bint fit_has_stalled(
     FitRefinement* r, Fit* fit, FitProgress* c, bint final,
 ) noexcept nogil:
     """`final` is whether no better factors can follow."""
-    cdef Request request = Request(goal=EXTRA, n=fit.x.columns, eps=fit.request.eps, tol=0)
+    cdef Request request = Request(goal=EXTRA, n=r.x.columns, eps=fit.request.eps, tol=0)
     if c.progress.state != NO_PROGRESS:
         return False
     # Without Q, heavy equations can hide the errors of light ones.
@@ -255,26 +266,28 @@ cdef inline bint fit_has_stalled(
 
 
 cdef inline bint refine_batch(
-    FitRefinement* r, Fit* fit, Py_ssize_t first, Py_ssize_t count,
+    FitRefinement* r, Fit* fit, Py_ssize_t first, Py_ssize_t count, FitResult* out,
 ) noexcept nogil:
     """Refine the scaled answers that are still going, and their rss. False if one stalls."""
     cdef Gradients* g = &r.gradients
     cdef bint going = True, converged = True
     cdef Py_ssize_t i
     cdef double rest
-    r.x = some_rows(&fit.x, first, count)
-    if fit.x_low.data:
-        r.low.data = row_of(&fit.x_low, first).data
+    r.x = some_rows(&out.x, first, count)
+    if out.x_low.rows:
+        r.low.data = row_of(&out.x_low, first).data
     g.high.rows = r.low.rows = count
     g.rest.rows = r.other.rows = count * r.augmented
     g.first_rhs = -1 if fit.minimum_norm else first
     g.t = r.other if fit.minimum_norm else r.x
     g.v = r.x if fit.minimum_norm else r.other
-    g.t_low = r.other_low if r.other_low.rows else padded_matrix(NULL, fit.x.kind, 0, 0)
+    g.t_low = r.other_low if r.other_low.rows else padded_matrix(NULL, fit.kind, 0, 0)
     if r.augmented:
         _start_other(r, fit, first)
     else:
         g.v.data = NULL
+    if fit.minimum_norm:
+        _weigh(&r.x, &fit.equations, undo=True)
     while going:
         _find_gradients(r, fit, first)
         if fit.call.interrupted:
@@ -286,6 +299,8 @@ cdef inline bint refine_batch(
                 r.triangle.rss[first + i] = rest if rest * RSS_NOISE > g.squares[i] else 0
         if not r.augmented:
             g.t_low = r.low
+    if fit.minimum_norm:
+        _weigh(&r.x, &fit.equations, undo=False)
     for i in range(count):
         converged &= not fit_has_stalled(r, fit, r.progresses + i, final=r.augmented)
     return converged

@@ -8,7 +8,7 @@ from libc.math cimport INFINITY, pow, sqrt
 from libc.string cimport memcpy
 
 from fit.policy cimport FADED_SHARE, forgetting_tol
-from fit.problem cimport Fit
+from fit.problem cimport Fit, FitResult
 from fit.solve cimport fit_any
 from fit.tsqr cimport IN_PIECES, TSQR, add_equations, open_tsqr
 from householder._simd cimport dense
@@ -109,31 +109,30 @@ cdef inline bint extend_triangle(
     return done
 
 
-cdef inline double _needed_tol(Fit* fit) noexcept nogil:
+cdef inline double _needed_tol(Fit* fit, FitResult* out) noexcept nogil:
     cdef double lightest, heaviest, size, tol = 0
     cdef Py_ssize_t n = fit.equations.m.rows, rhs, j
     dense.span_of(fit.equations.levels, n, &lightest, &heaviest)
-    for rhs in range(fit.x.rows):
+    for rhs in range(out.x.rows):
         size = 0
         for j in range(n):
-            size = max(size, modulus(get_entry(&fit.x, rhs, j)) / fit.equations.scales[j])
+            size = max(size, modulus(get_entry(&out.x, rhs, j)) / fit.equations.scales[j])
         # The rank is judged with heavy equations scaled down, and x must be measured likewise.
         size *= lightest / heaviest if heaviest > BADLY_SCALED * lightest else 1
-        tol = max(tol, forgetting_tol(sqrt(fit.residuals[rhs]), size))
+        tol = max(tol, forgetting_tol(sqrt(out.residuals[rhs]), size))
     return tol
 
 
-cdef inline void fit_faded(Fit* fit) noexcept nogil:
-    """Fit a triangle, with a tolerance that is raised until it suits the answer."""
+cdef inline double fit_faded(Fit fit, FitResult* out) noexcept nogil:
+    """Fit a triangle, with a tolerance that is raised until it suits the answer. Returns that."""
     cdef Py_ssize_t rank_before = -1
     cdef double tol
-    fit.faded = True
     while True:
-        fit_any(fit)
-        if fit.failure.reason or fit.call.interrupted or fit.rank == rank_before:
-            return
-        tol = _needed_tol(fit)
-        rank_before = fit.rank
-        if tol <= max(fit.request.tol, fit.rcond):
-            return
+        fit_any(&fit, out)
+        if out.failure.reason or fit.call.interrupted or out.rank == rank_before:
+            return fit.request.tol
+        tol = _needed_tol(&fit, out)
+        rank_before = out.rank
+        if tol <= max(fit.request.tol, out.rcond):
+            return fit.request.tol
         fit.request.tol = tol

@@ -7,9 +7,10 @@ from fit.augmented cimport (
     FitProgress, FitRefinement, load_target, new_fit_progress, open_fit_refinement, refine_batch,
 )
 from fit.policy cimport (
-    PIVOTED, SERIES, UNPIVOTED, FitRoute, is_nearly_exact, is_nearly_real, refines_fit,
+    PIVOTED, SERIES, UNPIVOTED, FitRoute, exact_rss, fit_route, is_nearly_real, lacks_rank,
+    refines_fit,
 )
-from fit.problem cimport Fit, has_memory, is_stored
+from fit.problem cimport Fit, FitResult, has_memory
 from fit.tsqr cimport AT_ONCE, IN_PIECES, TSQR, add_equations, close_tsqr, open_tsqr, piece_for
 from householder._simd cimport dense
 from layout.equations cimport (
@@ -20,18 +21,21 @@ from layout.matrix cimport (
 )
 from layout.operand cimport get_beta, get_entry, set_beta, set_entry
 from layout.problem cimport (
-    NOT_FINITE, VIA_DOUBLE, VIA_DOUBLE_DOUBLE, VIA_PIVOTING, failure_of, out_of_memory,
+    NOT_FINITE, STALLED, VIA_DOUBLE, VIA_DOUBLE_DOUBLE, VIA_PIVOTING, failure_of, out_of_memory,
 )
+from layout.request cimport EXTRA
 from machine.arena cimport Arena, empty_arena, laying_out, take
 from machine.scalar cimport Kind, cdouble, exponent_of, parts_in, shifted, size_of, unit_scale
 from machine.team cimport interrupted, release
-from machine.tuning cimport BLOCKED_RHS, MAX_SHARES, UNBLOCKED_ROWS
+from machine.tuning cimport BLOCKED_RHS, MAX_SHARES
 from square.convergence cimport is_going
 
 # The factors of M. `unit` is its L with equations of one level and rows of unit length.
 ctypedef struct FitLQ:
     TSQR tsqr
     LQ unit
+    # Its singular values, times this, are under those of the weighted M.
+    double least_norm
     # The route that they were made for, once the arena has a block.
     FitRoute route
     # A padded row of scratch.
@@ -61,8 +65,11 @@ cdef inline void _make_unit(FitLQ* f) noexcept nogil:
     cdef Triangle* t = &f.tsqr.triangle
     cdef Py_ssize_t i, j
     cdef Matrix* unit = &f.unit.factors
-    cdef double norm, lift
+    cdef double norm, lift, scale, lightest = t.heaviest, heaviest
     cdef Row row
+    f.least_norm = INFINITY
+    if t.pivoted:
+        dense.span_of(t.levels, t.lq.factors.rows, &lightest, &heaviest)
     for i in range(t.lq.factors.rows):
         if i % 256 == 255 and interrupted(f.tsqr.team.call):
             return
@@ -72,120 +79,110 @@ cdef inline void _make_unit(FitLQ* f) noexcept nogil:
                 lift = t.heaviest / t.levels[j] if t.levels[j] else 0
                 set_entry(unit, i, j, get_entry(unit, i, j) * lift if lift else 0)
         row = start_of_row(unit, i, i + 1)
-        dense.scale_row(row, unit_scale(dense.largest_of(row)))
+        scale = unit_scale(dense.largest_of(row))
+        dense.scale_row(row, scale)
         norm = sqrt(dense.square_of(unit, i, 0))
-        dense.scale_row(row, 1 / norm if norm else 1)
+        if norm:
+            dense.scale_row(row, 1 / norm)
+            f.least_norm = min(f.least_norm, norm / scale / t.scales[i] * (lightest / t.heaviest))
         set_beta(&f.unit, i, get_entry(unit, i, i))
         f.unit.row_norms[i] = 1
 
 
-cdef inline bint factor_fit(FitLQ* f, Fit* fit, FitRoute route) noexcept nogil:
-    """Have the factors for this route, and their rcond in the fit.
+cdef inline bint factor_fit(FitLQ* f, Fit* fit, FitRoute route, FitResult* out) noexcept nogil:
+    """Have the factors for this route, and in the result what they show of a fit of full rank.
 
     False if the fit has failed, or the call is interrupted.
     """
-    cdef Kind kind = fit.x.kind
+    cdef Kind kind = fit.kind
     cdef Equations e = fit.equations
-    cdef Py_ssize_t n = e.m.rows, count = e.m.columns
+    cdef Py_ssize_t n = e.m.rows, count = e.m.columns, nrhs = e.rhs.rows
+    if fit.faded:
+        route = PIVOTED
     if f.arena.block and f.route == route:
         return True
     if fit.minimum_norm or route == SERIES:
         e.rhs.rows = 0
     cdef bint keeps_q = count >= n and (
         fit.minimum_norm or route != UNPIVOTED or count <= 2 * piece_for(n, e.rhs.rows, kind))
-    fit.routes |= VIA_PIVOTING if route == PIVOTED else VIA_DOUBLE
+    out.routes |= VIA_PIVOTING if route == PIVOTED else VIA_DOUBLE
     close_fit_lq(f)
     f.route = route
     while laying_out(&f.arena):
         f.unit = take_lq(&f.arena, n, n, n, kind)
         f.vector = take_rows(&f.arena, 1, n, kind).data
-        f.shifts = <int*>take(&f.arena, (fit.x.rows if fit.minimum_norm else n) * sizeof(int))
-    open_tsqr(
-        &f.tsqr, &e, kind, AT_ONCE if keeps_q else IN_PIECES, fit.x.rows, fit.threads, fit.call)
-    if not (has_memory(fit, &f.arena) and has_memory(fit, &f.tsqr.arena)):
+        f.shifts = <int*>take(&f.arena, (nrhs if fit.minimum_norm else n) * sizeof(int))
+    open_tsqr(&f.tsqr, &e, kind, AT_ONCE if keeps_q else IN_PIECES, nrhs, fit.threads, fit.call)
+    if not (has_memory(out, &f.arena) and has_memory(out, &f.tsqr.arena)):
         return False
     f.tsqr.triangle.exact = fit.exact
     if not add_equations(&f.tsqr, &e, ALWAYS if route == PIVOTED else NEVER):
-        fit.failure = out_of_memory(MAX_SHARES * f.tsqr.arena.used)
+        out.failure = out_of_memory(MAX_SHARES * f.tsqr.arena.used)
         return False
     if not f.tsqr.triangle.finite:
-        fit.failure = failure_of(NOT_FINITE, NAN)
+        out.failure = failure_of(NOT_FINITE, NAN)
         return False
     _make_unit(f)
     if fit.call.interrupted:
         return False
-    fit.rcond = dense.estimate_rcond(&f.unit, INFINITY, NULL, f.vector)
+    out.rcond = out.kept_rcond = dense.estimate_rcond(&f.unit, INFINITY, NULL, f.vector)
+    out.rank = n
+    out.largest = f.tsqr.triangle.heaviest
+    out.least_value = out.rcond * f.least_norm
     return True
 
 
-cdef inline void invert_l(FitLQ* f, Matrix* out) noexcept nogil:
-    """Fill n rows with the inverse of L, in the caller's order and units."""
-    cdef Triangle* t = &f.tsqr.triangle
-    cdef Py_ssize_t n = t.lq.factors.rows, i, j
-    clear_rows(out)
-    for i in range(n):
-        set_entry(out, i, i, 1)
-    dense.solve_l(out, &t.lq, adjoint=True, many=n > UNBLOCKED_ROWS, team=&f.tsqr.team)
-    if t.pivoted:
-        swap_entries(out, t.swaps.rows, n, undo=True)
-    for i in range(n):
-        for j in range(n):
-            set_entry(out, i, j, get_entry(out, i, j) * t.scales[j])
-
-
-cdef inline void load_targets(FitLQ* f, Fit* fit, double* scales) noexcept nogil:
+cdef inline void load_targets(FitLQ* f, Fit* fit, double* scales, FitResult* out) noexcept nogil:
     """Put in x what L is to be solved with."""
     cdef Triangle* t = &f.tsqr.triangle
     cdef Py_ssize_t rhs
-    clear_rows(&fit.x)
-    for rhs in range(fit.x.rows):
+    clear_rows(&out.x)
+    for rhs in range(out.x.rows):
         if fit.minimum_norm:
-            f.shifts[rhs] = load_target(fit, scales, rhs, some_rows(&fit.x, rhs, 1))
+            f.shifts[rhs] = load_target(fit, scales, rhs, some_rows(&out.x, rhs, 1))
         else:
             memcpy(
-                row_of(&fit.x, rhs).data, row_of(&t.rhs, rhs).data,
-                fit.x.columns * size_of(fit.x.kind))
+                row_of(&out.x, rhs).data, row_of(&t.rhs, rhs).data,
+                out.x.columns * size_of(fit.kind))
 
 
-cdef inline void substitute(FitLQ* f, Fit* fit) noexcept nogil:
+cdef inline void substitute(FitLQ* f, Fit* fit, FitResult* out) noexcept nogil:
     """Fill x with the first answers, scaled."""
     cdef Triangle* t = &f.tsqr.triangle
     cdef Py_ssize_t n = t.lq.factors.rows
-    cdef bint many = fit.x.rows >= BLOCKED_RHS
-    load_targets(f, fit, t.scales)
+    cdef bint many = out.x.rows >= BLOCKED_RHS
+    load_targets(f, fit, t.scales, out)
     if fit.minimum_norm and t.pivoted:
-        swap_entries(&fit.x, t.swaps.rows, n, undo=False)
-    dense.solve_l(&fit.x, &t.lq, adjoint=not fit.minimum_norm, many=many, team=&f.tsqr.team)
+        swap_entries(&out.x, t.swaps.rows, n, undo=False)
+    dense.solve_l(&out.x, &t.lq, adjoint=not fit.minimum_norm, many=many, team=&f.tsqr.team)
     if fit.minimum_norm:
-        dense.apply_q(&fit.x, &t.lq, count=1, adjoint=True, many=many, team=&f.tsqr.team)
+        dense.apply_q(&out.x, &t.lq, count=1, adjoint=True, many=many, team=&f.tsqr.team)
     if t.pivoted:
-        swap_entries(&fit.x, t.swaps.columns if fit.minimum_norm else t.swaps.rows, n, undo=True)
+        swap_entries(&out.x, t.swaps.columns if fit.minimum_norm else t.swaps.rows, n, undo=True)
 
 
-cdef inline void unscale(FitLQ* f, Fit* fit, double* scales) noexcept nogil:
+cdef inline void unscale(FitLQ* f, Fit* fit, double* scales, FitResult* out) noexcept nogil:
     """Bring x and the residuals to the caller's units, from rows of M under these scales."""
     cdef Triangle* t = &f.tsqr.triangle
     cdef Py_ssize_t n = t.lq.factors.rows, rhs, j
-    cdef Py_ssize_t parts = parts_in(fit.x.kind)
+    cdef Py_ssize_t parts = parts_in(fit.kind)
     cdef int shift
     cdef double* x
-    for rhs in range(fit.x.rows):
-        if is_stored(fit, rhs):
-            continue
-        x = <double*>row_of(&fit.x, rhs).data
+    for rhs in range(out.x.rows):
+        x = <double*>row_of(&out.x, rhs).data
         if fit.minimum_norm:
-            fit.residuals[rhs] = 0
+            out.residuals[rhs] = 0
             shift = f.shifts[rhs]
             if shift:
-                for j in range(fit.x.columns * parts):
+                for j in range(out.x.columns * parts):
                     x[j] = shifted(x[j], shift)
             continue
         shift = -exponent_of(t.scales[n + rhs])
         for j in range(n * parts):
             x[j] = shifted(x[j], shift + exponent_of(scales[j >> parts - 1]))
-        fit.residuals[rhs] = shifted(t.rss[rhs], 2 * shift)
+        out.residuals[rhs] = shifted(t.rss[rhs], 2 * shift)
         if t.rss[rhs] != t.rss[rhs]:
-            set_entry(&fit.x, rhs, 0, NAN)
+            set_entry(&out.x, rhs, 0, NAN)
 
 
 cdef inline double _largest_imaginary_part(Row x) noexcept nogil:
@@ -196,21 +193,19 @@ cdef inline double _largest_imaginary_part(Row x) noexcept nogil:
     return largest
 
 
-cdef inline bint _is_refined(Triangle* t, Fit* fit, Py_ssize_t rhs) noexcept nogil:
-    if is_stored(fit, rhs):
-        return False
-    cdef Row x = row_of(&fit.x, rhs)
+cdef inline bint _is_refined(Triangle* t, Fit* fit, Py_ssize_t rhs, FitResult* out) noexcept nogil:
+    cdef Row x = row_of(&out.x, rhs)
     cdef double rss = 0 if fit.minimum_norm else t.rss[rhs]
     cdef double size = dense.largest_of(x)
-    cdef bint nearly_exact = is_nearly_exact(rss, fit.equations.m.columns, size)
+    cdef bint nearly_exact = rss <= exact_rss(fit.equations.m.columns) * max(size * size, 1.0)
     cdef bint nearly_real = x.parts == 2 and is_nearly_real(
         _largest_imaginary_part(x), size, t.pivoted)
-    if rss != rss or not refines_fit(fit, imbalance_of(t), nearly_exact, nearly_real):
+    if rss != rss or not refines_fit(fit, out.rcond, imbalance_of(t), nearly_exact, nearly_real):
         return False
     return dense.is_finite(x)
 
 
-cdef inline bint refine_fit(FitLQ* f, Fit* fit) noexcept nogil:
+cdef inline bint refine_fit(FitLQ* f, Fit* fit, FitResult* out) noexcept nogil:
     """Refine the scaled answers that need it. False on a stall."""
     cdef Arena arena = empty_arena()
     cdef Py_ssize_t first = 0, count, i
@@ -220,19 +215,37 @@ cdef inline bint refine_fit(FitLQ* f, Fit* fit) noexcept nogil:
     r.triangle = &f.tsqr.triangle
     r.team = &f.tsqr.team
     r.progresses = &progresses[0]
-    while first < fit.x.rows:
-        count = min(fit.x.rows - first, <Py_ssize_t>SWEEP_RHS)
+    while first < out.x.rows:
+        count = min(out.x.rows - first, <Py_ssize_t>SWEEP_RHS)
         wanted = False
         for i in range(count):
-            progresses[i] = new_fit_progress(_is_refined(r.triangle, fit, first + i))
+            progresses[i] = new_fit_progress(_is_refined(r.triangle, fit, first + i, out))
             wanted |= is_going(&progresses[i].progress)
         if wanted:
             if arena.block and interrupted(fit.call):
                 break
-            if not arena.block and not open_fit_refinement(&r, fit, &arena):
+            if not arena.block and not open_fit_refinement(&r, fit, &arena, out):
                 break
-            fit.routes |= VIA_DOUBLE_DOUBLE
-            converged &= refine_batch(&r, fit, first, count)
+            out.routes |= VIA_DOUBLE_DOUBLE
+            converged &= refine_batch(&r, fit, first, count, out)
         first += count
     release(arena.block)
     return converged
+
+
+cdef inline bint fit_full_rank(FitLQ* f, Fit* fit, FitResult* out) noexcept nogil:
+    """From the first factors. False if the rank is short: f then has factors that show it."""
+    cdef FitRoute route = fit_route(fit, out.rcond, imbalance_of(&f.tsqr.triangle))
+    cdef bint converged
+    while factor_fit(f, fit, route, out):
+        if lacks_rank(fit, out.rcond):
+            return False
+        substitute(f, fit, out)
+        converged = refine_fit(f, fit, out)
+        if converged or f.route == PIVOTED:
+            if not converged and fit.request.goal == EXTRA:
+                out.failure = failure_of(STALLED, out.rcond)
+            unscale(f, fit, f.tsqr.triangle.scales, out)
+            break
+        route = PIVOTED
+    return True

@@ -30,40 +30,36 @@ cdef extern from *:
     const double FADED_SHARE "1e-120"
 
 
+cdef inline double numpy_cutoff(double m, double n) noexcept nogil:
+    """NumPy's default. Up to it, `rcond` asks only that rounding errors add no rank."""
+    return max(m, n) * DBL_EPSILON
+
+
 cdef inline double default_fit_tol(double m, double n, double eps) noexcept nogil:
     """The work is in double precision, so single-precision data add only their own rounding."""
-    return max(max(m, n) * DBL_EPSILON, n * eps)
-
-
-cdef inline bint truncates(double rcond, double m, double n) noexcept nogil:
-    """Up to NumPy's default, `rcond` asks only that rounding errors add no rank."""
-    return rcond > max(m, n) * DBL_EPSILON
-
-
-cdef inline double suspect_share(double m, double n) noexcept nogil:
-    """Of the largest norm of a row or column: NumPy's default cut-off, with a margin.
-
-    NumPy's is a share of the largest singular value, which is up to sqrt(min(m, n)) times as large.
-    """
-    return 4 * max(m, n) * DBL_EPSILON
+    return max(numpy_cutoff(m, n), n * eps)
 
 
 cdef inline double suspect_limit(double largest, double m, double n) noexcept nogil:
-    """A row or column is suspect under this norm, if none has a norm over `largest`."""
-    return min(suspect_share(m, n) * largest, SUSPECT_SIZE)
+    """A row or column is suspect under this norm, if none has a norm over `largest`.
 
-
-cdef inline double norm_per_entry(double m, double n) noexcept nogil:
-    """A bound on the norm of a row or column, over the largest real or imaginary part in it."""
-    return sqrt(2 * max(m, n))
-
-
-cdef inline double harmless_share(double equations) noexcept nogil:
-    """Of the smallest singular value. No rank is lost with all the equations that are under it.
-
-    Together they have a norm under that value, even if its estimate is 16 times too high.
+    NumPy cuts at a share of the largest singular value, which is larger; hence the margin.
     """
-    return 1 / (16 * sqrt(equations))
+    return min(4 * numpy_cutoff(m, n) * largest, SUSPECT_SIZE)
+
+
+cdef inline double noise_ceiling(double largest, double weight, double m, double n) noexcept nogil:
+    """A singular value over this, even if its estimate is 16 times too high, is above NumPy's
+    cut-off or above all suspects together. No weighted entry or weight is over the first two.
+    """
+    cdef double cut = numpy_cutoff(m, n) * sqrt(2 * min(m, n)) * largest
+    return 16 * sqrt(max(m, n)) * min(cut, SUSPECT_SIZE * sqrt(weight))
+
+
+cdef inline bint gives_rank(double leverage, double most) noexcept nogil:
+    """Whether it rounds to one dimension or more. Small entries that seem to give more than the
+    `most` that there are, as in high powers, hold the matrix near to singular, and not away."""
+    return not (leverage < 0.5 or leverage > most + 0.5)
 
 
 cdef inline double noisy_tol(double tol, double n) noexcept nogil:
@@ -87,8 +83,8 @@ cdef inline double tolerated_imbalance(Request* request, bint minimum_norm) noex
     return MINIMUM_NORM_IMBALANCE if minimum_norm else INFINITY
 
 
-cdef inline bint lacks_rank(Fit* fit) noexcept nogil:
-    return fit.rcond < fit.request.tol or fit.rcond == 0 or fit.most_rank < fit.equations.m.rows
+cdef inline bint lacks_rank(Fit* fit, double rcond) noexcept nogil:
+    return rcond < fit.request.tol or rcond == 0 or fit.most_rank < fit.equations.m.rows
 
 
 cdef inline double least_pivot(double best_elsewhere) noexcept nogil:
@@ -105,20 +101,13 @@ cdef inline bint _is_ill_conditioned(double rcond) noexcept nogil:
     return rcond < 1e-3
 
 
-cdef inline bint may_have_lost_digits(double rcond, double imbalance) noexcept nogil:
+cdef inline bint _may_have_lost_digits(double rcond, double imbalance) noexcept nogil:
     return _is_ill_conditioned(rcond) or imbalance > BADLY_SCALED
 
 
-cdef inline bint _may_be_series(Fit* fit) noexcept nogil:
-    """A series gets the last bit of its largest term, which is not enough for EXTRA."""
-    return (
-        fit.results.fits != NULL and fit.request.goal != EXTRA
-        and not (fit.minimum_norm or fit.equations.weights.data or fit.equations.scales))
-
-
-cdef inline bint _has_very_many_sides(Fit* fit) noexcept nogil:
+cdef inline bint has_very_many_sides(Fit* fit) noexcept nogil:
     """So many that it costs next to nothing to factor the matrix once more."""
-    return fit.x.rows >= SERIES_RHS * (fit.equations.m.rows + 4)
+    return fit.equations.rhs.rows >= SERIES_RHS * (fit.equations.m.rows + 4)
 
 
 cdef inline double _series_rcond_floor(double equations, double imbalance) noexcept nogil:
@@ -134,35 +123,24 @@ cdef inline double _series_rcond_floor(double equations, double imbalance) noexc
     return max(floor, 2 * sqrt(DBL_EPSILON * imbalance / BADLY_SCALED))
 
 
-cdef inline bint _suits_series(Fit* fit, double imbalance) noexcept nogil:
+cdef inline bint suits_series(Fit* fit, double rcond, double imbalance) noexcept nogil:
     cdef Py_ssize_t n = fit.equations.m.rows, m = fit.equations.m.columns
-    if not _may_be_series(fit) or fit.rcond < _series_rcond_floor(m, imbalance):
+    if lacks_rank(fit, rcond) or rcond < _series_rcond_floor(m, imbalance):
         return False
     # It beats refining a few times n right-hand sides; and on a small matrix, even plain solves.
-    if fit.request.goal >= BACKWARD and may_have_lost_digits(fit.rcond, imbalance):
-        return fit.x.rows >= MANY_RHS + 3 * n
-    return _has_very_many_sides(fit) and (
+    if fit.request.goal >= BACKWARD and _may_have_lost_digits(rcond, imbalance):
+        return fit.equations.rhs.rows >= MANY_RHS + 3 * n
+    return has_very_many_sides(fit) and (
         m * n <= SERIES_ENTRIES or (n <= SERIES_COLUMNS and m <= SERIES_ROWS))
 
 
-cdef inline FitRoute likely_route(Fit* fit) noexcept nogil:
-    """The one whose factors are made first, to measure rcond and the imbalance."""
-    if fit.faded:
-        return PIVOTED
-    return SERIES if _may_be_series(fit) and _has_very_many_sides(fit) else UNPIVOTED
-
-
-cdef inline FitRoute fit_route(Fit* fit, double imbalance) noexcept nogil:
-    if fit.faded:
-        return PIVOTED
+cdef inline FitRoute fit_route(Fit* fit, double rcond, double imbalance) noexcept nogil:
     # Beside heavy equations, the rank that light ones give is seen only with pivoting.
-    if lacks_rank(fit):
+    if lacks_rank(fit, rcond):
         return PIVOTED if imbalance > BADLY_SCALED else UNPIVOTED
-    if _suits_series(fit, imbalance):
-        return SERIES
     if imbalance > tolerated_imbalance(&fit.request, fit.minimum_norm):
         return PIVOTED
-    return UNPIVOTED if fit.request.goal < BACKWARD or suits_seminormal(fit.rcond) else PIVOTED
+    return UNPIVOTED if fit.request.goal < BACKWARD or suits_seminormal(rcond) else PIVOTED
 
 
 cdef inline double batched_rcond_floor(Request* request) noexcept nogil:
@@ -178,19 +156,19 @@ cdef inline double series_sure_share(double rcond) noexcept nogil:
     return 1024 * DBL_EPSILON / (rcond * rcond)
 
 
-cdef inline double series_exact_rss(double equations, double n) noexcept nogil:
-    """What the rounding of x may leave of an exact fit, over the square of its largest entry."""
-    return equations * (4 * n * DBL_EPSILON) ** 2
+cdef inline Goal covariance_goal(Fit* fit, double rcond, double imbalance) noexcept nogil:
+    """It is refined where `pinv` would be; and at any size, where heavy equations may have made
+    some variances tiny, or where rounding may have left it no digits."""
+    cdef Goal goal = pinv_goal(fit.equations.m.rows, fit.equations.m.columns)
+    if goal == LAST_BIT:
+        return goal
+    cdef bint refined = goal == BACKWARD or imbalance > BADLY_SCALED or not suits_seminormal(rcond)
+    return BACKWARD if refined and _is_ill_conditioned(rcond) else UNREFINED
 
 
-cdef inline double covariance_rcond_floor() noexcept nogil:
-    """Under this, a covariance gets a pivoted factorization if the equations are badly scaled."""
-    return 1e-6
-
-
-cdef inline bint is_nearly_exact(double rss, double equations, double x_size) noexcept nogil:
-    """Whether a scaled fit may have no residual at all."""
-    return rss <= 1e-24 * equations * max(x_size * x_size, 1.0)
+cdef inline double exact_rss(double equations) noexcept nogil:
+    """Under this, over the square of its largest entry, a scaled fit may have no residual."""
+    return 1e-24 * equations
 
 
 cdef inline bint is_nearly_real(double imaginary_size, double x_size, bint pivoted) noexcept nogil:
@@ -202,21 +180,15 @@ cdef inline bint is_nearly_real(double imaginary_size, double x_size, bint pivot
 
 
 cdef inline bint refines_fit(
-    Fit* fit, double imbalance, bint nearly_exact, bint nearly_real,
+    Fit* fit, double rcond, double imbalance, bint nearly_exact, bint nearly_real,
 ) noexcept nogil:
     """For one right-hand side of a fit of full rank."""
     cdef Goal goal = fit.request.goal
-    if goal == EXTRA or (goal == LAST_BIT and (fit.x.rows < MANY_RHS or nearly_exact)):
+    if goal == EXTRA or (goal == LAST_BIT and (fit.equations.rhs.rows < MANY_RHS or nearly_exact)):
         return True
     if nearly_real:
         return goal != UNREFINED
-    return goal >= BACKWARD and may_have_lost_digits(fit.rcond, imbalance)
-
-
-cdef inline bint refines_distributed(Fit* fit, double imbalance) noexcept nogil:
-    """A round costs a pass over the blocks, however many right-hand sides they have."""
-    cdef Goal goal = fit.request.goal
-    return goal >= LAST_BIT or (goal == BACKWARD and may_have_lost_digits(fit.rcond, imbalance))
+    return goal >= BACKWARD and _may_have_lost_digits(rcond, imbalance)
 
 
 cdef inline bint refines_split(Goal goal, double rcond, double miss, bint uneven) noexcept nogil:
@@ -254,13 +226,8 @@ cdef inline bint is_diverging(
     return correction >= 4 * last
 
 
-cdef inline double coefficient_rounding() noexcept nogil:
-    """The relative error in expressing a row in other rows that give it exactly."""
-    return 16 * DBL_EPSILON
-
-
 cdef inline double coefficient_noise(double miss, double rcond) noexcept nogil:
-    """The most that it can be, if they have this rcond and the row misses them by so much."""
+    """The relative error in expressing a row in rows of this rcond, which it misses by so much."""
     return 16 * max(miss, DBL_EPSILON) / rcond
 
 

@@ -1,77 +1,85 @@
-# One fit, as the modules of this folder pass it on. M is whichever of A^H and A is no taller than
-# it is wide, so that its LQ factorization has a square L.
+# A `Fit` is one problem, which the functions of this folder only read. They fill a `FitResult`.
+# M is whichever of A^H and A is no taller than it is wide, so that its LQ factors have a square L.
 
-from libc.string cimport memset
+from libc.math cimport NAN, sqrt
 
-from layout.equations cimport Equations
-from layout.fit_problem cimport FitDestination
-from layout.matrix cimport Matrix
-from layout.problem cimport NO_FAILURE, STALLED, Failure, out_of_memory
+from householder._simd cimport dense
+from layout.equations cimport Equations, rows_as_operand, weight_of
+from layout.matrix cimport Matrix, clear_row, row_of, some_rows
+from layout.problem cimport NO_FAILURE, STALLED, Failure, failure_of, out_of_memory
 from layout.request cimport Request
 from machine.arena cimport Arena
+from machine.scalar cimport Kind
 from machine.team cimport Call
 
 ctypedef struct Fit:
     Equations equations
+    # That of the work, which is in double precision.
+    Kind kind
     # Whether to find the shortest x with x M^H = b^H, or else the x that brings x M closest to b^H.
+    # In both, each column of M is first multiplied by the root of its weight.
     bint minimum_norm
     Request request
     # Singular values up to this share of the largest are cut off; and so is any rank over this.
     double cutoff
     Py_ssize_t most_rank
-    # Whether to fail as SINGULAR instead; and whether small equations are more than noise.
-    bint full_rank_only, exact
-    # Whether some may have faded far under their levels, so that only pivoting keeps their digits.
-    bint faded
+    # Whether small equations are known to be more than noise; and whether some may have faded far
+    # under their levels, so that only pivoting keeps their digits.
+    bint exact, faded
     int threads
     Call* call
-    # For each right-hand side the row x^H, not finite if it has failed; and its squared residual.
-    Matrix x
+
+ctypedef struct FitResult:
+    # For each right-hand side: the row x^H, which is not finite if it has failed; what refinement
+    # adds to it in double-double precision, if that has rows; and its squared residual.
+    Matrix x, x_low
     double* residuals
     Py_ssize_t rank
-    double rcond
-    # With the weights: the largest entry; about the smallest singular value; and a norm under which
-    # no row or column adds to the rank.
-    double largest, least_value, rank_floor
+    # Of the scaled M, and of the rows of it that are kept.
+    double rcond, kept_rcond
+    # With the weights: the largest entry, and about a lower bound on the singular values kept.
+    double largest, least_value
     Failure failure
     int routes
-    # The rest is found only if it has memory. First, the caller's arrays, which a series fills.
-    FitDestination results
-    # What refinement adds to x in double-double precision.
-    Matrix x_low
-    double* singular_values
-    # Up to n rows R with R^H R = (M W M^H)^+; and whether each row of M depends on those before it.
-    Matrix root
-    char* dependent
 
 
 cdef inline Fit new_fit(
-    Equations e, Request request, Matrix x, double* residuals, int threads, Call* call,
+    Equations e, Kind kind, Request request, int threads, Call* call,
 ) noexcept nogil:
     """For least squares, with no option."""
-    cdef Fit fit
-    memset(&fit, 0, sizeof(fit))
-    fit.equations = e
-    fit.request = request
-    fit.most_rank = e.m.rows
-    fit.threads = threads
-    fit.call = call
-    fit.x = x
-    fit.residuals = residuals
-    return fit
+    return Fit(
+        e, kind, minimum_norm=False, request=request, cutoff=0, most_rank=e.m.rows, exact=False,
+        faded=False, threads=threads, call=call)
 
 
-cdef inline bint has_answer(Fit* fit) noexcept nogil:
-    return fit.failure.reason == NO_FAILURE or fit.failure.reason == STALLED
+cdef inline FitResult new_result(Matrix x, double* residuals) noexcept nogil:
+    return FitResult(
+        x, x_low=some_rows(&x, 0, 0), residuals=residuals, rank=0, rcond=NAN, kept_rcond=NAN,
+        largest=0, least_value=0, failure=failure_of(NO_FAILURE, 0), routes=0)
 
 
-cdef inline bint is_stored(Fit* fit, Py_ssize_t rhs) noexcept nogil:
-    """Whether this answer is in the caller's arrays already, and so not in x."""
-    return fit.results.fits != NULL and fit.results.stored[rhs]
+cdef inline bint has_answer(FitResult* out) noexcept nogil:
+    return out.failure.reason == NO_FAILURE or out.failure.reason == STALLED
 
 
-cdef inline bint has_memory(Fit* fit, Arena* arena) noexcept nogil:
+cdef inline bint has_memory(FitResult* out, Arena* arena) noexcept nogil:
     """For an arena that has been laid out. If not, the fit fails."""
     if not arena.block:
-        fit.failure = out_of_memory(arena.used)
+        out.failure = out_of_memory(arena.used)
     return arena.block != NULL
+
+
+cdef inline Fit with_weighted_rows(Fit fit, Matrix copy) noexcept nogil:
+    """A wide A comes with weights for the rows of M, not the columns. They go into this copy."""
+    cdef Py_ssize_t i
+    if not (fit.minimum_norm and fit.equations.weights.data):
+        return fit
+    dense.fetch_matrix(fit.equations.m, copy)
+    for i in range(copy.rows):
+        if weight_of(&fit.equations, i):
+            dense.scale_row(row_of(&copy, i), sqrt(weight_of(&fit.equations, i)))
+        else:
+            clear_row(row_of(&copy, i))
+    fit.equations.m = rows_as_operand(&copy, 0, copy.rows)
+    fit.equations.weights.data = NULL
+    return fit

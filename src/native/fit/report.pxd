@@ -1,133 +1,228 @@
 # The covariance and the dependent columns of a fit whose rank has been decided.
 #
-# The covariance is R^H R for a *root* R. A tall fit finds both on its way, from its triangle. For
-# a wide one R is the adjoint of the pseudoinverse, so that it has the rank and the digits of x.
+# The covariance is P P^H for the pseudoinverse P of the weighted A, so that it has the rank and the
+# digits of x. Where P would not be refined, (L L^H)^-1 has as many, and needs no Q.
 
-from libc.math cimport NAN
+from libc.float cimport DBL_EPSILON
+from libc.math cimport NAN, sqrt
+from libc.string cimport memset
 
-from fit.problem cimport Fit, has_answer
-from fit.solve cimport fit_any
-from fit.staging cimport StagedFit, new_fit_at
+from fit.full_rank cimport FitLQ, close_fit_lq, copy_row_of_l, factor_fit, open_fit_lq
+from fit.policy cimport PIVOTED, UNPIVOTED, covariance_goal
+from fit.problem cimport Fit, FitResult, has_memory, new_result, with_weighted_rows
+from fit.solve cimport find_pseudoinverse
 from householder._simd cimport dense
-from layout.equations cimport plain_equations, rows_as_operand
-from layout.fit_problem cimport Covariance, FitProblem, store_report
-from layout.matrix cimport Matrix, clear_rows, some_rows, take_rows
-from layout.operand cimport Operand, adjoint_of, set_entry
-from layout.problem cimport NO_MEMORY, Offsets, Problem, out_of_memory, record, system_at
+from layout.equations cimport Triangle, imbalance_of, rows_as_operand, swap_rows
+from layout.fit_problem cimport CUT_SUSPECTS, Covariance, FitProblem, store_report
+from layout.matrix cimport (
+    BADLY_SCALED, LQ, Matrix, clear_row, clear_rows, copy_row, row_of, some_rows, take_lq,
+    take_rows,
+)
+from layout.operand cimport Operand, adjoint_of, rows_from, set_entry
+from layout.problem cimport NO_MEMORY, Offsets, record, system_at
+from layout.request cimport UNREFINED, Goal
 from machine.arena cimport Arena, empty_arena, laying_out, take, take_reals
-from machine.scalar cimport Kind, size_of, widened
-from machine.team cimport Call, release
+from machine.scalar cimport parts_in, size_of, unit_scale
+from machine.team cimport Team, interrupted, release
+from machine.tuning cimport FETCH_ROWS, UNBLOCKED_ROWS
 
-ctypedef struct ReportParts:
-    Problem* problem
+ctypedef struct Reporting:
     Py_ssize_t rank
-    # With the weights and the tolerance of the matrix, and no equations.
-    Fit blank
-    Matrix covariance, root
+    # Whether a column whose norm is under `tol` times the largest counts as dependent.
+    bint drops_small
+    # Its x is the covariance, or at least the lower triangle of that.
+    FitResult result
     char* dependent
-    bint has_root, has_dependent
-    # For the pseudoinverse of a wide matrix.
-    Matrix identity
-    double* residuals
+    # A row for each column of A, with the same dependences.
+    Matrix columns
+    # Scratch: a wide A with its weights and after scaling, some rows of P^H, and the kept columns.
+    Matrix weighted, wide, block
+    LQ kept
+    double* distances
 
 
-cdef inline void _lay_out_reporting(ReportParts* r, Arena* arena) noexcept nogil:
-    cdef Kind kind = widened(r.problem.kind)
-    cdef Py_ssize_t m = r.problem.a.rows, n = r.problem.a.columns, sides = m if m < n else 0
-    r.covariance = take_rows(arena, n, n, kind)
-    r.root = take_rows(arena, min(m, n), n, kind)
+cdef inline void _lay_out_reporting(Reporting* r, Fit* fit, Arena* arena) noexcept nogil:
+    cdef Py_ssize_t m = fit.equations.m.rows, n = fit.equations.m.columns if fit.minimum_norm else m
+    r.result = new_result(take_rows(arena, n, n, fit.kind), NULL)
     r.dependent = take(arena, n)
-    r.identity = take_rows(arena, sides, sides, kind)
-    r.residuals = take_reals(arena, sides)
+    r.columns = take_rows(arena, n * (r.rank < n), m, fit.kind)
+    r.weighted = take_rows(arena, m * fit.minimum_norm, n, fit.kind)
+    r.wide = take_rows(arena, m * fit.minimum_norm, n, fit.kind)
+    r.block = take_rows(arena, FETCH_ROWS, n, fit.kind)
+    r.kept = take_lq(arena, (m + 1) * (r.rank < n), m + 1, m, fit.kind)
+    r.distances = take_reals(arena, n)
 
 
-cdef inline bint _has_rank(ReportParts* r, Fit* fit) noexcept nogil:
-    """Whether a fit has an answer of the reported rank. If memory was short, the call fails."""
-    if fit.failure.reason == NO_MEMORY:
-        record(r.problem, fit.failure)
-    return has_answer(fit) and fit.rank == r.rank
+cdef inline void _invert_normal(Triangle* t, Team* team, Matrix* c) noexcept nogil:
+    """C = (L L^H)^-1 in the caller's units, from unpivoted factors."""
+    cdef Py_ssize_t n = c.rows, parts = parts_in(c.kind), i, j
+    cdef double* row
+    for i in range(n):
+        set_entry(c, i, i, 1)
+    dense.solve_l(c, &t.lq, adjoint=False, many=n > UNBLOCKED_ROWS, team=team)
+    dense.solve_l(c, &t.lq, adjoint=True, many=n > UNBLOCKED_ROWS, team=team)
+    for i in range(n):
+        row = <double*>row_of(c, i).data
+        for j in range((i + 1) * parts):
+            row[j] = row[j] * t.scales[i] * t.scales[j >> parts - 1]
 
 
-cdef inline void _factor_columns(ReportParts* r, Operand a) noexcept nogil:
-    """Find the dependent columns; and the root, unless the matrix is wide."""
-    cdef Fit fit = r.blank
-    cdef bint wide = a.rows < a.columns
-    fit.equations.m = fit.equations.rhs = adjoint_of(a)
-    fit.equations.rhs.rows = 0
-    # x has no rows, but even to clear none takes an address.
-    fit.x = some_rows(&r.root, 0, 0)
-    fit.most_rank = r.rank
-    fit.dependent = r.dependent
-    if not wide:
-        fit.root = r.root
-    fit_any(&fit)
-    # The route that found the rank may have had better scales to judge it by.
-    if has_answer(&fit) and fit.rank < r.rank:
-        fit.request.tol = 0
-        fit.exact = True
-        fit_any(&fit)
-    r.has_dependent = _has_rank(r, &fit)
-    if not wide:
-        r.root = fit.root
-        r.has_root = r.has_dependent
+cdef inline bint _square_pseudoinverse(Reporting* r, Fit* fit, Goal goal) noexcept nogil:
+    cdef Arena arena = empty_arena()
+    cdef FitResult inverse
+    cdef bint found = find_pseudoinverse(fit[0], r.rank, goal, &arena, &inverse)
+    cdef Operand root = rows_as_operand(&inverse.x, 0, inverse.x.rows)
+    if not (fit.minimum_norm or fit.equations.scales):
+        root = adjoint_of(root)
+    while found and root.rows and not interrupted(fit.call):
+        r.block.rows = min(root.rows, <Py_ssize_t>FETCH_ROWS)
+        dense.fetch_matrix(root, r.block)
+        dense.add_adjoint_product(&r.result.x, &r.block, &r.block, fit.call, lower=True)
+        root = rows_from(root, r.block.rows)
+    r.result.failure = inverse.failure
+    release(arena.block)
+    return found
 
 
-cdef inline void _invert_wide(ReportParts* r, Operand weighted) noexcept nogil:
-    cdef Fit fit = r.blank
+cdef inline void _normalize(Matrix* m, bint each) noexcept nogil:
+    """Give each row a norm of 1; or only the longest, with the rest in proportion."""
+    cdef Py_ssize_t count = 1 if each else m.rows, first = 0, i
+    cdef double size, square
+    while first < m.rows:
+        size = square = 0
+        for i in range(first, first + count):
+            size = max(size, dense.largest_of(row_of(m, i)))
+        for i in range(first, first + count):
+            dense.scale_row(row_of(m, i), unit_scale(size))
+            square = max(square, dense.square_of(m, i, 0))
+        for i in range(first, first + count):
+            dense.scale_row(row_of(m, i), 1 / sqrt(square) if square else 1)
+        first += count
+
+
+cdef inline void _load_wide_columns(Reporting* r, Fit* fit) noexcept nogil:
+    """Light rows give such a fit rank, so without a cut-off they are scaled up."""
     cdef Py_ssize_t i
-    clear_rows(&r.identity)
-    for i in range(weighted.rows):
-        set_entry(&r.identity, i, i, 1)
-    fit.equations = plain_equations(weighted, rows_as_operand(&r.identity, 0, weighted.rows))
-    fit.minimum_norm = True
-    fit.x = r.root
-    fit.residuals = r.residuals
-    fit_any(&fit)
-    r.has_root = _has_rank(r, &fit)
+    dense.fetch_matrix(adjoint_of(fit.equations.m), r.columns)
+    if fit.cutoff:
+        return
+    if r.drops_small:
+        _normalize(&r.columns, each=False)
+        for i in range(r.columns.rows):
+            if sqrt(dense.square_of(&r.columns, i, 0)) < fit.request.tol:
+                clear_row(row_of(&r.columns, i))
+    _normalize(&r.columns, each=True)
+    dense.fetch_matrix(adjoint_of(rows_as_operand(&r.columns, 0, r.columns.rows)), r.wide)
+    _normalize(&r.wide, each=True)
+    dense.fetch_matrix(adjoint_of(rows_as_operand(&r.wide, 0, r.wide.rows)), r.columns)
 
 
-cdef inline void _find_parts(ReportParts* r, Operand a, StagedFit* done) noexcept nogil:
-    r.has_root = r.has_dependent = False
-    if done and not has_answer(&done.fit):
-        return
-    if done and done.fit.root.data and not done.is_system:
-        r.root = done.fit.root
-        r.dependent = done.fit.dependent
-        r.has_root = r.has_dependent = True
-        return
-    _factor_columns(r, a)
-    if a.rows < a.columns:
-        _invert_wide(r, done.fit.equations.m if done else a)
+cdef inline void _load_columns(Reporting* r, FitLQ* f, Fit* fit) noexcept nogil:
+    """They are judged as the rank was: after scaling, or under a cut-off in the caller's units."""
+    cdef Triangle* t = &f.tsqr.triangle
+    cdef Py_ssize_t i
+    if fit.minimum_norm:
+        _load_wide_columns(r, fit)
+    elif fit.cutoff:
+        for i in range(r.columns.rows):
+            copy_row_of_l(t, i, &r.columns)
+            dense.scale_row(row_of(&r.columns, i), 1 / t.scales[i])
+    elif imbalance_of(t) <= BADLY_SCALED or factor_fit(f, fit, PIVOTED, &r.result):
+        for i in range(r.columns.rows - 1, -1, -1):
+            copy_row(row_of(&r.columns, i), row_of(&f.unit.factors, i))
+            swap_rows(&r.columns, i, t.swaps.rows[i] if t.pivoted else i)
+    _normalize(&r.columns, each=not fit.cutoff)
+
+
+cdef inline Py_ssize_t _measure_in_order(Reporting* r, double tol, Team* team) noexcept nogil:
+    """Take the columns in order, and keep those that are more than `tol` from a combination of
+    the kept ones, per unit of its coefficients. Returns how many are kept."""
+    cdef Matrix coefficients = some_rows(&r.block, 0, 1)
+    cdef LQ last = r.kept
+    cdef double remainder
+    cdef Py_ssize_t i
+    coefficients.columns = r.columns.columns
+    r.kept.factors.rows = 0
+    last.factors.rows = 1
+    for i in range(r.columns.rows):
+        if i % 64 == 63 and interrupted(team.call):
+            return r.rank
+        last.offset = r.kept.factors.rows
+        last.factors.data = row_of(&r.kept.factors, last.offset).data
+        last.beta = r.kept.beta + last.offset * size_of(r.columns.kind)
+        last.tau = r.kept.tau + last.offset
+        copy_row(row_of(&last.factors, 0), row_of(&r.columns, i))
+        dense.apply_q(&last.factors, &r.kept, count=1, adjoint=False, many=False, team=team)
+        remainder = dense.square_of(&last.factors, 0, last.offset)
+        copy_row(row_of(&coefficients, 0), row_of(&last.factors, 0))
+        dense.solve_l(&coefficients, &r.kept, adjoint=True, many=False, team=team)
+        r.distances[i] = sqrt(remainder / (1 + dense.square_of(&coefficients, 0, 0)))
+        if r.distances[i] > tol:
+            dense.factor(&last, team, 0)
+            r.kept.factors.rows += 1
+    return r.kept.factors.rows
+
+
+cdef inline void _mark_dependent(Reporting* r, double tol, Team* team) noexcept nogil:
+    """All columns but the `rank` that depend least on those before them."""
+    cdef Py_ssize_t best, i
+    tol = max(tol, DBL_EPSILON)
+    while _measure_in_order(r, tol, team) < r.rank and tol:
+        tol = tol / 16 if tol > 1e-30 else 0
+    for _turn in range(0 if team.call.interrupted else r.rank):
+        best = -1
+        for i in range(r.columns.rows):
+            if r.dependent[i] and (best < 0 or r.distances[i] > r.distances[best]):
+                best = i
+        r.dependent[best] = False
+
+
+cdef inline bint _find_report(Reporting* r, FitLQ* f, Fit* fit) noexcept nogil:
+    """False if there is no covariance."""
+    cdef Triangle* t = &f.tsqr.triangle
+    cdef Py_ssize_t n = r.result.x.rows
+    if not factor_fit(f, fit, UNPIVOTED, &r.result):
+        return False
+    cdef Goal goal = covariance_goal(fit, r.result.rcond, imbalance_of(t))
+    if r.rank == n and goal == UNREFINED and not t.pivoted:
+        _invert_normal(t, &f.tsqr.team, &r.result.x)
+        return True
+    # The equations of a triangle are rounded, so refinement could gain nothing.
+    cdef bint found = _square_pseudoinverse(r, fit, UNREFINED if fit.equations.scales else goal)
+    if r.rank < n:
+        _load_columns(r, f, fit)
+        if r.result.failure.reason != NO_MEMORY and not fit.call.interrupted:
+            _mark_dependent(r, max(fit.cutoff, fit.request.tol), &f.tsqr.team)
+    return found
 
 
 cdef inline void report_on_matrix(
-    FitProblem* q, Offsets at, StagedFit* done, int threads, Call* call,
+    FitProblem* q, Offsets at, Fit fit, bint answered,
 ) noexcept nogil:
-    """For a matrix whose figures are stored. `done` is NULL if the lanes have fitted it."""
-    cdef Py_ssize_t n = q.problem.a.columns, size = size_of(widened(q.problem.kind)), i, j
+    """For a matrix whose figures are stored."""
+    cdef Py_ssize_t n = q.problem.a.columns, size = size_of(fit.kind), i, j
     cdef Arena arena = empty_arena()
-    cdef Operand a = q.problem.a
-    cdef ReportParts r
-    a.data += at.a
-    r.problem = &q.problem
+    cdef Matrix* c
+    cdef Reporting r
+    cdef FitLQ f
     r.rank = q.ranks[system_at(&q.problem, at.x)]
-    r.blank = new_fit_at(q, at, threads, call)
+    r.drops_small = q.treatment == CUT_SUSPECTS
+    fit.equations.rhs.rows = 0
+    open_fit_lq(&f)
     while laying_out(&arena):
-        _lay_out_reporting(&r, &arena)
-    if not arena.block:
-        record(&q.problem, out_of_memory(arena.used))
-        return
-    _find_parts(&r, done.a if done else a, done)
-    clear_rows(&r.covariance)
-    for i in range(n):
-        if not r.has_dependent:
-            r.dependent[i] = i >= r.rank
-        if not r.has_root:
-            for j in range(n):
-                set_entry(&r.covariance, i, j, NAN)
-    if r.has_root and not call.interrupted:
-        dense.add_adjoint_product(&r.covariance, &r.root, &r.root, call, lower=True)
-    cdef Covariance lower = Covariance(
-        r.covariance.data, row_step=r.covariance.stride * size, column_step=size)
-    store_report(q, at, lower, r.dependent)
+        _lay_out_reporting(&r, &fit, &arena)
+    if has_memory(&r.result, &arena):
+        c = &r.result.x
+        clear_rows(c)
+        memset(r.dependent, r.rank < n, n)
+        fit = with_weighted_rows(fit, r.weighted)
+        if not (answered and _find_report(&r, &f, &fit)):
+            for i in range(n):
+                for j in range(i + 1):
+                    set_entry(c, i, j, NAN)
+        store_report(
+            q, at, Covariance(c.data, row_step=c.stride * size, column_step=size), r.dependent)
+    if r.result.failure.reason == NO_MEMORY:
+        record(&q.problem, r.result.failure)
+    close_fit_lq(&f)
     release(arena.block)

@@ -1,21 +1,22 @@
 # Sharing a call for least squares among threads, as square/stack.pxd does for systems.
 
+from libc.math cimport INFINITY
+
 from fit.policy cimport (
-    SUSPECT_SIZE, batched_rcond_floor, covariance_rcond_floor, fit_targets, harmless_share,
-    norm_per_entry, suspect_share, tolerated_imbalance,
+    batched_rcond_floor, fit_targets, noise_ceiling, numpy_cutoff, tolerated_imbalance,
 )
+from fit.problem cimport Fit, has_answer
 from fit.report cimport report_on_matrix
-from fit.staging cimport StagedFit, open_staging, solve_staged, store_staged
-from fit.suspects cimport (
-    SuspectSearch, close_suspects, note_suspect, open_suspects, solve_without_suspects,
-)
+from fit.staging cimport StagedFit, fit_at, open_staging, solve_staged, store_staged, truncated_rank
+from fit.suspects cimport find_suspect
 from householder._simd cimport batched
 from layout.fit_problem cimport (
-    DROP_SUSPECTS, FIT_LEFT, NOTHING_LEFT, REPORT_LEFT, WARN_OF_SUSPECTS, FitProblem, FitSlice,
+    CUT_SUSPECTS, FIT_LEFT, KEEP_SUSPECTS, NOTHING_LEFT, NO_SUSPECT, REPORT_LEFT, FitProblem,
+    FitSlice, Suspect,
 )
 from layout.operand cimport Operand
 from layout.problem cimport (
-    VIA_BATCHED, Offsets, Problem, is_overtaken, locate, origin, out_of_memory, record,
+    VIA_BATCHED, Offsets, Problem, is_overtaken, locate, origin, out_of_memory, record, system_at,
 )
 from machine.arena cimport Arena, empty_arena, exchange
 from machine.scalar cimport is_complex, pieces, round_up
@@ -55,28 +56,52 @@ cdef inline bint _suits_batched(FitProblem* q) noexcept nogil:
         p.matrices.size > 2 and size <= BATCHED_FIT_STACK)
 
 
-cdef inline void _fit_matrix(FitProblem* q, Offsets at, int threads, Call* call) noexcept nogil:
+cdef inline bint _is_first_suspect(FitProblem* q, Suspect found) noexcept nogil:
+    """Whether no earlier system has one. If so, and `found` is one, it is noted."""
+    lock(&q.problem.failure_lock)
+    cdef bint first = q.suspect.kind == NO_SUSPECT or found.system < q.suspect.system
+    if first and found.kind != NO_SUSPECT:
+        q.suspect = found
+    unlock(&q.problem.failure_lock)
+    return first
+
+
+cdef inline void _treat_suspects(StagedFit* s) noexcept nogil:
+    """For a matrix that has been fitted with all that it holds."""
+    cdef FitProblem* q = s.fits
+    cdef Py_ssize_t system = system_at(&q.problem, s.at.x)
+    if not _is_first_suspect(q, Suspect(NO_SUSPECT, system, index=-1, size=0, largest=0)):
+        return
+    cdef Suspect found = find_suspect(q, &s.fit, &s.result)
+    cdef double cutoff = numpy_cutoff(q.problem.a.rows, q.problem.a.columns)
+    found.system = system
+    if found.kind == NO_SUSPECT or not has_answer(&s.result):
+        return
+    if q.treatment == CUT_SUSPECTS:
+        s.fit.cutoff = cutoff
+        solve_staged(s)
+    elif truncated_rank(s, cutoff) < s.result.rank:
+        _is_first_suspect(q, found)
+
+
+cdef inline void _fit_matrix(FitProblem* q, Offsets at, Fit fit) noexcept nogil:
     """Fit all the right-hand sides of the matrix at `at`."""
     cdef StagedFit s
-    cdef SuspectSearch suspects
-    if not open_staging(&s, q, at, threads, call):
+    if not open_staging(&s, q, at, fit):
         return
-    open_suspects(&suspects)
-    # A cut-off over NumPy's default leaves nothing of them anyway.
-    if q.treatment == DROP_SUSPECTS and not s.fit.cutoff:
-        solve_without_suspects(&s, &suspects)
-    else:
-        solve_staged(&s)
-    if q.treatment == WARN_OF_SUSPECTS:
-        note_suspect(&s, &suspects)
-    if not call.interrupted:
+    solve_staged(&s)
+    # A cut-off over NumPy's default has left nothing of them anyway.
+    if q.treatment != KEEP_SUSPECTS and has_answer(&s.result) and not (
+        fit.cutoff or fit.call.interrupted
+    ):
+        _treat_suspects(&s)
+    if not fit.call.interrupted:
         store_staged(&s)
         if q.reports:
-            report_on_matrix(q, at, &s, threads, call)
+            report_on_matrix(q, at, s.fit, has_answer(&s.result))
     lock(&q.problem.failure_lock)
-    q.problem.routes |= s.fit.routes
+    q.problem.routes |= s.result.routes
     unlock(&q.problem.failure_lock)
-    close_suspects(&suspects)
     release(s.arena.block)
 
 
@@ -94,9 +119,7 @@ cdef inline void _fit_task(void* data, Py_ssize_t index, int thread) noexcept no
         first, last, scratch=memory + tasks.mask_bytes, left=memory,
         rcond_floor=batched_rcond_floor(&p.request),
         imbalance=tolerated_imbalance(&p.request, p.a.rows < p.a.columns),
-        report_rcond_floor=covariance_rcond_floor(), suspect_size=SUSPECT_SIZE,
-        suspect_share=suspect_share(m, n) * norm_per_entry(m, n),
-        harmless_share=harmless_share(max(m, n)),
+        noise_share=noise_ceiling(1, INFINITY, m, n), noise_size=noise_ceiling(INFINITY, 1, m, n),
         targets=fit_targets(min(p.a.rows, p.a.columns), p.request.eps))
     cdef bint inverts = not p.b and p.a.rows == p.a.columns
     if index and is_overtaken(p, locate(&p.matrices, first, origin()).x):
@@ -109,9 +132,9 @@ cdef inline void _fit_task(void* data, Py_ssize_t index, int thread) noexcept no
             continue
         at = locate(&p.matrices, item, origin())
         if left == FIT_LEFT:
-            _fit_matrix(tasks.fits, at, tasks.threads, tasks.team.call)
+            _fit_matrix(tasks.fits, at, fit_at(tasks.fits, at, tasks.threads, tasks.team.call))
         elif left == REPORT_LEFT:
-            report_on_matrix(tasks.fits, at, NULL, 1, tasks.team.call)
+            report_on_matrix(tasks.fits, at, fit_at(tasks.fits, at, 1, tasks.team.call), True)
         if inverts:
             a.data = p.a.data + at.a
             symmetrize_all(p, &a, at)

@@ -1,13 +1,11 @@
 # Choosing as many rows of M as have an rcond of `tol` together. Only the triangle is pivoted.
 
-from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, sqrt
-from libc.string cimport memset
 
 from fit.full_rank cimport FitLQ
 from fit.policy cimport least_pivot
 from householder._simd cimport dense
-from layout.equations cimport Swaps, Triangle, swap_entries, swap_rows, take_swaps
+from layout.equations cimport Swaps, swap_entries, swap_rows, take_swaps
 from layout.matrix cimport LQ, Matrix, copy_row, padded_matrix, row_of, some_rows, take_lq
 from layout.operand cimport get_entry
 from machine.arena cimport Arena, take_reals
@@ -26,7 +24,6 @@ ctypedef struct Subset:
     Swaps swaps
     Py_ssize_t* places
     double* squares
-    double* distances
 
 
 cdef inline void lay_out_subset(Subset* c, Arena* arena, Py_ssize_t n, Kind kind) noexcept nogil:
@@ -35,7 +32,6 @@ cdef inline void lay_out_subset(Subset* c, Arena* arena, Py_ssize_t n, Kind kind
     c.places = lists.columns
     c.swaps = take_swaps(arena, n)
     c.squares = take_reals(arena, n)
-    c.distances = take_reals(arena, n)
     c.lq = take_lq(arena, n, n, n, kind)
 
 
@@ -94,16 +90,6 @@ cdef inline Py_ssize_t _pivot_in_blocks(Subset* c, double tol, Team* team) noexc
     return done
 
 
-cdef inline void _find_places(Subset* c, Triangle* t) noexcept nogil:
-    """For each row of L, the row of M that it stands for."""
-    cdef Py_ssize_t n = t.lq.factors.rows, i
-    for i in range(n):
-        c.places[i] = i
-    if t.pivoted:
-        for i in range(n):
-            _swap(c.places, i, t.swaps.rows[i])
-
-
 cdef inline void choose_rows(Subset* c, FitLQ* f, double tol, Py_ssize_t most) noexcept nogil:
     """For a matrix whose rank is known to be short."""
     cdef Py_ssize_t n = f.unit.factors.rows, culprit, i
@@ -136,58 +122,10 @@ cdef inline void choose_rows(Subset* c, FitLQ* f, double tol, Py_ssize_t most) n
         c.miss = max(c.miss, c.rcond)
         _swap(c.order, culprit, c.rank)
     c.rank = min(c.rank, most)
-    _find_places(c, &f.tsqr.triangle)
+    # For each row of L, the row of M that it stands for.
+    for i in range(n):
+        c.places[i] = i
+    for i in range(n if f.tsqr.triangle.pivoted else 0):
+        _swap(c.places, i, f.tsqr.triangle.swaps.rows[i])
     for i in range(n):
         c.order[i] = c.places[c.order[i]]
-
-
-cdef inline Py_ssize_t _measure_in_order(
-    Subset* c, FitLQ* f, double tol, double* distances,
-) noexcept nogil:
-    """Take the rows in the caller's order, and keep those that are more than `tol` from a
-    combination of the kept ones, per unit of its coefficients. Returns how many are kept."""
-    cdef Py_ssize_t n = f.unit.factors.rows, size = size_of(c.lq.factors.kind), i, place
-    cdef Matrix coefficients = padded_matrix(f.vector, c.lq.factors.kind, rows=1, columns=n)
-    cdef LQ last = c.lq
-    cdef double remainder
-    c.lq.factors.rows = 0
-    last.factors.rows = 1
-    for i in range(n):
-        if i % 64 == 63 and interrupted(f.tsqr.team.call):
-            return n
-        place = 0
-        last.offset = c.lq.factors.rows
-        while c.places[place] != i:
-            place += 1
-        last.factors.data = row_of(&c.lq.factors, last.offset).data
-        last.beta = c.lq.beta + last.offset * size
-        last.tau = c.lq.tau + last.offset
-        copy_row(row_of(&last.factors, 0), row_of(&f.unit.factors, place))
-        dense.apply_q(&last.factors, &c.lq, count=1, adjoint=False, many=False, team=&f.tsqr.team)
-        remainder = dense.square_of(&last.factors, 0, last.offset)
-        copy_row(row_of(&coefficients, 0), row_of(&last.factors, 0))
-        dense.solve_l(&coefficients, &c.lq, adjoint=True, many=False, team=&f.tsqr.team)
-        distances[i] = sqrt(remainder / (1 + dense.square_of(&coefficients, 0, 0)))
-        if distances[i] > tol:
-            dense.factor(&last, &f.tsqr.team, 0)
-            c.lq.factors.rows += 1
-    return c.lq.factors.rows
-
-
-cdef inline void mark_dependent(
-    Subset* c, FitLQ* f, double tol, Py_ssize_t rank, char* dependent,
-) noexcept nogil:
-    """All rows of f.unit but the `rank` that depend least on those before them."""
-    cdef Py_ssize_t n = f.unit.factors.rows, best, i
-    cdef double* distances = c.distances
-    tol = max(tol, DBL_EPSILON)
-    _find_places(c, &f.tsqr.triangle)
-    while _measure_in_order(c, f, tol, distances) < rank and tol:
-        tol = tol / 16 if tol > 1e-30 else 0
-    memset(dependent, True, n)
-    for _turn in range(rank):
-        best = -1
-        for i in range(n):
-            if dependent[i] and (best < 0 or distances[i] > distances[best]):
-                best = i
-        dependent[best] = False

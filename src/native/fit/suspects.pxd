@@ -1,334 +1,151 @@
-# Rows and columns that may be rounding noise: finding them, and fitting a copy without them.
+# Whether the rank of a fit rests on what may be rounding noise.
 #
 # Scaling cannot tell cos(pi / 2) from a quantity in small units. A *line* is a row or a column.
-# It is *suspect* if its norm before weighting is not zero, but under the `suspect_limit`.
+# It is *suspect* if its norm before weighting is not zero, but under the `suspect_limit`. Scaling
+# can also give full rank to a block of noise that fills no line, as at a singular pose of a robot
+# arm. Then the entries under that limit are suspects.
 #
-# The rank *rests on* suspects if it is lower without them. Those are whole rows and columns, but
-# for one case. Scaling can also give full rank to a block of noise that fills no row or column, as
-# at a singular pose of a robot arm. Then the entries under the limit are suspects.
+# The *leverage* of a part E of M is the trace of M^+ E, as that of a row is in statistics. It is
+# the number of dimensions that E alone gives the rank, or about 0 if the rest has them all.
 
 from libc.math cimport INFINITY, sqrt
 
-from fit.policy cimport SUSPECT_SIZE, noisy_tol, norm_per_entry, suspect_limit
-from fit.problem cimport has_answer
-from fit.staging cimport StagedFit, open_staging, solve_staged
+from fit.policy cimport gives_rank, noise_ceiling, noisy_tol, suspect_limit
+from fit.problem cimport Fit, FitResult, has_memory
+from fit.solve cimport find_pseudoinverse
 from householder._simd cimport dense
-from layout.equations cimport NORM_BLOCK, Equations, LineNorms, rows_as_operand, weight_of
+from layout.equations cimport NORM_BLOCK, LineNorms, weight_of
 from layout.fit_problem cimport (
-    NO_SUSPECT, SUSPECT_COLUMN, SUSPECT_ENTRIES, SUSPECT_ROW, FitProblem, Suspect, SuspectKind,
-    clear_fit_options, equations_at,
+    CUT_SUSPECTS, NO_SUSPECT, SUSPECT_COLUMN, SUSPECT_ENTRIES, SUSPECT_ROW, FitProblem, Suspect,
+    SuspectKind,
 )
-from layout.matrix cimport Matrix, Row, clear_row, fill_padded, real_row, row_of, take_rows
-from layout.operand cimport Operand, get_entry, operand_entry, set_entry, strided
-from layout.problem cimport (
-    NO_FAILURE, NO_MEMORY, VIA_MATCHING, Offsets, out_of_memory, record, system_at,
-)
+from layout.matrix cimport fill_padded, real_row
+from layout.operand cimport conjugate_of, get_entry, operand_entry, strided
+from layout.problem cimport NO_MEMORY
 from layout.request cimport UNREFINED
 from machine.arena cimport Arena, empty_arena, laying_out, take, take_reals
-from machine.scalar cimport FLOAT64, Kind, modulus, size_of
-from machine.team cimport lock, release, unlock
+from machine.scalar cimport FLOAT64, cdouble, modulus, size_of
+from machine.team cimport release
 from machine.tuning cimport FETCH_ROWS
 
-ctypedef struct SuspectLine:
-    SuspectKind kind
-    Py_ssize_t index
-    double norm
-
-ctypedef struct SuspectSearch:
-    Operand a
-    # That of the fit.
-    Kind kind
-    LineNorms rows, columns
-    # The largest norm of a line, and the limit that follows from it.
-    double largest, limit
-    # Those of the shorter side come first: the rank is the likelier to depend on them.
-    SuspectLine* lines
-    Py_ssize_t count
+# The rows of M, then its columns. Those of one side have factors, if there are weights.
+ctypedef struct Lines:
+    LineNorms sides[2]
+    Py_ssize_t counts[2]
+    # The side that has the rows of A, and the one that has the caller's columns.
+    int weighted, columns
+    double limit
     char* scratch
-    # Of the copy, which has memory only once it is made. That of a tall matrix is transposed.
-    Matrix copy
-    Arena arena, copy_arena
 
 
-cdef inline void open_suspects(SuspectSearch* s) noexcept nogil:
-    s.arena = s.copy_arena = empty_arena()
-
-
-cdef inline void close_suspects(SuspectSearch* s) noexcept nogil:
-    release(s.copy_arena.block)
-    release(s.arena.block)
-
-
-cdef inline Operand _transposed(Operand a) noexcept nogil:
-    return strided(a.data, a.kind, a.columns, a.rows, a.column_stride, a.row_stride)
-
-
-cdef inline void _find_norms(SuspectSearch* s, Equations* e, bint weighted) noexcept nogil:
-    """Either way, the rows of weight zero are left out."""
+cdef inline double _find_norms(Lines* s, Fit* fit, bint weighted) noexcept nogil:
+    """Either way, rows of weight zero are left out. Returns the largest of the caller's columns."""
+    cdef double* factors = s.sides[s.weighted].factors
     cdef Py_ssize_t i
-    if s.rows.factors:
-        fill_padded(s.rows.factors, s.a.rows, 0)
-        for i in range(s.a.rows):
-            s.rows.factors[i] = sqrt(weight_of(e, i)) if weighted else <double>(weight_of(e, i) > 0)
-    if s.a.rows > s.a.columns:
-        dense.find_norms(_transposed(s.a), s.columns, s.rows, s.scratch, s.kind)
-    else:
-        dense.find_norms(s.a, s.rows, s.columns, s.scratch, s.kind)
+    if factors:
+        fill_padded(factors, s.counts[s.weighted], 0)
+        for i in range(s.counts[s.weighted]):
+            if weight_of(&fit.equations, i):
+                factors[i] = sqrt(weight_of(&fit.equations, i)) if weighted else 1
+    dense.find_norms(fit.equations.m, s.sides[0], s.sides[1], s.scratch, fit.kind)
+    return dense.largest_of(real_row(s.sides[s.columns].norms, s.counts[s.columns]))
 
 
-cdef inline void _list_lines(SuspectSearch* s, SuspectKind kind, double limit) noexcept nogil:
-    cdef double* norms = s.rows.norms if kind == SUSPECT_ROW else s.columns.norms
+cdef inline void _take_smallest(Lines* s, int side, double limit, Suspect* found) noexcept nogil:
+    """Any line that is under the limit, and smaller than what has been found."""
+    cdef double* norms = s.sides[side].norms
     cdef Py_ssize_t i
-    for i in range(s.a.rows if kind == SUSPECT_ROW else s.a.columns):
-        if 0 < norms[i] < limit:
-            s.lines[s.count] = SuspectLine(kind=kind, index=i, norm=norms[i])
-            s.count += 1
+    for i in range(s.counts[side]):
+        if 0 < norms[i] < limit and (found.kind == NO_SUSPECT or norms[i] < found.size):
+            found.kind = <SuspectKind>(SUSPECT_COLUMN if side == s.columns else SUSPECT_ROW)
+            found.index = i
+            found.size = norms[i]
 
 
-cdef inline bint find_suspects(SuspectSearch* s, Operand a, Kind kind, Equations* e) noexcept nogil:
-    """Of a matrix with the weights in e. False if s.arena cannot be had."""
-    cdef Py_ssize_t m = a.rows, n = a.columns
-    s.a = a
-    s.kind = kind
-    s.count = 0
-    s.rows.factors = s.columns.factors = NULL
-    while laying_out(&s.arena):
-        s.rows.norms = take_reals(&s.arena, m)
-        s.columns.norms = take_reals(&s.arena, n)
-        if e.weights.data:
-            s.rows.factors = take_reals(&s.arena, m)
-        s.scratch = take(&s.arena, (FETCH_ROWS + 1) * NORM_BLOCK * size_of(kind))
-        # A line may be listed twice: see `add_small_lines`.
-        s.lines = <SuspectLine*>take(&s.arena, 2 * (m + n) * sizeof(SuspectLine))
-    if not s.arena.block:
-        return False
-    _find_norms(s, e, weighted=False)
-    s.largest = max(
-        dense.largest_of(real_row(s.rows.norms, m)), dense.largest_of(real_row(s.columns.norms, n)))
-    s.limit = suspect_limit(s.largest, m, n)
-    _list_lines(s, SUSPECT_ROW if m < n else SUSPECT_COLUMN, s.limit)
-    _list_lines(s, SUSPECT_COLUMN if m < n else SUSPECT_ROW, s.limit)
-    return True
-
-
-cdef inline void add_small_lines(
-    SuspectSearch* s, SuspectKind kind, Equations* e, double share,
-) noexcept nogil:
-    """Also list those of one kind that, once weighted, are under this share of their largest."""
-    if e.weights.data:
-        _find_norms(s, e, weighted=True)
-    cdef Row rows = real_row(s.rows.norms, s.a.rows)
-    cdef Row columns = real_row(s.columns.norms, s.a.columns)
-    cdef double largest = dense.largest_of(rows if kind == SUSPECT_ROW else columns)
-    if largest < INFINITY:
-        _list_lines(s, kind, share * largest)
-
-
-cdef inline double largest_suspect_entry(SuspectSearch* s) noexcept nogil:
-    """Or 0, if no entry is under the limit."""
+cdef inline double _largest_small_entry(Lines* s, Fit* fit) noexcept nogil:
     cdef double largest = 0, size
     cdef Py_ssize_t i, j
-    for i in range(s.a.rows):
-        for j in range(s.a.columns):
-            size = modulus(operand_entry(&s.a, i, j))
-            if largest < size < s.limit:
+    for i in range(s.counts[0]):
+        for j in range(s.counts[1]):
+            size = modulus(operand_entry(&fit.equations.m, i, j))
+            if largest < size < s.limit and s.sides[0].norms[i] and s.sides[1].norms[j]:
                 largest = size
     return largest
 
 
-cdef inline bint _copy_matrix(SuspectSearch* s) noexcept nogil:
-    cdef Operand a = _transposed(s.a) if s.a.rows > s.a.columns else s.a
-    while laying_out(&s.copy_arena):
-        s.copy = take_rows(&s.copy_arena, a.rows, a.columns, s.kind)
-    if s.copy_arena.block:
-        dense.fetch_matrix(a, s.copy)
-    return s.copy_arena.block != NULL
-
-
-cdef inline Operand copy_of(SuspectSearch* s) noexcept nogil:
-    """The latest, in the shape of the matrix."""
-    cdef Operand copy = rows_as_operand(&s.copy, 0, s.copy.rows)
-    return _transposed(copy) if s.a.rows > s.a.columns else copy
-
-
-cdef inline bint copy_without_lines(SuspectSearch* s, Py_ssize_t count) noexcept nogil:
-    """With zeros in the first `count` of the list. False if s.copy_arena cannot be had."""
-    cdef SuspectKind along = SUSPECT_COLUMN if s.a.rows > s.a.columns else SUSPECT_ROW
-    cdef Py_ssize_t k, i
-    if not _copy_matrix(s):
-        return False
-    for k in range(count):
-        if s.lines[k].kind == along:
-            clear_row(row_of(&s.copy, s.lines[k].index))
-        else:
-            for i in range(s.copy.rows):
-                set_entry(&s.copy, i, s.lines[k].index, 0)
-    return True
-
-
-cdef inline bint copy_without_entries(SuspectSearch* s) noexcept nogil:
-    """With zeros for all that are under the limit. False if s.copy_arena cannot be had."""
+cdef inline bint _have_leverage(Lines* s, Fit fit, FitResult* out) noexcept nogil:
+    """Whether the suspect lines or the small entries have it before weighting, or may have."""
+    cdef double of_lines = 0, of_entries = 0, term, norm
     cdef Py_ssize_t i, j
-    if not _copy_matrix(s):
-        return False
-    for i in range(s.copy.rows):
-        for j in range(s.copy.columns):
-            if modulus(get_entry(&s.copy, i, j)) < s.limit:
-                set_entry(&s.copy, i, j, 0)
-    return True
+    cdef cdouble entry
+    cdef Arena arena = empty_arena()
+    cdef FitResult inverse
+    fit.equations.weights = strided(
+        <char*>s.sides[s.weighted].factors, FLOAT64, 1, s.counts[s.weighted], 0, sizeof(double))
+    cdef bint inverted = find_pseudoinverse(fit, out.rank, UNREFINED, &arena, &inverse)
+    # Where some entries are nothing but noise, the others hold some too, and it may swamp this.
+    inverted = inverted and inverse.kept_rcond >= noisy_tol(fit.request.tol, s.counts[0])
+    for i in range(s.counts[0] if inverted else 0):
+        for j in range(s.counts[1]):
+            entry = operand_entry(&fit.equations.m, i, j)
+            norm = min(s.sides[0].norms[i], s.sides[1].norms[j])
+            if norm and 0 < modulus(entry) < s.limit:
+                entry = entry if fit.equations.m.conjugated else conjugate_of(entry)
+                term = (entry * get_entry(&inverse.x, i, j)).real
+                of_entries += term
+                of_lines += term if norm < s.limit else 0
+    if inverse.failure.reason == NO_MEMORY:
+        out.failure = inverse.failure
+    release(arena.block)
+    return not inverted or gives_rank(of_lines, INFINITY) or gives_rank(of_entries, out.rank)
 
 
-cdef inline bint _copy_has_lower_rank(
-    StagedFit* s, SuspectSearch* suspects, double tol,
-) noexcept nogil:
-    """It is judged in a call of its own, with a right-hand side of zeros."""
-    cdef double zero = 0
-    cdef StagedFit trial
-    cdef FitProblem q = s.fits[0]
-    q.problem.a = copy_of(suspects)
-    q.problem.b = <char*>&zero
-    q.problem.b_kind = FLOAT64
-    q.problem.b_stride = 0
-    q.problem.rhs.count = 0
-    q.problem.rhs.size = 1
-    q.problem.k = 1
-    q.problem.request = s.fit.request
-    q.problem.request.goal = UNREFINED
-    q.problem.request.tol = tol
-    q.problem.failure.reason = NO_FAILURE
-    q.problem.failure_lock = False
-    clear_fit_options(&q)
-    cdef Offsets at = Offsets(a=0, b=0, x=0, weights=s.at.weights)
-    if not open_staging(&trial, &q, at, s.fit.threads, s.fit.call):
-        record(&s.fits.problem, q.problem.failure)
-        return False
-    q.problem.x = trial.fit.x.data
-    q.x_stride = 1
-    solve_staged(&trial)
-    release(trial.arena.block)
-    if trial.fit.failure.reason == NO_MEMORY:
-        record(&s.fits.problem, trial.fit.failure)
-    return has_answer(&trial.fit) and not s.fit.call.interrupted and trial.fit.rank < s.fit.rank
+cdef inline Suspect _search(Lines* s, Fit* fit, bint cuts, FitResult* out) noexcept nogil:
+    cdef Py_ssize_t n = s.counts[0], count = s.counts[1]
+    cdef Suspect none = Suspect(NO_SUSPECT, system=0, index=-1, size=0, largest=0), found = none
+    cdef double largest = _find_norms(s, fit, weighted=cuts)
+    if cuts and largest < INFINITY:
+        _take_smallest(s, s.columns, fit.request.tol * largest, &found)
+    if found.kind != NO_SUSPECT:
+        return found
+    if cuts and fit.equations.weights.data:
+        _find_norms(s, fit, weighted=False)
+    found.largest = max(
+        dense.largest_of(real_row(s.sides[0].norms, n)),
+        dense.largest_of(real_row(s.sides[1].norms, count)))
+    s.limit = suspect_limit(found.largest, n, count)
+    _take_smallest(s, 0, s.limit, &found)
+    _take_smallest(s, 1, s.limit, &found)
+    if found.kind == NO_SUSPECT and out.rank == n:
+        found.kind = SUSPECT_ENTRIES
+        found.size = _largest_small_entry(s, fit)
+    return found if found.size and _have_leverage(s, fit[0], out) else none
 
 
-cdef inline bint _rests_on_lines(
-    StagedFit* s, SuspectSearch* suspects, Py_ssize_t count,
-) noexcept nogil:
-    """On the first `count` of the list."""
-    if not copy_without_lines(suspects, count):
-        record(&s.fits.problem, out_of_memory(suspects.copy_arena.used))
-        return False
-    return _copy_has_lower_rank(s, suspects, s.fit.request.tol)
-
-
-cdef inline double _tol_without_entries(StagedFit* s) noexcept nogil:
-    """Where some entries are nothing but noise, the others hold some too."""
-    return noisy_tol(s.fit.request.tol, min(s.a.rows, s.a.columns))
-
-
-cdef inline bint _may_rest_on_entries(StagedFit* s) noexcept nogil:
-    cdef Py_ssize_t m = s.a.rows, n = s.a.columns
-    if not has_answer(&s.fit) or s.fit.rank < min(m, n):
-        return False
-    if s.fit.routes & VIA_MATCHING:
-        return True
-    return not s.is_system and s.fit.least_value < suspect_limit(s.fit.largest, m, n)
-
-
-cdef inline bint _rests_on_entries(StagedFit* s, SuspectSearch* suspects) noexcept nogil:
-    """If so, the copy is without them."""
-    if not (_may_rest_on_entries(s) and largest_suspect_entry(suspects)):
-        return False
-    if not copy_without_entries(suspects):
-        record(&s.fits.problem, out_of_memory(suspects.copy_arena.used))
-        return False
-    return _copy_has_lower_rank(s, suspects, _tol_without_entries(s))
-
-
-cdef inline bint _may_rest_on_lines(StagedFit* s) noexcept nogil:
-    """From what the fit has measured on its way, with no pass over the matrix."""
-    cdef Py_ssize_t m = s.a.rows, n = s.a.columns, i
-    cdef Equations e = equations_at(s.fits, s.at)
-    cdef double least = 1, most = 1, weight
-    if s.is_system:
-        for i in range(n):
-            if modulus(operand_entry(&s.a, i, i)) < SUSPECT_SIZE:
-                return True
-        return False
-    if e.weights.data:
-        least = INFINITY
-        most = 0
-        for i in range(m):
-            weight = weight_of(&e, i)
-            if weight:
-                least = min(least, weight)
-                most = max(most, weight)
-    cdef double largest = norm_per_entry(m, n) * s.fit.largest / sqrt(least)
-    return s.fit.rank_floor < suspect_limit(largest, m, n) * sqrt(most)
-
-
-cdef inline SuspectLine _culprit(StagedFit* s, SuspectSearch* suspects) noexcept nogil:
-    """The rank rests on the whole list. Find by bisection the line with which it first falls."""
-    cdef Py_ssize_t keeps = 0, loses = suspects.count, middle = 1
-    while keeps + 1 < loses:
-        if _rests_on_lines(s, suspects, middle):
-            loses = middle
-        else:
-            keeps = middle
-        middle = (keeps + loses) // 2
-    return suspects.lines[keeps]
-
-
-cdef inline bint _is_first_suspect(FitProblem* q, Py_ssize_t system, Suspect* found) noexcept nogil:
-    """Whether no earlier system has one. If so, `found` is noted, unless it is NULL."""
-    lock(&q.problem.failure_lock)
-    cdef bint first = q.suspect.kind == NO_SUSPECT or system < q.suspect.system
-    if first and found:
-        q.suspect = found[0]
-    unlock(&q.problem.failure_lock)
-    return first
-
-
-cdef inline void note_suspect(StagedFit* s, SuspectSearch* suspects) noexcept nogil:
-    """For a matrix that has been fitted with all that it holds."""
-    cdef Equations e = equations_at(s.fits, s.at)
-    cdef SuspectLine line
-    if not (has_answer(&s.fit) and (_may_rest_on_entries(s) or _may_rest_on_lines(s))):
-        return
-    cdef Py_ssize_t system = system_at(&s.fits.problem, s.at.x)
-    if s.fit.call.interrupted or not _is_first_suspect(s.fits, system, NULL):
-        return
-    if not find_suspects(suspects, s.a, s.fit.x.kind, &e):
-        record(&s.fits.problem, out_of_memory(suspects.arena.used))
-        return
-    if suspects.count and _rests_on_lines(s, suspects, suspects.count):
-        line = _culprit(s, suspects)
-        if s.fits.transposed:
-            line.kind = SUSPECT_ROW if line.kind == SUSPECT_COLUMN else SUSPECT_COLUMN
-    elif _rests_on_entries(s, suspects):
-        line = SuspectLine(kind=SUSPECT_ENTRIES, index=-1, norm=largest_suspect_entry(suspects))
-    else:
-        return
-    cdef Suspect found = Suspect(
-        kind=line.kind, system=system, index=line.index, size=line.norm, largest=suspects.largest)
-    _is_first_suspect(s.fits, system, &found)
-
-
-cdef inline void solve_without_suspects(StagedFit* s, SuspectSearch* suspects) noexcept nogil:
-    """Nor with the caller's columns that are under `rcond` times the largest."""
-    cdef Equations e = equations_at(s.fits, s.at)
-    if not find_suspects(suspects, s.a, s.fit.x.kind, &e):
-        s.fit.failure = out_of_memory(suspects.arena.used)
-        return
-    add_small_lines(
-        suspects, SUSPECT_ROW if s.fits.transposed else SUSPECT_COLUMN, &e, s.fit.request.tol)
-    if suspects.count:
-        if not copy_without_lines(suspects, suspects.count):
-            s.fit.failure = out_of_memory(suspects.copy_arena.used)
-            return
-        s.a = copy_of(suspects)
-    solve_staged(s)
-    if _rests_on_entries(s, suspects):
-        s.a = copy_of(suspects)
-        s.fit.request.tol = _tol_without_entries(s)
-        solve_staged(s)
+cdef inline Suspect find_suspect(FitProblem* q, Fit* fit, FitResult* out) noexcept nogil:
+    """The smallest, if the rank of this result may rest on suspects. Under CUT_SUSPECTS, a column
+    whose weighted norm is under `tol` times the largest counts as one."""
+    cdef Py_ssize_t n = fit.equations.m.rows, count = fit.equations.m.columns, i
+    cdef bint cuts = q.treatment == CUT_SUSPECTS
+    cdef double weight = INFINITY if cuts else 0 if fit.equations.weights.data else 1
+    cdef Arena arena = empty_arena()
+    cdef Suspect found
+    cdef Lines s
+    found.kind = NO_SUSPECT
+    for i in range(q.problem.a.rows if fit.equations.weights.data else 0):
+        weight = max(weight, weight_of(&fit.equations, i))
+    if out.least_value >= noise_ceiling(out.largest, weight, n, count):
+        return found
+    s.counts[0], s.counts[1] = n, count
+    s.weighted = not fit.minimum_norm
+    s.columns = fit.minimum_norm != q.transposed
+    while laying_out(&arena):
+        for i in range(2):
+            s.sides[i] = LineNorms(factors=NULL, norms=take_reals(&arena, s.counts[i]))
+        if fit.equations.weights.data:
+            s.sides[s.weighted].factors = take_reals(&arena, s.counts[s.weighted])
+        s.scratch = take(&arena, (FETCH_ROWS + 1) * NORM_BLOCK * size_of(fit.kind))
+    if has_memory(out, &arena):
+        found = _search(&s, fit, cuts, out)
+    release(arena.block)
+    return found

@@ -20,7 +20,7 @@ ctypedef struct FitReports:
 
 # What becomes of rows and columns that may be rounding noise: see fit/suspects.pxd.
 cdef enum Treatment:
-    KEEP_SUSPECTS, WARN_OF_SUSPECTS, DROP_SUSPECTS
+    KEEP_SUSPECTS, WARN_OF_SUSPECTS, CUT_SUSPECTS
 
 cdef enum SuspectKind:
     NO_SUSPECT, SUSPECT_ROW, SUSPECT_COLUMN, SUSPECT_ENTRIES
@@ -68,19 +68,16 @@ cdef enum:
     # The right-hand sides that a task of a `Series` takes: four vectors or more, on any processor.
     SERIES_CHUNK = 32
 
-# The scaled M, its pseudoinverse, and the caller's b with a column for each right-hand side.
+# M under its scales, its pseudoinverse, and the caller's b with a column for each right-hand side.
 ctypedef struct Series:
     Matrix m, inverse, inverse_low
+    double* scales
     Operand b
     double rcond
-    # From `series_sure_share` and `series_exact_rss` of fit/policy.pxd.
+    # From `series_sure_share` and `exact_rss` of fit/policy.pxd.
     double sure_share, exact_rss
     Team team
     FitDestination results
-    # For the rest, as in a `Triangle`: the rows x^H, the scales after those of M, and the rss.
-    Matrix x
-    double* scales
-    double* rss
 
 # The lower triangle of a Hermitian matrix. The steps are in bytes.
 ctypedef struct Covariance:
@@ -96,13 +93,10 @@ ctypedef struct FitSlice:
     Py_ssize_t first, last
     char* scratch
     char* left
-    # A fit is left under this rcond, or over this imbalance of its equations; and the report of
-    # one with badly scaled equations, under the other rcond.
-    double rcond_floor, imbalance, report_rcond_floor
-    # No row or column is suspect over this size, or over this share of the largest entry.
-    double suspect_size, suspect_share
-    # From `harmless_share` of fit/policy.pxd.
-    double harmless_share
+    # A fit is left under this rcond, or over this imbalance of its equations.
+    double rcond_floor, imbalance
+    # The `noise_ceiling` of fit/policy.pxd: for a largest entry of 1, and for weights up to 1.
+    double noise_share, noise_size
     Targets targets
 
 

@@ -65,28 +65,32 @@ cdef inline void _convert(DistributedFit* d, int source, int target) noexcept no
             set_entry(&d.rows, target * nrhs + rhs, j, shifted(value, shift))
 
 
-cdef inline State _start(DistributedFit* d, FitLQ* f, Fit* fit) noexcept nogil:
+cdef inline State _start(DistributedFit* d, FitLQ* f, Fit* fit, FitResult* out) noexcept nogil:
     cdef Py_ssize_t rhs
-    if not refines_distributed(fit, imbalance_of(&f.tsqr.triangle)):
+    # A round costs a pass over the blocks however many right-hand sides they have, so all of them
+    # are treated as if they might be exact.
+    if not refines_fit(
+        fit, out.rcond, imbalance_of(&f.tsqr.triangle), nearly_exact=True, nearly_real=False
+    ):
         return CONVERGED
     # To pivot would take the equations themselves.
-    if not suits_seminormal(fit.rcond):
+    if not suits_seminormal(out.rcond):
         return NO_PROGRESS
-    memcpy(d.scales, f.tsqr.triangle.scales, (fit.x.columns + fit.x.rows) * sizeof(double))
+    memcpy(d.scales, f.tsqr.triangle.scales, (out.x.columns + out.x.rows) * sizeof(double))
     _convert(d, ANSWERS, SCALED)
-    for rhs in range(fit.x.rows):
+    for rhs in range(out.x.rows):
         d.progresses[rhs] = new_fit_progress(going=True)
     return MEASURING
 
 
-cdef inline State _correct(DistributedFit* d, FitLQ* f, Fit* fit) noexcept nogil:
-    cdef Py_ssize_t nrhs = fit.x.rows, first = 0, rhs
+cdef inline State _correct(DistributedFit* d, FitLQ* f, Fit* fit, FitResult* out) noexcept nogil:
+    cdef Py_ssize_t nrhs = out.x.rows, first = 0, rhs
     cdef Arena arena = empty_arena()
     cdef bint going = False, stalled = False
     cdef FitRefinement r
     r.triangle = &f.tsqr.triangle
     r.team = &f.tsqr.team
-    if not open_fit_refinement(&r, fit, &arena):
+    if not open_fit_refinement(&r, fit, &arena, out):
         return NO_PROGRESS
     while first < nrhs:
         r.gradients.high = _batch(&d.rows, GRADIENTS, nrhs, first)
@@ -106,13 +110,13 @@ cdef inline State _correct(DistributedFit* d, FitLQ* f, Fit* fit) noexcept nogil
     return MEASURING if going else NO_PROGRESS if stalled else CONVERGED
 
 
-cdef inline State advance(DistributedFit* d, Fit* fit, bint starting) noexcept nogil:
+cdef inline State advance(DistributedFit* d, Fit* fit, bint starting, FitResult* out) noexcept nogil:
     """Start from the ANSWERS; or correct them. `fit` has the equations of the triangle."""
     cdef State standing = NO_PROGRESS
     cdef FitLQ f
     open_fit_lq(&f)
-    if factor_fit(&f, fit, UNPIVOTED):
-        standing = _start(d, &f, fit) if starting else _correct(d, &f, fit)
+    if factor_fit(&f, fit, UNPIVOTED, out):
+        standing = _start(d, &f, fit, out) if starting else _correct(d, &f, fit, out)
     close_fit_lq(&f)
     return standing
 
@@ -151,19 +155,19 @@ def advance_fit(triangle, state, refine, double eps, bint starting):
     cdef Equations e = _stored_equations(triangle)
     cdef DistributedFit d = _distributed(state, &e)
     cdef Request request = Request(goal=_goal(refine, e.m.rows), n=e.m.rows, eps=eps, tol=0)
-    cdef Matrix x = some_rows(&d.rows, 0, e.rhs.rows)
+    cdef FitResult out = new_result(some_rows(&d.rows, 0, e.rhs.rows), NULL)
     cdef Call call
-    cdef Fit fit = new_fit(e, request, x, NULL, 1, &call)
+    cdef Fit fit = new_fit(e, e.m.kind, request, 1, &call)
     cdef State standing
     for array in state:
         _written(array)
     begin_call(&call)
     with nogil:
-        standing = advance(&d, &fit, starting)
+        standing = advance(&d, &fit, starting, &out)
     _finish(&call)
-    if fit.failure.reason:
-        raise memory_error(fit.failure.size)
-    return {MEASURING: "going", CONVERGED: "converged", NO_PROGRESS: "stalled"}[standing], fit.rcond
+    if out.failure.reason:
+        raise memory_error(out.failure.size)
+    return {MEASURING: "going", CONVERGED: "converged", NO_PROGRESS: "stalled"}[standing], out.rcond
 
 
 # In float64 numbers; and in rows for each right-hand side.
