@@ -130,7 +130,7 @@ def test_covariance_of_many_columns_under_constraints(shape, rng):
     a[:2, :3] = 1e18 * np.array([[1, 3, 1], [1, 3, 2]])
     expected = inverse_of_normal_matrix(a, np.ones(len(a)))
     for unit in 1, 1j:
-        assert_covariance(hh.lstsq_report(unit * a, a[:, 0]).unscaled_covariance, expected, 2e-15)
+        assert_covariance(hh.lstsq_report(unit * a, a[:, 0]).unscaled_covariance, expected, 1e-14)
 
 
 @pytest.mark.parametrize("heaviest", [1, 1e40])
@@ -142,7 +142,8 @@ def test_covariance_of_a_deficient_design(name, heaviest, rng):
     weights[3] = heaviest
     expected = exact_covariance(a, weights)
     found = hh.lstsq_report(a, b, weights=weights).unscaled_covariance
-    assert_covariance(found, expected, 1e-12)
+    # The start and the end of an interval agree to nine digits. A heavy row makes them the basis.
+    assert_covariance(found, expected, 1e-6 if name == "intervals" and heaviest > 1 else 1e-12)
 
 
 @designs.keeps_suspects

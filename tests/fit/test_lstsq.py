@@ -13,7 +13,8 @@ import householder as hh
 @pytest.mark.parametrize(
     ("m", "n", "rank"),
     [(1, 1, 1), (7, 3, 3), (3, 7, 3), (9, 9, 9), (9, 9, 4), (40, 20, 7), (20, 40, 1), (150, 90, 90),
-     (90, 150, 60), (9000, 20, 20), (20, 9000, 11)],
+     (90, 150, 60), pytest.param(9000, 20, 20, marks=pytest.mark.large),
+     pytest.param(20, 9000, 11, marks=pytest.mark.large)],
 )  # fmt: skip
 def test_agreement_with_the_pseudoinverse(m, n, rank, refine, dtype, rng):
     left, right = (
@@ -28,6 +29,11 @@ def test_agreement_with_the_pseudoinverse(m, n, rank, refine, dtype, rng):
         assert (fit.rank, fit.x.dtype) == (rank, dtype)
         assert relative_error(fit.x, x) < 1e-12 + eps(dtype)
         assert_allclose(fit.residuals, (abs(b - a @ x) ** 2).sum(0), rtol=1e-5, atol=1e-12)
+
+
+@pytest.mark.parametrize(("m", "n", "rank"), [(9000, 20, 20), (20, 9000, 11)])
+def test_equations_in_several_pieces(m, n, rank, rng):
+    test_agreement_with_the_pseudoinverse(m, n, rank, "auto", np.dtype(complex), rng)
 
 
 def test_identical_columns():
@@ -104,6 +110,20 @@ def test_rank_that_pivots_do_not_reveal(rng):
     fit = hh.lstsq(a, b)
     assert fit.rank == 89
     assert relative_error(fit.x, np.linalg.lstsq(a, b, 1e-12)[0]) < 1e-6
+
+
+def test_rank_without_a_tolerance_is_that_of_x(rng):
+    """Rounding may add rank to a singular matrix, but then x is huge."""
+    modest = 0
+    for _ in range(300):
+        m, n = rng.integers(3, 8, 2)
+        a = rng.integers(-3, 4, (m, 2)) @ rng.integers(-3, 4, (2, n))
+        fit = hh.lstsq(a, np.eye(m), tol=0)
+        if abs(fit.x).max() < 1e3:
+            modest += 1
+            assert fit.rank == np.linalg.matrix_rank(a)
+            assert_allclose(fit.x, np.linalg.pinv(a, 1e-10), atol=1e-12)
+    assert modest > 30
 
 
 def test_tolerance_sets_the_rank(rng):

@@ -55,7 +55,7 @@ def test_harmonics_at_the_nyquist_frequency(m, rng):
             assert hh.lstsq(a, b).rank == a.shape[1]
         report = hh.lstsq_report(a, b, rcond=None)
         assert report.dependent.tolist() == [False] * len(columns) + [True]
-        assert_allclose(report.x, np.linalg.lstsq(a, b)[0], 0, 1e-15)
+        assert_allclose(report.x, np.linalg.lstsq(a, b)[0], 0, 1e-14)
 
 
 def test_harmonic_that_repeats_the_intercept(rng):

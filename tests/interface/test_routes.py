@@ -129,6 +129,15 @@ def test_a_fit_takes_the_detour_that_it_needs(rng):
         assert routes_of(hh.lstsq, powers, series) == {"double", "series"}
 
 
+def test_only_a_suspect_that_the_rank_rests_on_brings_singular_values(rng):
+    a, b = random(rng, (200, 20)), random(rng, 200)
+    assert routes_of(hh.lstsq, a, b, None) == {"double"}
+    a[3] *= 1e-18
+    assert "svd" not in routes_of(hh.lstsq, a, b, None)
+    a[:, 3] *= 1e-18
+    assert "svd" in routes_of(hh.lstsq, a, b, None)
+
+
 def test_a_symmetric_matrix_is_reordered_only_if_averaging_needs_it(rng):
     kernel = built.sorted_gaussian_kernel(rng, 80)
     assert routes_of(hh.inv, kernel) == {"double", "farthest first"}

@@ -34,8 +34,8 @@ from square.convergence cimport is_going
 ctypedef struct FitLQ:
     TSQR tsqr
     LQ unit
-    # Its singular values, times this, are under those of the weighted M.
-    double least_norm
+    # Its rcond; and a factor that brings its singular values under those of the weighted M.
+    double rcond, least_norm
     # The route that they were made for, once the arena has a block.
     FitRoute route
     # A padded row of scratch.
@@ -90,7 +90,7 @@ cdef inline void _make_unit(FitLQ* f) noexcept nogil:
 
 
 cdef inline bint factor_fit(FitLQ* f, Fit* fit, FitRoute route, FitResult* out) noexcept nogil:
-    """Have the factors for this route, and in the result what they show of a fit of full rank.
+    """Have the factors for this route. New ones fill the result with what they show, at full rank.
 
     False if the fit has failed, or the call is interrupted.
     """
@@ -125,7 +125,7 @@ cdef inline bint factor_fit(FitLQ* f, Fit* fit, FitRoute route, FitResult* out) 
     _make_unit(f)
     if fit.call.interrupted:
         return False
-    out.rcond = out.kept_rcond = dense.estimate_rcond(&f.unit, INFINITY, NULL, f.vector)
+    out.rcond = out.kept_rcond = f.rcond = dense.estimate_rcond(&f.unit, INFINITY, NULL, f.vector)
     out.rank = n
     out.largest = f.tsqr.triangle.heaviest
     out.least_value = out.rcond * f.least_norm

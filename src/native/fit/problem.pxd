@@ -37,7 +37,8 @@ ctypedef struct FitResult:
     Py_ssize_t rank
     # Of the scaled M, and of the rows of it that are kept.
     double rcond, kept_rcond
-    # With the weights: the largest entry, and about a lower bound on the singular values kept.
+    # With the weights: the largest entry; and about a lower bound on the singular values kept, or
+    # if the rank is short, on those or on the norms of all rows and columns that are not zero.
     double largest, least_value
     Failure failure
     int routes

@@ -7,7 +7,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport NAN, sqrt
 from libc.string cimport memset
 
-from fit.full_rank cimport FitLQ, close_fit_lq, copy_row_of_l, factor_fit, open_fit_lq
+from fit.full_rank cimport FitLQ, copy_row_of_l, factor_fit
 from fit.policy cimport PIVOTED, UNPIVOTED, covariance_goal
 from fit.problem cimport Fit, FitResult, has_memory, new_result, with_weighted_rows
 from fit.solve cimport find_pseudoinverse
@@ -183,7 +183,7 @@ cdef inline bint _find_report(Reporting* r, FitLQ* f, Fit* fit) noexcept nogil:
     cdef Py_ssize_t n = r.result.x.rows
     if not factor_fit(f, fit, UNPIVOTED, &r.result):
         return False
-    cdef Goal goal = covariance_goal(fit, r.result.rcond, imbalance_of(t))
+    cdef Goal goal = covariance_goal(fit, f.rcond, imbalance_of(t))
     if r.rank == n and goal == UNREFINED and not t.pivoted:
         _invert_normal(t, &f.tsqr.team, &r.result.x)
         return True
@@ -197,18 +197,16 @@ cdef inline bint _find_report(Reporting* r, FitLQ* f, Fit* fit) noexcept nogil:
 
 
 cdef inline void report_on_matrix(
-    FitProblem* q, Offsets at, Fit fit, bint answered,
+    FitProblem* q, Offsets at, Fit fit, FitLQ* f, bint answered,
 ) noexcept nogil:
-    """For a matrix whose figures are stored."""
+    """For a matrix whose figures are stored. f is open, and may have its factors."""
     cdef Py_ssize_t n = q.problem.a.columns, size = size_of(fit.kind), i, j
     cdef Arena arena = empty_arena()
     cdef Matrix* c
     cdef Reporting r
-    cdef FitLQ f
     r.rank = q.ranks[system_at(&q.problem, at.x)]
     r.drops_small = q.treatment == CUT_SUSPECTS
     fit.equations.rhs.rows = 0
-    open_fit_lq(&f)
     while laying_out(&arena):
         _lay_out_reporting(&r, &fit, &arena)
     if has_memory(&r.result, &arena):
@@ -216,7 +214,7 @@ cdef inline void report_on_matrix(
         clear_rows(c)
         memset(r.dependent, r.rank < n, n)
         fit = with_weighted_rows(fit, r.weighted)
-        if not (answered and _find_report(&r, &f, &fit)):
+        if not (answered and _find_report(&r, f, &fit)):
             for i in range(n):
                 for j in range(i + 1):
                     set_entry(c, i, j, NAN)
@@ -224,5 +222,4 @@ cdef inline void report_on_matrix(
             q, at, Covariance(c.data, row_step=c.stride * size, column_step=size), r.dependent)
     if r.result.failure.reason == NO_MEMORY:
         record(&q.problem, r.result.failure)
-    close_fit_lq(&f)
     release(arena.block)

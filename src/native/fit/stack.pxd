@@ -2,12 +2,15 @@
 
 from libc.math cimport INFINITY
 
+from fit.full_rank cimport FitLQ, close_fit_lq, open_fit_lq
 from fit.policy cimport (
     batched_rcond_floor, fit_targets, noise_ceiling, numpy_cutoff, tolerated_imbalance,
 )
 from fit.problem cimport Fit, has_answer
 from fit.report cimport report_on_matrix
-from fit.staging cimport StagedFit, fit_at, open_staging, solve_staged, store_staged, truncated_rank
+from fit.staging cimport (
+    StagedFit, close_staging, fit_at, open_staging, solve_staged, store_staged, truncated_rank,
+)
 from fit.suspects cimport find_suspect
 from householder._simd cimport batched
 from layout.fit_problem cimport (
@@ -98,11 +101,11 @@ cdef inline void _fit_matrix(FitProblem* q, Offsets at, Fit fit) noexcept nogil:
     if not fit.call.interrupted:
         store_staged(&s)
         if q.reports:
-            report_on_matrix(q, at, s.fit, has_answer(&s.result))
+            report_on_matrix(q, at, s.fit, &s.factors, has_answer(&s.result))
     lock(&q.problem.failure_lock)
     q.problem.routes |= s.result.routes
     unlock(&q.problem.failure_lock)
-    release(s.arena.block)
+    close_staging(&s)
 
 
 cdef inline void _fit_task(void* data, Py_ssize_t index, int thread) noexcept nogil:
@@ -113,6 +116,7 @@ cdef inline void _fit_task(void* data, Py_ssize_t index, int thread) noexcept no
     cdef char* memory = private_memory(&tasks.team, thread)
     cdef int left
     cdef Offsets at
+    cdef FitLQ f
     cdef Operand a = p.a
     cdef Py_ssize_t m = a.rows, n = a.columns
     cdef FitSlice job = FitSlice(
@@ -134,7 +138,9 @@ cdef inline void _fit_task(void* data, Py_ssize_t index, int thread) noexcept no
         if left == FIT_LEFT:
             _fit_matrix(tasks.fits, at, fit_at(tasks.fits, at, tasks.threads, tasks.team.call))
         elif left == REPORT_LEFT:
-            report_on_matrix(tasks.fits, at, fit_at(tasks.fits, at, 1, tasks.team.call), True)
+            open_fit_lq(&f)
+            report_on_matrix(tasks.fits, at, fit_at(tasks.fits, at, 1, tasks.team.call), &f, True)
+            close_fit_lq(&f)
         if inverts:
             a.data = p.a.data + at.a
             symmetrize_all(p, &a, at)

@@ -43,6 +43,8 @@ ctypedef struct StagedFit:
     # A square system and a series store their answers at once. The result has the others, in order.
     char* stored
     FitResult result
+    # Any that the result has come from, which a report may use again.
+    FitLQ factors
     # Room for what cannot be read in place.
     Matrix weighted, rhs
     Arena arena
@@ -70,7 +72,7 @@ cdef inline Fit fit_at(FitProblem* q, Offsets at, int threads, Call* call) noexc
 
 
 cdef inline bint open_staging(StagedFit* s, FitProblem* q, Offsets at, Fit fit) noexcept nogil:
-    """False if memory is short, which is recorded. Otherwise the arena must be released."""
+    """False if memory is short, which is recorded. Otherwise it must be closed."""
     cdef Problem* p = &q.problem
     cdef Py_ssize_t m = p.a.rows, n = p.a.columns, k = p.rhs.size
     cdef bint weighted = fit.minimum_norm and fit.equations.weights.data != NULL
@@ -78,6 +80,7 @@ cdef inline bint open_staging(StagedFit* s, FitProblem* q, Offsets at, Fit fit) 
     s.at = at
     s.fit = fit
     s.arena = empty_arena()
+    open_fit_lq(&s.factors)
     while <double>m * n <= MAX_ENTRIES and laying_out(&s.arena):
         s.result = new_result(take_rows(&s.arena, k, n, fit.kind), take_reals(&s.arena, k))
         s.stored = take(&s.arena, k)
@@ -86,6 +89,11 @@ cdef inline bint open_staging(StagedFit* s, FitProblem* q, Offsets at, Fit fit) 
     if not s.arena.block:
         record(p, out_of_memory(max(s.arena.used, 8.0 * m * n)))
     return s.arena.block != NULL
+
+
+cdef inline void close_staging(StagedFit* s) noexcept nogil:
+    close_fit_lq(&s.factors)
+    release(s.arena.block)
 
 
 cdef inline bint _solve_as_system(StagedFit* s) noexcept nogil:
@@ -169,7 +177,8 @@ cdef inline void _fit_rest(Fit fit, char* stored, FitResult* out) noexcept nogil
     release(arena.block)
 
 
-cdef inline void _solve_as_fit(StagedFit* s, FitLQ* f, Fit fit, bint plain) noexcept nogil:
+cdef inline void _solve_as_fit(StagedFit* s, Fit fit, bint plain) noexcept nogil:
+    cdef FitLQ* f = &s.factors
     cdef FitProblem* q = s.fits
     cdef FitResult* out = &s.result
     # A series gets the last bit of its largest term, which is not enough for EXTRA.
@@ -192,7 +201,7 @@ cdef inline void solve_staged(StagedFit* s) noexcept nogil:
     """Fill s.result, in place of any from before."""
     cdef Equations* e = &s.fit.equations
     cdef bint plain = not (e.weights.data or e.scales)
-    cdef FitLQ f
+    close_fit_lq(&s.factors)
     s.result.x.rows = e.rhs.rows
     s.result.failure.reason = NO_FAILURE
     memset(s.stored, False, e.rhs.rows)
@@ -204,10 +213,8 @@ cdef inline void solve_staged(StagedFit* s) noexcept nogil:
         _copy_rhs(s)
     if s.fit.faded:
         s.fit.request.tol = fit_faded(s.fit, &s.result)
-        return
-    open_fit_lq(&f)
-    _solve_as_fit(s, &f, with_weighted_rows(s.fit, s.weighted), plain)
-    close_fit_lq(&f)
+    else:
+        _solve_as_fit(s, with_weighted_rows(s.fit, s.weighted), plain)
 
 
 cdef inline Py_ssize_t truncated_rank(StagedFit* s, double cutoff) noexcept nogil:

@@ -10,7 +10,7 @@
 
 from libc.math cimport INFINITY, sqrt
 
-from fit.policy cimport gives_rank, noise_ceiling, noisy_tol, suspect_limit
+from fit.policy cimport SUSPECT_SIZE, gives_rank, noise_ceiling, noisy_tol, suspect_limit
 from fit.problem cimport Fit, FitResult, has_memory
 from fit.solve cimport find_pseudoinverse
 from householder._simd cimport dense
@@ -34,7 +34,8 @@ ctypedef struct Lines:
     Py_ssize_t counts[2]
     # The side that has the rows of A, and the one that has the caller's columns.
     int weighted, columns
-    double limit
+    # That of suspects, and the largest weight.
+    double limit, weight
     char* scratch
 
 
@@ -116,7 +117,10 @@ cdef inline Suspect _search(Lines* s, Fit* fit, bint cuts, FitResult* out) noexc
     s.limit = suspect_limit(found.largest, n, count)
     _take_smallest(s, 0, s.limit, &found)
     _take_smallest(s, 1, s.limit, &found)
-    if found.kind == NO_SUSPECT and out.rank == n:
+    # Without weights or heavy lines there is nothing that a cut-off could harm.
+    if found.size and s.limit < SUSPECT_SIZE and not fit.equations.weights.data:
+        return found
+    if not found.size and out.rank == n and out.least_value < s.limit * sqrt(s.weight):
         found.kind = SUSPECT_ENTRIES
         found.size = _largest_small_entry(s, fit)
     return found if found.size and _have_leverage(s, fit[0], out) else none
@@ -127,14 +131,14 @@ cdef inline Suspect find_suspect(FitProblem* q, Fit* fit, FitResult* out) noexce
     whose weighted norm is under `tol` times the largest counts as one."""
     cdef Py_ssize_t n = fit.equations.m.rows, count = fit.equations.m.columns, i
     cdef bint cuts = q.treatment == CUT_SUSPECTS
-    cdef double weight = INFINITY if cuts else 0 if fit.equations.weights.data else 1
     cdef Arena arena = empty_arena()
     cdef Suspect found
     cdef Lines s
     found.kind = NO_SUSPECT
+    s.weight = 0 if fit.equations.weights.data else 1
     for i in range(q.problem.a.rows if fit.equations.weights.data else 0):
-        weight = max(weight, weight_of(&fit.equations, i))
-    if out.least_value >= noise_ceiling(out.largest, weight, n, count):
+        s.weight = max(s.weight, weight_of(&fit.equations, i))
+    if out.least_value >= noise_ceiling(out.largest, INFINITY if cuts else s.weight, n, count):
         return found
     s.counts[0], s.counts[1] = n, count
     s.weighted = not fit.minimum_norm

@@ -9,6 +9,7 @@ from layout.problem cimport Offsets, Problem, locate, system_at
 from layout.request cimport Targets
 from machine.scalar cimport FLOAT32, FLOAT64, Kind, cdouble, is_single, modulus, size_of, widened
 from machine.team cimport Team
+from machine.tuning cimport MIRROR_BLOCK
 
 # The further arrays of a `FitReport`.
 ctypedef struct FitReports:
@@ -134,6 +135,20 @@ cdef inline Equations equations_at(FitProblem* q, Offsets at) noexcept nogil:
     return e
 
 
+cdef inline void _store_hermitian(Covariance c, Py_ssize_t n, char* out, Kind kind) noexcept nogil:
+    cdef Py_ssize_t size = size_of(kind), top = 0, i, j
+    cdef cdouble entry
+    while top < n:
+        for j in range(min(top + MIRROR_BLOCK, n)):
+            for i in range(max(top, j), min(top + MIRROR_BLOCK, n)):
+                entry = get_value(c.data + i * c.row_step + j * c.column_step, widened(kind))
+                if i == j:
+                    entry = modulus(entry)
+                set_value(out + (j * n + i) * size, kind, conjugate_of(entry))
+                set_value(out + (i * n + j) * size, kind, entry)
+        top += MIRROR_BLOCK
+
+
 cdef inline void store_report(
     FitProblem* q, Offsets at, Covariance c, char* dependent,
 ) noexcept nogil:
@@ -142,9 +157,8 @@ cdef inline void store_report(
     cdef FitReports* out = q.reports
     cdef Equations e = equations_at(q, at)
     cdef Kind real_kind = FLOAT32 if is_single(p.kind) else FLOAT64
-    cdef Py_ssize_t n = p.a.columns, size = size_of(p.kind), rhs, x, system, column, i, j
+    cdef Py_ssize_t n = p.a.columns, size = size_of(p.kind), rhs, x, system, column, i
     cdef double freedom = q.observations - q.ranks[system_at(p, at.x)], variance
-    cdef char* covariance
     cdef cdouble entry
     if e.weights.data:
         for i in range(p.a.rows):
@@ -163,13 +177,7 @@ cdef inline void store_report(
                 sqrt(modulus(entry)) * sqrt(variance))
         if rhs % p.k:
             continue
-        covariance = out.covariances + system * n * n * size
+        _store_hermitian(c, n, out.covariances + system * n * n * size, p.kind)
         out.degrees_of_freedom[system] = 0 if freedom < 0 else freedom
         for i in range(n):
             out.dependent[system * n + i] = dependent != NULL and dependent[i] != 0
-            for j in range(i + 1):
-                entry = get_value(c.data + i * c.row_step + j * c.column_step, widened(p.kind))
-                if i == j:
-                    entry = modulus(entry)
-                set_value(covariance + (j * n + i) * size, p.kind, conjugate_of(entry))
-                set_value(covariance + (i * n + j) * size, p.kind, entry)

@@ -110,7 +110,9 @@ cdef inline State _correct(DistributedFit* d, FitLQ* f, Fit* fit, FitResult* out
     return MEASURING if going else NO_PROGRESS if stalled else CONVERGED
 
 
-cdef inline State advance(DistributedFit* d, Fit* fit, bint starting, FitResult* out) noexcept nogil:
+cdef inline State advance(
+    DistributedFit* d, Fit* fit, bint starting, FitResult* out,
+) noexcept nogil:
     """Start from the ANSWERS; or correct them. `fit` has the equations of the triangle."""
     cdef State standing = NO_PROGRESS
     cdef FitLQ f
