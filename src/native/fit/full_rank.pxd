@@ -129,6 +129,7 @@ cdef inline bint factor_fit(FitLQ* f, Fit* fit, FitRoute route, FitResult* out) 
     out.rank = n
     out.largest = f.tsqr.triangle.heaviest
     out.least_value = out.rcond * f.least_norm
+    out.least_line = min(f.least_norm, f.tsqr.triangle.lightest)
     return True
 
 

@@ -37,9 +37,9 @@ ctypedef struct FitResult:
     Py_ssize_t rank
     # Of the scaled M, and of the rows of it that are kept.
     double rcond, kept_rcond
-    # With the weights: the largest entry; and about a lower bound on the singular values kept, or
-    # if the rank is short, on those or on the norms of all rows and columns that are not zero.
-    double largest, least_value
+    # With the weights: the largest entry; and about lower bounds on the singular values kept, and
+    # on the norms of the rows and columns that are not zero.
+    double largest, least_value, least_line
     Failure failure
     int routes
 
@@ -56,7 +56,7 @@ cdef inline Fit new_fit(
 cdef inline FitResult new_result(Matrix x, double* residuals) noexcept nogil:
     return FitResult(
         x, x_low=some_rows(&x, 0, 0), residuals=residuals, rank=0, rcond=NAN, kept_rcond=NAN,
-        largest=0, least_value=0, failure=failure_of(NO_FAILURE, 0), routes=0)
+        largest=0, least_value=0, least_line=0, failure=failure_of(NO_FAILURE, 0), routes=0)
 
 
 cdef inline bint has_answer(FitResult* out) noexcept nogil:

@@ -286,8 +286,7 @@ cdef inline void fit_short_rank(FitLQ* f, Fit* fit, FitResult* out) noexcept nog
     if has_memory(out, &arena):
         choose_rows(&s.subset, f, fit.request.tol, fit.most_rank)
         out.kept_rcond = s.subset.rcond
-        out.least_value = max(
-            s.subset.rcond * f.least_norm, min(f.least_norm, f.tsqr.triangle.lightest))
+        out.least_value = s.subset.rcond * f.least_norm
         _fit_split(&s, fit, &f.tsqr.triangle, out)
     # Rounding errors can pass for a row that the others give exactly. It is then the last pivot.
     while out.failure.reason == SINGULAR:

@@ -63,6 +63,13 @@ cdef inline void _take_smallest(Lines* s, int side, double limit, Suspect* found
             found.size = norms[i]
 
 
+cdef inline bint _may_have_block(
+    FitResult* out, Py_ssize_t n, double limit, double weight,
+) noexcept nogil:
+    """Of entries under the limit that give full rank. It would leave a singular value as small."""
+    return out.rank == n and out.least_value < limit * sqrt(weight)
+
+
 cdef inline double _largest_small_entry(Lines* s, Fit* fit) noexcept nogil:
     cdef double largest = 0, size
     cdef Py_ssize_t i, j
@@ -120,7 +127,7 @@ cdef inline Suspect _search(Lines* s, Fit* fit, bint cuts, FitResult* out) noexc
     # Without weights or heavy lines there is nothing that a cut-off could harm.
     if found.size and s.limit < SUSPECT_SIZE and not fit.equations.weights.data:
         return found
-    if not found.size and out.rank == n and out.least_value < s.limit * sqrt(s.weight):
+    if not found.size and _may_have_block(out, n, s.limit, s.weight):
         found.kind = SUSPECT_ENTRIES
         found.size = _largest_small_entry(s, fit)
     return found if found.size and _have_leverage(s, fit[0], out) else none
@@ -138,7 +145,11 @@ cdef inline Suspect find_suspect(FitProblem* q, Fit* fit, FitResult* out) noexce
     s.weight = 0 if fit.equations.weights.data else 1
     for i in range(q.problem.a.rows if fit.equations.weights.data else 0):
         s.weight = max(s.weight, weight_of(&fit.equations, i))
-    if out.least_value >= noise_ceiling(out.largest, INFINITY if cuts else s.weight, n, count):
+    # As a rule, what the fit has measured on its way spares a pass over the matrix.
+    cdef double ceiling = noise_ceiling(out.largest, INFINITY if cuts else s.weight, n, count)
+    if out.least_value >= ceiling or (
+        out.least_line >= ceiling and not _may_have_block(out, n, SUSPECT_SIZE, s.weight)
+    ):
         return found
     s.counts[0], s.counts[1] = n, count
     s.weighted = not fit.minimum_norm
