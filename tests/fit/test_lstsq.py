@@ -13,8 +13,8 @@ import householder as hh
 @pytest.mark.parametrize(
     ("m", "n", "rank"),
     [(1, 1, 1), (7, 3, 3), (3, 7, 3), (9, 9, 9), (9, 9, 4), (40, 20, 7), (20, 40, 1), (150, 90, 90),
-     (90, 150, 60), pytest.param(9000, 20, 20, marks=pytest.mark.large),
-     pytest.param(20, 9000, 11, marks=pytest.mark.large)],
+     (90, 150, 60), pytest.param(9000, 20, 20, marks=pytest.mark.full),
+     pytest.param(20, 9000, 11, marks=pytest.mark.full)],
 )  # fmt: skip
 def test_agreement_with_the_pseudoinverse(m, n, rank, refine, dtype, rng):
     left, right = (

@@ -243,7 +243,7 @@ def test_small_entries_that_the_rank_does_not_need_are_kept():
     assert_allclose(hh.lstsq(a, np.ones(3)).x, exact_fit(a, np.ones(3)).x, rtol=1e-14)
 
 
-@pytest.mark.parametrize("poses", [1000, pytest.param(5000, marks=pytest.mark.large)])
+@pytest.mark.parametrize("poses", [1000, pytest.param(5000, marks=pytest.mark.full)])
 @pytest.mark.parametrize("name", designs.ARMS)
 def test_poses_of_an_arm_on_a_grid(name, poses, rng):
     """For the whole motion of the hand, and for its position alone."""

@@ -111,7 +111,7 @@ def test_hermitian(rcond, n, dtype, rng):
 
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(
-    "shape", [pytest.param(s, marks=[pytest.mark.large] * (s[1] > 99)) for s in [*SHAPES, (20, 70)]]
+    "shape", [pytest.param(s, marks=[pytest.mark.full] * (s[1] > 99)) for s in [*SHAPES, (20, 70)]]
 )
 @pytest.mark.parametrize("rcond", [0.013, 0.9e-4])
 def test_a_report_describes_the_truncated_fit(rcond, shape, weighted, dtype, rng):

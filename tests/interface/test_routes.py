@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.matrices import built, decaying
+from support.matrices import built, cancelling, decaying
 from support.matrices.basic import random
 
 import householder as hh
@@ -61,6 +61,26 @@ def test_single_precision_gives_way_to_double(rng):
     assert routes_of(hh.solve, a, np.ones(200)) == {"single", "double", "exact residual"}
 
 
+@pytest.mark.parametrize(("n", "factors"), [(5, "double"), (30, "double"), (200, "single")])
+def test_only_a_bit_in_doubt_takes_the_sure_path(n, factors, rng):
+    a = dominant(rng, (n, n))
+    b = a @ (np.arange(n) % 3)
+    assert routes_of(hh.solve, a, b) & {"single", "double", "sure path"} == {factors, "sure path"}
+    assert "sure path" not in routes_of(hh.solve, [a] * 4, b)
+
+
+def test_only_scales_that_cost_digits_send_other_calls_down_the_sure_path(rng):
+    a, b = cancelling.lopsided_band(None, 200), np.ones((200, 20))
+    assert "sure path" in routes_of(hh.solve, a, a @ b)
+    assert "sure path" not in routes_of(hh.solve, a, random(rng, b.shape))
+
+
+def test_only_extra_scales_by_a_solution():
+    a, b = np.eye(100) - np.tri(100, k=-1), np.ones(100)
+    assert "skeel" in routes_of(hh.solve, a, b, tol=0, refine="extra")
+    assert not routes_of(hh.solve, a, b, tol=0) & {"skeel", "sure path"}
+
+
 def test_only_zeros_that_save_work_are_ordered(rng):
     assert "ordering" in routes_of(hh.solve, band(100), np.ones(100))
     assert "ordering" in routes_of(hh.inv, np.triu(dominant(rng, (60, 60))))
@@ -74,9 +94,10 @@ def test_an_inverse_is_refined_only_if_it_fails_its_probe():
         assert "exact residual" in routes_of(hh.inv, a)
 
 
-def test_only_a_small_integer_determinant_in_doubt_is_found_modulo_primes(rng):
+def test_only_a_determinant_in_doubt_is_found_modulo_primes(rng):
     u = np.eye(55) - np.triu(np.ones((55, 55)), 1)
     assert "modular" in routes_of(hh.det, u.T @ u)
+    assert routes_of(hh.det, np.arange(1, 10).reshape(3, 3) / 10) == {"batched", "modular"}
     assert "modular" not in routes_of(hh.det, rng.integers(-9, 10, (55, 55)))
 
 
