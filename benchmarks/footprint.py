@@ -58,6 +58,12 @@ MEMORY = [
         "hh.solve(a, b)",
         128e6,
     ),
+    (
+        "n=4001, the sure path to a zero",
+        "a, b = rng.standard_normal((4001, 4001)), np.arange(-2000.0, 2001); a += a[::-1, ::-1]",
+        "hh.solve(a, b)",
+        128e6,
+    ),
     ("streaming n=8000, with its blocks", "", "streamed(8000)", 512e6),
     ("strided stack of 200,000", STACK.format(200_000), "hh.solve(a, b)", 25.6e6),
     ("strided stack of 2,000,000", STACK.format(2_000_000), "hh.solve(a, b)", 256e6),

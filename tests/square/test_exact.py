@@ -1,4 +1,4 @@
-"""The exact solution, rounded once: bit for bit, by default for one side and always with "extra"."""
+"""The exact solution, rounded once: by default for one side, and always with "extra"."""
 
 import itertools
 import warnings
@@ -53,9 +53,10 @@ def assert_exact(a, b):
 
 
 def is_clear_of_tol(a):
-    return hh.solve_report(a, np.zeros(len(a), a.dtype), errors="nan").rcond >= 100 * np.finfo(
-        a.dtype
-    ).eps
+    return (
+        hh.solve_report(a, np.zeros(len(a), a.dtype), errors="nan").rcond
+        >= 100 * np.finfo(a.dtype).eps
+    )
 
 
 def member(name, n, dtype):
@@ -87,7 +88,9 @@ def test_factors_in_single_precision(name, dtype):
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("name", sorted(set(FAMILIES) - {"frank", "hilbert", "powers", "vandermonde"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(FAMILIES) - {"frank", "hilbert", "powers", "vandermonde"})
+)
 def test_sweep_of_larger_systems(name):
     assert_exact(*member(name, LARGE["float64"], "float64"))
 

@@ -3,7 +3,7 @@
 # A row of the caller's matrix is taken apart once, for all the residuals. Its scales count as
 # exponents, so nothing underflows. Each entry that is not zero becomes one of two things:
 #
-# - A *term*: its mantissa, shifted into two limbs. Its products with a step are integers of 128 bits.
+# - A *term*: its mantissa, shifted into two limbs. Its products with a step are 128-bit integers.
 # - If it is near 1 when scaled, as most are: three *slices* of SLICE_BITS bits, on grids that all
 #   entries share. Their products with the halves of a step have 45 bits, so RUN of them add up
 #   exactly in plain vector arithmetic (Ozaki and others 2012), which is four times as fast.
@@ -25,7 +25,7 @@ from machine.arena cimport Arena, empty_arena, take
 from machine.inlining cimport isolated
 from machine.scalar cimport exponent_of, field, parts_of, pieces, power_of_two
 from machine.team cimport interrupted, lowest_bit, private_memory, run_typed_tasks
-from machine.tuning cimport CACHE_LINE, FETCH_ROWS, LONG_RHS, MAX_LANES
+from machine.tuning cimport CACHE_LINE, FETCH_ROWS, LONG_RHS
 from machine.vec cimport (
     Vec, absolute, as_parts, at_most, both, first_part, fma, is_blank, larger, largest, load,
     load_first, part_flags, scaled, smaller, store, store_totals, times_i, width_of,
@@ -49,7 +49,7 @@ ctypedef struct Equation:
     double* slices
     int* vector_places
     # A term is (low + high 2^LIMB_BITS) times the unit of its limb, and goes with the step at its
-    # place. Before that, `lows` holds the bits of its entry, and `limbs` the exponent of its scale.
+    # place. Before that, `lows` holds the bits of its entry, and `highs` those of its column scale.
     int64_t* lows
     int64_t* highs
     int* limbs
@@ -109,7 +109,7 @@ cdef inline Extent _make_terms(
         biased = bits >> 52 & 2047
         bit = max(biased, 1)
         mantissa = (bits << 1 >> 1) - (<uint64_t>(bit - 1) << 52)
-        bit += limbs[t] + shift - 1075 + FRACTION_BITS
+        bit += <int>(<uint64_t>highs[t] >> 52) - 1023 + shift - 1075 + FRACTION_BITS
         limbs[t] = limb = _limb_of(bit)
         spare = (limb + 1) * LIMB_BITS - bit
         lows[t] = (mantissa << 64 - spare >> 64 - LIMB_BITS ^ sign) - sign
@@ -125,21 +125,39 @@ cdef inline Vec[double] _on_grid(Vec[double] value, int bit) noexcept nogil:
     return (value + offset) - offset
 
 
+cdef inline Py_ssize_t _keep_terms(
+    Equation* e, Py_ssize_t first, unsigned flags, int place,
+) noexcept nogil:
+    """Of a vector of them, from `first` on, only those with a flag. Returns where they end."""
+    cdef Py_ssize_t width = width_of(e.slices), end = first
+    cdef int lane
+    if flags == (1U << width) - 1:
+        for lane in range(width):
+            e.term_places[first + lane] = place + lane
+        return first + width
+    while flags:
+        lane = lowest_bit(flags)
+        flags &= flags - 1
+        e.lows[end], e.highs[end] = e.lows[first + lane], e.highs[first + lane]
+        e.term_places[end] = place + lane
+        end += 1
+    return end
+
+
 cdef inline isolated _take_apart(
     Equation* out, field* row, Extent columns, Py_ssize_t part, double row_scale,
     double* column_scale, double least_sliced,
 ) noexcept nogil:
-    cdef Py_ssize_t parts = parts_of(row), width = width_of(out.slices), j = columns.first, lane
+    cdef Py_ssize_t parts = parts_of(row), width = width_of(out.slices), j = columns.first
     cdef Py_ssize_t vectors = 0, terms = 0
     cdef Equation e = out[0]
-    cdef Vec[double] entries, value, sliced, top, middle
-    cdef int64_t bits[MAX_LANES]
+    cdef Vec[double] entries, scales, value, sliced, top, middle
     cdef unsigned left
     while j < columns.end:
         e.marks[j // width_of(row)] = Mark(vectors, terms)
         entries = _real_row(row + j, columns.end - j, part)
-        value = entries * Vec[double](row_scale) * as_parts(
-            scaled(Vec[field](1.0), column_scale + j))
+        scales = as_parts(scaled(Vec[field](1.0), column_scale + j))
+        value = entries * Vec[double](row_scale) * scales
         sliced = both(
             at_most(Vec[double](least_sliced), absolute(value)),
             at_most(absolute(value), Vec[double](4.0)))
@@ -153,14 +171,10 @@ cdef inline isolated _take_apart(
             e.vector_places[vectors] = j * parts
             vectors += 1
         left = part_flags(~(at_most(absolute(entries), Vec[double](0.0)) | sliced))
-        store(<double*>&bits[0], entries)
-        while left:
-            lane = lowest_bit(left)
-            left &= left - 1
-            e.lows[terms] = bits[lane]
-            e.limbs[terms] = exponent_of(column_scale[j + lane // parts])
-            e.term_places[terms] = j * parts + lane
-            terms += 1
+        if left:
+            store(<double*>e.lows + terms, entries)
+            store(<double*>e.highs + terms, scales)
+            terms = _keep_terms(&e, terms, left, j * parts)
         j += width_of(row)
     e.marks[j // width_of(row)] = Mark(vectors, terms)
     out.columns = Extent(columns.first * parts, j * parts)
@@ -284,7 +298,8 @@ cdef inline void _subtract_task(void* data, Py_ssize_t index, int thread, field*
     cdef LongResidual* side
     cdef field* rows = NULL
     # Under this, an entry may have lost bits between its two scales.
-    cdef double least_sliced = max(power_of_two(52 - FRACTION_BITS), 2 * DBL_MIN * job.largest_scale)
+    cdef double least_sliced = max(
+        power_of_two(52 - FRACTION_BITS), 2 * DBL_MIN * job.largest_scale)
     for rhs in range(first, last):
         moving.first = min(moving.first, job.residuals[rhs].moving.first)
         moving.end = max(moving.end, job.residuals[rhs].moving.end)
@@ -334,7 +349,7 @@ cdef inline void _close(
 
 
 cdef inline void find_closed(LongPass* job, field* _) noexcept nogil:
-    """For each residual: the equations that hold exactly, and have no unknown that its step moves."""
+    """For each residual: the equations that hold exactly, and whose unknowns its step leaves."""
     cdef Arena arena = Arena(job.team.private, used=0)
     cdef LongScratch scratch = _lay_out(&arena, job, _)
     cdef Py_ssize_t parts = parts_of(_), stride, block, top, k, rhs

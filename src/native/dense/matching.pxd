@@ -319,7 +319,7 @@ cdef inline bint scale_by_matching(Operand* a, Factored* out, Call* call, field*
     """Set the scales; or leave them and return False, if there is no matching or no memory."""
     cdef Arena arena = empty_arena()
     cdef Matching m
-    cdef field* buffer
+    cdef field* buffer = NULL
     m.n = a.rows
     m.stride = round_up(m.n, PADDING)
     while laying_out(&arena):

@@ -1,10 +1,10 @@
 # Binary numbers of any length, and the residuals that are held in them.
 #
-# A *long number* is an array of int64: an exponent e, a count, and so many *limbs* of LIMB_BITS bits
-# with a sign each. Its value is the sum of limb[k] 2^(e + k LIMB_BITS). The last limb is not
+# A *long number* is an array of int64: an exponent e, a count, and so many *limbs* of LIMB_BITS
+# bits and a sign. Its value is the sum of limb[k] 2^(e + k LIMB_BITS). The last limb is not
 # zero, so zero has none.
 #
-# A complex system counts as the real one of twice its size, with the parts of its rows side by side.
+# A complex system counts as the real one of twice its size, with its parts side by side.
 
 from libc.stdint cimport int64_t
 
@@ -63,7 +63,9 @@ cdef inline int64_t split_limb(int128* rest) noexcept nogil:
     return <int64_t>(raised & 2 * half - 1) - half
 
 
-cdef inline bint multiply(int64_t* number, Py_ssize_t room, int64_t factor, int shift) noexcept nogil:
+cdef inline bint multiply(
+    int64_t* number, Py_ssize_t room, int64_t factor, int shift,
+) noexcept nogil:
     """By factor 2^shift, where the factor fits a limb. False if there may be no room."""
     cdef int128 rest = 0
     cdef Py_ssize_t k

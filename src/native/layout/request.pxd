@@ -30,7 +30,7 @@ cdef enum Goal:
     LAST_BIT
     # The exact solution rounded once; failing that, near `tol`, LAST_BIT.
     EXACT
-    # The same or an error. Fits and Dask take it as the last bit, or else that of the largest entry.
+    # The same or an error. Fits and Dask take it as LAST_BIT, or else that of the largest entry.
     EXTRA
 
 # `eps` is that of the result.

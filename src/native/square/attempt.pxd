@@ -126,7 +126,8 @@ cdef inline ErrorEstimate error_of(Refinement* job, Py_ssize_t i) noexcept nogil
     """Once y is a stored solution, and r its correction from a residual of 32 digits."""
     cdef Row y = row_of(&job.chunk.y, i), d = row_of(&job.chunk.r, i)
     cdef double size = dense.largest_unknown(y, job.unknowns), rcond = job.condition.rcond
-    cdef double doubt = sure_rounding_of(d.length, job.condition.single) / rcond * dense.largest_of(d)
+    cdef double doubt = sure_rounding_of(d.length, job.condition.single) / rcond
+    doubt *= dense.largest_of(d)
     doubt += residual_doubt(d.length, rcond, job.largest_scale) * dense.largest_of(y)
     if not (size > 0 and is_trusted(job.condition) and dense.is_finite(d)):
         return ErrorEstimate(found=0, doubt=INFINITY)

@@ -77,7 +77,7 @@ cdef inline double _distance(Operand* a, double* units, int i, int k) noexcept n
 
 
 cdef inline bint symmetrize_all(Problem* p, Operand* a, Offsets at) noexcept nogil:
-    """For an inverse from the batched kernels. False if that has cost a column its leading digits."""
+    """For an inverse from lanes. False if that has cost a column its leading digits."""
     return impose(
         p, at, symmetries_of(a, p.kind), rationed=False,
         share=INFINITY if p.request.goal == UNREFINED else 1.0 / LEADING_DIGITS)

@@ -122,7 +122,9 @@ cdef inline Targets solve_targets(Problem* p) noexcept nogil:
     return t
 
 
-cdef inline Targets mending_targets(Request* request, bint fills_zeros, bint averaged) noexcept nogil:
+cdef inline Targets mending_targets(
+    Request* request, bint fills_zeros, bint averaged,
+) noexcept nogil:
     """One correction; and more while an entry may be noise, or averaging may spoil the residual."""
     cdef Targets t = targets_for(request)
     t.goal = NOISELESS_INVERSE if fills_zeros else MENDED_INVERSE

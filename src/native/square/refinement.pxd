@@ -28,7 +28,7 @@ from square.policy cimport (
 cdef enum:
     RHS_PER_TASK = 16
 
-# A SUSPECT answer has converged, but the scales may have magnified its errors past its leading digits.
+# A SUSPECT answer has converged, but the scales may have cost it its leading digits.
 cdef enum Quality:
     UNSOLVED, POOR, SUSPECT, ACCEPTABLE
 
@@ -126,7 +126,7 @@ cdef inline bint _is_suspect(Refinement* job, Row y) noexcept nogil:
 
 
 cdef inline bint _is_normal(Row x, Kind kind) noexcept nogil:
-    """Whether no entry is near enough to zero to be rounded a second time, as a subnormal number."""
+    """Whether no entry is so small that it is rounded a second time, to a subnormal number."""
     cdef Py_ssize_t j
     for j in range(x.length * x.parts):
         if fabs((<double*>x.data)[j]) <= (FLT_MIN if is_single(kind) else DBL_MIN):

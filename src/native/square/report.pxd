@@ -16,10 +16,10 @@ from machine.team cimport interrupted
 from square.attempt cimport (
     ErrorEstimate, enlist, error_of, find_residuals, refinement_for, solve_rows,
 )
-from square.exact cimport Side
 from square.factors cimport System
 from square.policy cimport NEAR_TOL, solve_targets
 from square.refinement cimport Refinement, Rhs, begin_refinement
+from square.sides cimport Side
 from square.sure cimport answer_at, take_sure_path
 from square.workspace cimport Workspace
 
@@ -44,7 +44,7 @@ cdef inline void _compare(Problem* p, Py_ssize_t x, Side* exact, double _rcond) 
 
 
 cdef inline bint _is_bounded(Refinement* job, Problem* p, Py_ssize_t i) noexcept nogil:
-    """Report on it, once r holds its correction. False if the sure path can give a far lower bound."""
+    """Report on it, once r holds its correction. False if the sure path has a far lower bound."""
     cdef Rhs* rhs = job.chunk.rhs + i
     cdef Report* report = report_at(p, rhs.place.x)
     cdef ErrorEstimate error

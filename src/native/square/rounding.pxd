@@ -4,8 +4,8 @@
 # caller's units and precision (Ziv 1991). Until then its sum is held exactly, in units of 2^unit.
 #
 # Two doubles are enough for that, however deep the steps go. An entry that is far larger than the
-# bound is either settled or lies at a *tie*, half way between two numbers. Then the tie is taken out
-# of the sum, and only the sign of the rest is still to be found.
+# bound is either settled or lies at a *tie*, half way between two numbers. Then the tie is taken
+# out of the sum, and only the sign of the rest is still to be found.
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs, rint
@@ -21,7 +21,7 @@ ctypedef struct Entry:
     int tie_bit
     # The sum is high + low.
     double high, low
-    # In the caller's units: the answer; and at a tie the two neighbours, of which it is the even one.
+    # In the caller's units: the answer; and at a tie both neighbours, of which it is the even one.
     double value, below, above
 
 # The numbers to round to: their bits, and the exponent of the smallest. And what is known of the
@@ -87,7 +87,9 @@ cdef inline bint _leaves_tie(
     return _is_under(fabs(offset) + error, nearest_miss - unit) and _settles_on(y, y.value)
 
 
-cdef inline bint settles(Entry* y, double rest, double error, Rounding* to, int unit) noexcept nogil:
+cdef inline bint settles(
+    Entry* y, double rest, double error, Rounding* to, int unit,
+) noexcept nogil:
     """Whether it is now settled, if its exact value is within the error of its sum and the rest."""
     if y.standing == AT_TIE:
         return _leaves_tie(y, rest, error, to, unit)

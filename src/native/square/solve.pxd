@@ -1,8 +1,8 @@
 # A whole solve: one square matrix and its right-hand sides.
 #
-# The matrix is factored and judged (factors.pxd). Its right-hand sides take the *fast path*: they are
-# solved, and refined in floating point (attempt.pxd). Those that stall there, or whose last bit stays
-# in doubt, take the *sure path* (sure.pxd). Factors in single precision give way to double on the way.
+# The matrix is factored and judged (factors.pxd). Its right-hand sides take the *fast path*: they
+# are solved, and refined in floating point (attempt.pxd). Those that stall there, or whose last bit
+# stays in doubt, take the *sure path* (sure.pxd). On the way, single precision gives way to double.
 
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY

@@ -1,4 +1,4 @@
-# Taking right-hand sides through the sure path of exact.pxd, some at a time, and storing the answers.
+# Taking right-hand sides through the sure path of exact.pxd, some at a time.
 
 from libc.float cimport FLT_MAX
 from libc.math cimport INFINITY, fabs
@@ -15,11 +15,10 @@ from machine.scalar cimport cdouble, is_complex, is_single, pieces, size_of
 from machine.team cimport interrupted
 from machine.tuning cimport SURE_RHS
 from square.attempt cimport arrays_of, fill_probe
-from square.exact cimport (
-    Side, SurePath, begin_side, close_sure_path, open_sure_path, refine_exactly, spread_of,
-)
+from square.exact cimport begin_side, refine_exactly
 from square.factors cimport System
 from square.policy cimport is_trusted, most_sure_rounds
+from square.sides cimport Side, SurePath, close_sure_path, open_sure_path, spread_of
 from square.workspace cimport Workspace
 
 # What to do with an exact answer, which belongs at this offset in the result.
