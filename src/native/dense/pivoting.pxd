@@ -9,11 +9,12 @@
 from libc.float cimport DBL_EPSILON, DBL_MIN
 from libc.math cimport sqrt
 
+from dense.core cimport reflect_rows
 from dense.factor cimport factor_leaf
-from dense.rows cimport largest_of, square_of
+from dense.rows cimport largest_of, square_of, view
 from layout.equations cimport Swaps, swap_rows
 from layout.matrix cimport BADLY_SCALED, LQ, Matrix, reflector_count, row_start
-from machine.scalar cimport field, modulus
+from machine.scalar cimport field, modulus, unit_scale
 from machine.team cimport Call, interrupted
 from machine.vec cimport (
     Vec, absolute, at_most, both, first_part, keep_from, larger, load, magnitude, part_flags,
@@ -50,6 +51,22 @@ cdef inline void _mix_levels(field* v, double* levels, Py_ssize_t count) noexcep
     for j in range(1, count):
         levels[j] = max(levels[j], modulus(v[j]) * unit * level)
     levels[0] = level
+
+
+cdef inline void _reflect_faint_tail(LQ* f, Py_ssize_t k, double unit, field* _) noexcept nogil:
+    """The core takes a tail whose square underflows for zero, but the rank may rest on it.
+
+    The norm of such a row is that of its head, which `unit` brings to about 1.
+    """
+    cdef Py_ssize_t column = k + f.offset, start = column & -width_of(_), i
+    cdef field[:, ::1] c = view(&f.factors, _)
+    (<field*>f.beta)[k] = -c[k, column]
+    for i in range(column, f.factors.columns):
+        c[k, i] = c[k, i] * (2 * unit if i == column else unit)
+    f.tau[k] = 2 / square_of(&f.factors, k, column, _)
+    cdef Vec[field] lead = keep_from(load(&c[k, start]), column - start)
+    for i in range(k + 1, f.factors.rows):
+        reflect_rows(c, i, c, k, start, c.shape[1], lead, Vec[field](f.tau[k]), rows=1)
 
 
 cdef inline Py_ssize_t factor_pivoted(
@@ -91,5 +108,9 @@ cdef inline Py_ssize_t factor_pivoted(
         if levels:
             levels[k], levels[axis] = levels[axis], levels[k]
             _mix_levels(row_start(&f.factors, k, _) + k, levels + k, columns - k)
-        factor_leaf(&whole, k, k + 1, rows + nrhs, _)
+        size = largest_of(row_start(&f.factors, k, _) + column + 1, columns - column - 1)
+        if size and size / most < 1e-100:
+            _reflect_faint_tail(&whole, k, unit_scale(most), _)
+        else:
+            factor_leaf(&whole, k, k + 1, rows + nrhs, _)
     return reflector_count(f)

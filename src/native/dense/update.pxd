@@ -131,7 +131,10 @@ cdef inline void _raise_levels(
 cdef inline void _pivot(
     Triangle* t, double heaviest, bint uneven, Call* call, field* _,
 ) noexcept nogil:
-    """Rows are scaled as they would be if all equations had one level, and then compete."""
+    """Rows are scaled as they would be if all equations had one level, and then compete.
+
+    A level too far under the heaviest for one scale to hold both comes out as zero.
+    """
     cdef Py_ssize_t columns = t.lq.factors.columns, i, j
     cdef double unit = unit_scale(heaviest), size
     cdef field* row
@@ -146,7 +149,7 @@ cdef inline void _pivot(
         scale_row(row, columns, size / t.scales[i])
         t.scales[i] = size
     factor_pivoted(&t.lq, t.rhs.rows, t.swaps, t.levels if uneven else NULL, 0, call, _)
-    for j in range(t.lq.factors.rows):
+    for j in range(columns):
         t.levels[j] = min(t.levels[j] / unit, DBL_MAX) if t.levels[j] > 1e-290 else 0
 
 

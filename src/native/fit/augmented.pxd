@@ -7,11 +7,12 @@
 # precision (Bjorck). If v is taken to be f - t M itself, a round needs no Q, and so no more than
 # the triangle: these are the corrected *seminormal* equations. They fail only as rcond nears eps.
 
+from libc.float cimport DBL_MIN
 from libc.limits cimport INT_MIN
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memcpy
 
-from fit.policy cimport fit_targets, is_diverging, seminormal_rcond
+from fit.policy cimport FAINT_PIVOT, fit_targets, is_diverging, seminormal_rcond
 from fit.problem cimport Fit, FitResult, has_memory
 from householder._simd cimport dense
 from layout.equations cimport (
@@ -21,7 +22,7 @@ from layout.matrix cimport (
     BADLY_SCALED, Matrix, Row, clear_row, clear_rows, fill_padded, padded_matrix, real_row, row_of,
     some_rows, start_of_row, take_rows,
 )
-from layout.operand cimport get_entry, rows_from, set_entry
+from layout.operand cimport get_beta, get_entry, rows_from, set_entry
 from layout.request cimport (
     CONVERGED, EXTRA, MEASURING, NO_PROGRESS, Progress, Request, Targets, new_progress,
 )
@@ -89,16 +90,25 @@ cdef inline FitProgress new_fit_progress(bint going) noexcept nogil:
     return FitProgress(new_progress(MEASURING if going else CONVERGED), last_correction=INFINITY)
 
 
-cdef inline int load_target(Fit* fit, double* scales, Py_ssize_t rhs, Matrix g) noexcept nogil:
+cdef inline double _last_pivot(Triangle* t) noexcept nogil:
+    """It is about the least. Without pivoting none is far under 1."""
+    return modulus(get_beta(&t.lq, t.lq.factors.rows - 1)) if t.pivoted else 1
+
+
+cdef inline int load_target(
+    Fit* fit, Triangle* t, double* scales, Py_ssize_t rhs, Matrix g,
+) noexcept nogil:
     """Fill the one row of g under the scales, over 2^shift. Returns the shift."""
     cdef Py_ssize_t n = fit.equations.m.rows, j
     cdef int shift = INT_MIN
+    cdef int top = min(max(970 + 2 * exponent_of(_last_pivot(t)), -900), 700)
     dense.fetch_matrix(rows_from(fit.equations.rhs, rhs), g)
     for j in range(n):
         if get_entry(&g, 0, j) != 0:
             shift = max(shift, exponent_of(modulus(get_entry(&g, 0, j))) + exponent_of(scales[j]))
-    # A small g is brought up, and a large one down only as far as leaves room above.
-    shift = 0 if shift == INT_MIN else shift - min(max(shift, 0), 700)
+    # A small g is brought up, and a large one down only as far as leaves room above: t is g over
+    # the square of a pivot.
+    shift = 0 if shift == INT_MIN else shift - min(max(shift, 0), top)
     for j in range(n):
         set_entry(&g, 0, j, shifted(get_entry(&g, 0, j), exponent_of(scales[j]) - shift))
     return shift
@@ -134,6 +144,12 @@ cdef inline void _solve_augmented(FitRefinement* r) noexcept nogil:
     cdef Py_ssize_t n = h.columns, i, j
     cdef cdouble solved
     cdef bint many = h.rows >= BLOCKED_RHS
+    # A faint pivot would turn the errors of underflow into a large correction.
+    if _last_pivot(t) < FAINT_PIVOT:
+        for i in range(h.rows):
+            for j in range(n):
+                if modulus(get_entry(h, i, j)) < DBL_MIN:
+                    set_entry(h, i, j, 0)
     if t.pivoted:
         swap_entries(h, t.swaps.rows, n, undo=False)
         swap_entries(rest, t.swaps.columns, n, undo=False)
@@ -182,7 +198,8 @@ cdef inline void _find_gradients(FitRefinement* r, Fit* fit, Py_ssize_t first) n
     for i in range(r.x.rows):
         r.gradients.going[i] = is_going(&r.progresses[i].progress)
         if fit.minimum_norm:
-            load_target(fit, r.triangle.scales, first + i, some_rows(&r.gradients.high, i, 1))
+            load_target(
+                fit, r.triangle, r.triangle.scales, first + i, some_rows(&r.gradients.high, i, 1))
     dense.sweep_gradients(&r.gradients)
 
 
@@ -255,6 +272,8 @@ cdef inline bint fit_has_stalled(
 ) noexcept nogil:
     """`final` is whether no better factors can follow."""
     cdef Request request = Request(goal=EXTRA, n=r.x.columns, eps=fit.request.eps, tol=0)
+    if not fit.minimum_norm and _last_pivot(r.triangle) < FAINT_PIVOT:
+        return True
     if c.progress.state != NO_PROGRESS:
         return False
     # Without Q, heavy equations can hide the errors of light ones.
@@ -272,6 +291,7 @@ cdef inline bint refine_batch(
     cdef Gradients* g = &r.gradients
     cdef bint going = True, converged = True
     cdef Py_ssize_t i
+    cdef Progress* progress
     cdef double rest
     r.x = some_rows(&out.x, first, count)
     if out.x_low.rows:
@@ -300,6 +320,11 @@ cdef inline bint refine_batch(
         if not r.augmented:
             g.t_low = r.low
     if fit.minimum_norm:
+        # After a stall no round brings back the entries of heavy equations, dropped as noise.
+        for i in range(count):
+            progress = &r.progresses[i].progress
+            if progress.state == NO_PROGRESS and progress.corrections:
+                dense.subtract_row(row_of(&r.x, i), row_of(&r.dropped, i), -1)
         _weigh(&r.x, &fit.equations, undo=False)
     for i in range(count):
         converged &= not fit_has_stalled(r, fit, r.progresses + i, final=r.augmented)

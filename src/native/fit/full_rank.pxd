@@ -140,7 +140,7 @@ cdef inline void load_targets(FitLQ* f, Fit* fit, double* scales, FitResult* out
     clear_rows(&out.x)
     for rhs in range(out.x.rows):
         if fit.minimum_norm:
-            f.shifts[rhs] = load_target(fit, scales, rhs, some_rows(&out.x, rhs, 1))
+            f.shifts[rhs] = load_target(fit, t, scales, rhs, some_rows(&out.x, rhs, 1))
         else:
             memcpy(
                 row_of(&out.x, rhs).data, row_of(&t.rhs, rhs).data,

@@ -25,6 +25,8 @@ cdef extern from *:
     # this imbalance, refinement no longer finds it without pivoting.
     const double MINIMUM_NORM_IMBALANCE "1e10"
     # Nothing so large is taken for rounding noise: an intercept beside nanoseconds is real.
+    # A pivot is squared in the gradient of least squares. Under this, underflow hides the last bit.
+    const double FAINT_PIVOT "1e-150"
     const double SUSPECT_SIZE "1e-8"
     # A row that has faded to this share of the largest is cleared, before its squares underflow.
     const double FADED_SHARE "1e-120"

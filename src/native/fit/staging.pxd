@@ -15,7 +15,7 @@ from fit.series cimport fit_series
 from fit.solve cimport fit_any, fit_factored
 from fit.truncation cimport find_singular_values, may_be_cut
 from householder._simd cimport dense
-from layout.equations cimport Equations, imbalance_of, rows_as_operand, weight_of
+from layout.equations cimport Equations, Triangle, imbalance_of, rows_as_operand, weight_of
 from layout.fit_problem cimport (
     CUT_SUSPECTS, FitDestination, FitProblem, equations_at, store_figures,
 )
@@ -25,8 +25,8 @@ from layout.operand cimport (
     store_conjugate,
 )
 from layout.problem cimport (
-    NOT_FINITE, NO_FAILURE, NO_MEMORY, OVERFLOW, RAISE, SINGULAR, WARN, Failure, Offsets, Problem,
-    failure_of, locate, out_of_memory, record, system_at,
+    NOT_FINITE, NO_FAILURE, NO_MEMORY, OVERFLOW, RAISE, SINGULAR, STALLED, WARN, Failure, Offsets,
+    Problem, failure_of, locate, out_of_memory, record, system_at,
 )
 from layout.request cimport BACKWARD, EXTRA, UNREFINED, solve_goal
 from machine.arena cimport MAX_ENTRIES, Arena, empty_arena, laying_out, take, take_reals
@@ -177,6 +177,16 @@ cdef inline void _fit_rest(Fit fit, char* stored, FitResult* out) noexcept nogil
     release(arena.block)
 
 
+cdef inline bint _is_out_of_range(Triangle* t) noexcept nogil:
+    """Whether the rank needs equations that are too light for the scale of the heaviest."""
+    cdef Py_ssize_t in_range = 0, j
+    if not t.pivoted or imbalance_of(t) < 5e289:
+        return False
+    for j in range(t.lq.factors.columns):
+        in_range += t.levels[j] != 0
+    return in_range < t.lq.factors.rows
+
+
 cdef inline void _solve_as_fit(StagedFit* s, Fit fit, bint plain) noexcept nogil:
     cdef FitLQ* f = &s.factors
     cdef FitProblem* q = s.fits
@@ -195,6 +205,8 @@ cdef inline void _solve_as_fit(StagedFit* s, Fit fit, bint plain) noexcept nogil
         _fit_rest(fit, s.stored, out)
     else:
         fit_factored(f, &fit, doubtful, out)
+        if q.treatment != CUT_SUSPECTS and has_answer(out) and _is_out_of_range(&f.tsqr.triangle):
+            out.failure = failure_of(STALLED, out.rcond)
 
 
 cdef inline void solve_staged(StagedFit* s) noexcept nogil:
