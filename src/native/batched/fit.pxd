@@ -21,6 +21,7 @@ from dense.gradient cimport (
     BOUND, HIGH, LOW, SUM, EquationBlock, find_residual, subtract_gradient, weigh_residual,
 )
 from dense.rows cimport unless_weightless
+from layout.covariance cimport SURE_COVARIANCE_RCOND
 from layout.equations cimport RSS_NOISE
 from layout.fit_problem cimport (
     FIT_LEFT, KEEP_SUSPECTS, NOTHING_LEFT, REPORT_LEFT, Covariance, FitProblem, FitSlice,
@@ -318,17 +319,19 @@ cdef inline unsigned _fit_rhs(
 
 
 cdef inline unsigned _find_covariance(FitLanes* s, Vec[field] rcond) noexcept nogil:
-    """To the last bit, as for a pseudoinverse. Flags the lanes that have failed."""
+    """Refined as `covariance_goal` has it. Flags the lanes that have failed."""
     cdef Py_ssize_t n = s.block.n, i, j
     cdef Vec[field]* scales = <Vec[field]*>s.triangle + COLUMN_SCALE * n
     cdef Vec[field]* y = <Vec[field]*>s.rhs + Y * n
-    cdef Vec[field] unused = Vec[field](0.0), usable = ~at_most(rcond, unused)
+    cdef Vec[field] sure = at_most(Vec[field](SURE_COVARIANCE_RCOND), rcond)
+    cdef Vec[field] unused = Vec[field](0.0), usable = both(~at_most(rcond, unused), ~sure)
     for i in range(n):
         _invert_row(s, i, <field*>NULL)
-        usable = _refine_fits[field](s, True, rcond, usable, &unused)
+        if part_flags(usable):
+            usable = _refine_fits[field](s, True, rcond, usable, &unused)
         for j in range(i + 1):
             (<Vec[field]*>s.covariance)[i * n + j] = y[j] * scales[i] * scales[j]
-    return part_flags(~both(usable, swap_parts(usable)))
+    return part_flags(~(sure | both(usable, swap_parts(usable))))
 
 
 cdef inline void fit_in_lanes(FitProblem* q, FitLanes* s, field* _) noexcept nogil:

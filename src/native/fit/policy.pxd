@@ -6,6 +6,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fmin, sqrt
 
 from fit.problem cimport Fit
+from layout.covariance cimport SURE_COVARIANCE_RCOND
 from layout.matrix cimport BADLY_SCALED
 from layout.request cimport (
     BACKWARD, EXTRA, LAST_BIT, SMALL, UNREFINED, Goal, Request, Targets, default_goal,
@@ -24,9 +25,9 @@ cdef extern from *:
     # A minimum-norm solution has an entry for each equation, and that of a heavy one is tiny. Over
     # this imbalance, refinement no longer finds it without pivoting.
     const double MINIMUM_NORM_IMBALANCE "1e10"
-    # Nothing so large is taken for rounding noise: an intercept beside nanoseconds is real.
     # A pivot is squared in the gradient of least squares. Under this, underflow hides the last bit.
     const double FAINT_PIVOT "1e-150"
+    # Nothing so large is taken for rounding noise: an intercept beside nanoseconds is real.
     const double SUSPECT_SIZE "1e-8"
     # A row that has faded to this share of the largest is cleared, before its squares underflow.
     const double FADED_SHARE "1e-120"
@@ -159,10 +160,10 @@ cdef inline double series_sure_share(double rcond) noexcept nogil:
 
 
 cdef inline Goal covariance_goal(Fit* fit, double rcond, double imbalance) noexcept nogil:
-    """It is refined where `pinv` would be; and at any size, where heavy equations may have made
-    some variances tiny, or where rounding may have left it no digits."""
+    """Unless it has its digits, it is refined where `pinv` would be; and at any size, where heavy
+    equations may have made some variances tiny, or where rounding may have left it no digits."""
     cdef Goal goal = pinv_goal(fit.equations.m.rows, fit.equations.m.columns)
-    if goal == LAST_BIT:
+    if goal == LAST_BIT and rcond < SURE_COVARIANCE_RCOND:
         return goal
     cdef bint refined = goal == BACKWARD or imbalance > BADLY_SCALED or not suits_seminormal(rcond)
     return BACKWARD if refined and _is_ill_conditioned(rcond) else UNREFINED
