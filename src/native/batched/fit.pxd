@@ -21,11 +21,10 @@ from dense.gradient cimport (
     BOUND, HIGH, LOW, SUM, EquationBlock, find_residual, subtract_gradient, weigh_residual,
 )
 from dense.rows cimport unless_weightless
-from layout.covariance cimport SURE_COVARIANCE_RCOND
 from layout.equations cimport RSS_NOISE
 from layout.fit_problem cimport (
-    FIT_LEFT, KEEP_SUSPECTS, NOTHING_LEFT, REPORT_LEFT, Covariance, FitProblem, FitSlice,
-    store_figures, store_report,
+    FIT_LEFT, KEEP_SUSPECTS, NOTHING_LEFT, REPORT_LEFT, SURE_COVARIANCE_RCOND, Covariance,
+    FitProblem, FitSlice, store_figures, store_report,
 )
 from layout.problem cimport Offsets, Problem
 from layout.request cimport UNREFINED

@@ -27,7 +27,7 @@ from machine.scalar cimport exponent_of, field, parts_of, pieces, power_of_two
 from machine.team cimport interrupted, lowest_bit, private_memory, run_typed_tasks
 from machine.tuning cimport CACHE_LINE, FETCH_ROWS, LONG_RHS
 from machine.vec cimport (
-    Vec, absolute, as_parts, at_most, both, first_part, fma, is_blank, larger, largest, load,
+    Vec, absolute, as_parts, at_most, both, first_part, fma, is_blank, largest, load,
     load_first, part_flags, scaled, smaller, store, store_totals, times_i, width_of,
 )
 

@@ -315,53 +315,45 @@ cdef inline bint _store_scales(Matching* m, Factored* out) noexcept nogil:
     return True
 
 
+cdef inline bint _find_exponents(
+    Matching* m, Operand* a, Arena* arena, Call* call, field* buffer,
+) noexcept nogil:
+    """False if there is no matching or no memory. The arena must be released."""
+    memset(m, 0, sizeof(Matching))
+    m.n, m.stride = a.rows, round_up(a.rows, PADDING)
+    while laying_out(arena):
+        _lay_out_matching(m, arena)
+        buffer = <field*>take(arena, m.stride * sizeof(field))
+    if not (arena.block and _read_costs(m, a[0], buffer, call) and _match(m, call)):
+        return False
+    _centre(m)
+    return True
+
+
 cdef inline bint scale_by_matching(Operand* a, Factored* out, Call* call, field* _) noexcept nogil:
-    """Set the scales; or leave them and return False, if there is no matching or no memory."""
+    """Set the scales, or leave them and return False."""
     cdef Arena arena = empty_arena()
     cdef Matching m
-    cdef field* buffer = NULL
-    m.n = a.rows
-    m.stride = round_up(m.n, PADDING)
-    while laying_out(&arena):
-        _lay_out_matching(&m, &arena)
-        buffer = <field*>take(&arena, m.stride * sizeof(field))
-    if not arena.block:
-        return False
-    cdef bint found = _read_costs(&m, a[0], buffer, call) and _match(&m, call)
-    if found:
-        _centre(&m)
-        found = _store_scales(&m, out)
+    cdef bint found = _find_exponents(&m, a, &arena, call, _) and _store_scales(&m, out)
     release(arena.block)
     return found
 
 
 cdef inline bint copy_matched(Operand* a, field* out, int64_t* exponent, Call* call) noexcept nogil:
-    """A scaled copy, so that det(a) = det(out) 2^exponent. False as for `scale_by_matching`.
-
-    Along a chain of entries the scales multiply, and can leave the range. Here they stay exponents.
-    """
+    """So that det(a) = det(out) 2^exponent. As exponents, the scales cannot leave the range."""
     cdef Py_ssize_t n = a.rows, stride, i, j
     cdef Arena arena = empty_arena()
     cdef Matching m
+    cdef bint found = _find_exponents(&m, a, &arena, call, out)
     cdef field* row
-    memset(&m, 0, sizeof(Matching))
-    m.n, m.stride = n, round_up(n, PADDING)
-    while laying_out(&arena):
-        _lay_out_matching(&m, &arena)
-    cdef bint found = arena.block and _read_costs(&m, a[0], out, call) and _match(&m, call)
-    # These arrays are free by the time that they take the exponents.
-    cdef int* of_rows = m.reached
-    cdef int* of_columns = m.roots
-    if found:
-        _centre(&m)
+    cdef int shift
+    for i in range(n if found else 0):
+        j = m.columns[i]
+        shift = <int>rint(m.u[i] + m.v[j] - rint(m.v[j]))
+        exponent[0] -= shift + <int>rint(m.v[i])
+        stride = n
+        row = fetch_rows(a, i, 1, out + i * n, &stride)
         for j in range(n):
-            of_columns[j] = <int>rint(m.v[j])
-            of_rows[m.rows[j]] = <int>rint(m.u[m.rows[j]] + m.v[j] - of_columns[j])
-        for i in range(n):
-            exponent[0] -= of_rows[i] + of_columns[i]
-            stride = n
-            row = fetch_rows(a, i, 1, out + i * n, &stride)
-            for j in range(n):
-                out[i * n + j] = shifted(row[j], of_rows[i] + of_columns[j]) if row[j] != 0 else 0
+            out[i * n + j] = shifted(row[j], shift + <int>rint(m.v[j])) if row[j] != 0 else 0
     release(arena.block)
     return found

@@ -6,7 +6,7 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fmin, sqrt
 
 from fit.problem cimport Fit
-from layout.covariance cimport SURE_COVARIANCE_RCOND
+from layout.fit_problem cimport SURE_COVARIANCE_RCOND
 from layout.matrix cimport BADLY_SCALED
 from layout.request cimport (
     BACKWARD, EXTRA, LAST_BIT, SMALL, UNREFINED, Goal, Request, Targets, default_goal,

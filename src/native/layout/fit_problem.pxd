@@ -11,6 +11,10 @@ from machine.scalar cimport FLOAT32, FLOAT64, Kind, cdouble, is_single, modulus,
 from machine.team cimport Team
 from machine.tuning cimport MIRROR_BLOCK
 
+cdef extern from *:
+    # From this rcond up, refining a covariance could mend only its last few bits.
+    const double SURE_COVARIANCE_RCOND "0.25"
+
 # The further arrays of a `FitReport`.
 ctypedef struct FitReports:
     double* degrees_of_freedom

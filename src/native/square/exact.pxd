@@ -12,7 +12,6 @@
 # Each round gains those bits again, to any depth. Only an exact zero or an exact tie can stay open
 # for long, and ties.pxd ends those. A complex system counts as the real one of twice its size.
 
-from libc.math cimport rint
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
 
@@ -125,7 +124,8 @@ cdef inline void _take_step(SurePath* s, Side* side, Row d) noexcept nogil:
     r.moving = Extent(s.size, 0)
     side.advancing = False
     for k in range(s.size):
-        r.steps[k] = step = <int64_t>rint(reals_of(d)[k] * unit)
+        # Adding 1.5 2^52 rounds to a whole number, with no call.
+        r.steps[k] = step = <int64_t>(reals_of(d)[k] * unit + 1.5 * 2.0**52 - 1.5 * 2.0**52)
         r.upper[k] = upper = step + (1 << HALF_BITS - 1) >> HALF_BITS
         r.lower[k] = step - upper * (1 << HALF_BITS)
         if step:

@@ -193,8 +193,9 @@ cdef inline Uncertainty uncertainty_of(
     """Of the next correction."""
     cdef double share = rounding_for(targets, n, targets.single) / rcond, observed = share
     # For single precision that bound is too loose to round by, and the rounds so far tell more.
+    # They can all have been lucky, so one rounding of the matrix counts as the least.
     if targets.single and y.corrections >= 2:
-        observed = min(share, max(16 * y.slowest, FLT_EPSILON / rcond))
+        observed = min(share, 16 * max(y.slowest, FLT_EPSILON / 2 / rcond))
     return Uncertainty(
         of_correction=share, of_solution=rounding_for(targets, n, single=False) / rcond,
         observed=observed, steady=_steady(targets, y, sqrt(min(observed, 1.0 / 16))))
