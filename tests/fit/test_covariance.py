@@ -28,9 +28,13 @@ def every_report(a, b, weights=None):
 
 
 def assert_covariance(found, expected, within):
-    """Each entry against the standard deviations of its row and its column."""
+    """Each entry against the standard deviations of its row and its column.
+
+    Residuals of 32 digits leave each row of the pseudoinverse an error of a few eps^2 of the largest.
+    """
     deviations = np.sqrt(abs(expected.diagonal()))
-    assert (abs(found - expected) <= within * np.outer(deviations, deviations)).all()
+    allowed = 4 * eps(float) ** 2 * deviations.max() * np.add.outer(deviations, deviations)
+    assert (abs(found - expected) <= within * np.outer(deviations, deviations) + allowed).all()
     assert_array_equal(found, found.conj().T)
 
 

@@ -28,7 +28,7 @@ def test_extra_precision_under_wild_scaling(structure, rng):
 def test_extra_precision_is_refused_when_out_of_reach():
     """Factors with no correct digit converge now and then by luck, and must then be right."""
     refused = 0
-    for n in range(20, 30):
+    for n in *range(20, 30), *range(60, 66):
         a, b = scipy.linalg.hilbert(n), np.ones(n)
         assert np.isfinite(hh.solve(a, b, tol=0)).all()
         try:
