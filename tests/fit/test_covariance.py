@@ -121,9 +121,11 @@ def test_covariance_of_a_design_against_exact_arithmetic(name, m, weighted, rng)
         refined = m == 12 or report.rcond < 1e-3
         assert_covariance(report.unscaled_covariance, expected, 2e-15 if refined else 1e-13)
     # A stream has rounded its heavy rows, which moves each deviation by eps of the largest.
+    # The root of a weight rounds them again.
     found = np.sqrt(streamed.unscaled_covariance.diagonal()) * abs(a).max(0)
     deviations = np.sqrt(expected.diagonal()) * abs(a).max(0)
-    assert_allclose(found, deviations, 1e-7, ("pinned" in name) * 4 * eps(float) * deviations.max())
+    moved = ("pinned" in name) * (8 if weighted else 4) * eps(float)
+    assert_allclose(found, deviations, 1e-7, moved * deviations.max())
 
 
 @pytest.mark.parametrize("shape", [(60, 24), (24, 24)])

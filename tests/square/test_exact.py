@@ -261,7 +261,7 @@ def test_mixed_dtypes(rng):
         assert_same_bits(hh.factor(a).solve(side, refine="extra"), nearest(a, side))
 
 
-@pytest.mark.parametrize("n", [6, 18, 24])
+@pytest.mark.parametrize("n", [6, 18, pytest.param(24, marks=pytest.mark.full)])
 def test_averaging_swamps_no_small_column_of_a_symmetric_inverse(n):
     solved = 0
     for seed in range(40):
