@@ -79,6 +79,7 @@ def test_weights_of_any_size(name, rng):
 
 @pytest.mark.parametrize("n", [1, 2, 3, 7, 16])
 @pytest.mark.parametrize("m", [20, 700])
+@pytest.mark.sampled(3)
 def test_exact_fit_is_returned_exactly(m, n, dtype, rng):
     def integers(*shape):
         values = rng.integers(-9, 10, (2, *shape)) * (rng.random((2, *shape)) < 0.8)

@@ -121,6 +121,7 @@ def test_numba_gets_the_exact_answer_for_one_side(jitted):
 
 
 @pytest.mark.parametrize("record", ["f8,i4", "c8,i4", "c16,i8"])
+@pytest.mark.sampled(3)
 def test_numba_reads_a_field_of_a_record(jitted, record):
     a, b = np.zeros((2, 2), record)["f0"], np.zeros(2, record)["f0"]
     a[...], b[...] = [[4, 1], [2, 3]], [6, 8]

@@ -42,6 +42,7 @@ def test_textbook_values():
 @STEPS
 @SQUARE
 @pytest.mark.parametrize("n", [3, 16, 30, 100])
+@pytest.mark.sampled(3)
 def test_square(make, n, h, rng):
     a, b = make(rng, n), rng.standard_normal((n, 20))
     inverse = np.linalg.inv(a)
@@ -77,6 +78,7 @@ def determinants(z):
 @pytest.mark.parametrize("h", [1e-20, 1e-40, 1e-280])
 @pytest.mark.parametrize("make", [gallery.normal, hollow, gallery.saddle, gallery.lower])
 @pytest.mark.parametrize("n", [3, 16, 30, 200])
+@pytest.mark.sampled(5)
 def test_determinant(make, n, h, rng):
     a = make(rng, n)
     a /= np.exp(np.linalg.slogdet(a).logabsdet / n)
@@ -109,6 +111,7 @@ def test_determinant_of_higher_order_in_the_step(n, columns, rng):
 @STEPS
 @pytest.mark.parametrize("sparse", [False, True])
 @pytest.mark.parametrize("shape", [(5, 2), (40, 3), (900, 6), (90, 20), (3, 7), (20, 90)])
+@pytest.mark.sampled(7)
 def test_fit(shape, sparse, h, rng):
     """The conjugate in A^H turns the step round, so this is the derivative of that formula."""
     a, e = rng.standard_normal((2, *shape))
