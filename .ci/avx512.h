@@ -20,6 +20,8 @@ static inline Whole by_halves(Operation operation, Whole a, Rest... rest) {
 #define _mm512_fnmadd_pd(...) BY_HALVES(__m256d, fnmadd_pd, __VA_ARGS__)
 #define _mm512_sqrt_ps(...) BY_HALVES(__m256, sqrt_ps, __VA_ARGS__)
 #define _mm512_sqrt_pd(...) BY_HALVES(__m256d, sqrt_pd, __VA_ARGS__)
+#define _mm512_max_ps(...) BY_HALVES(__m256, max_ps, __VA_ARGS__)
+#define _mm512_min_ps(...) BY_HALVES(__m256, min_ps, __VA_ARGS__)
 #define _mm512_max_pd(...) BY_HALVES(__m256d, max_pd, __VA_ARGS__)
 #define _mm512_min_pd(...) BY_HALVES(__m256d, min_pd, __VA_ARGS__)
 

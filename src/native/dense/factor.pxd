@@ -4,6 +4,7 @@
 # updates. While the team applies one panel to the rows below, its first task looks ahead: it
 # updates the rows of the next panel, factors them and forms their WY representation.
 
+from libc.float cimport FLT_EPSILON
 from libc.stdint cimport uint64_t
 
 from dense.core cimport factor_rows, first_dependent_row
@@ -107,12 +108,12 @@ cdef inline bint factor_lq(LQ* f, Team* team, double floor, number* _) noexcept 
     """Factor f.factors in place; its rows must have been scaled to about unit size.
 
     Gives up, returning False, when interrupted or when a row is left with under
-    `floor` of its norm. Dense rows that lose most of their norm early are taken as a sign
-    that later ones would.
+    `floor` of its norm. A floor above the rounding level of single precision is for a trial of
+    that: dense rows that lose most of their norm early are taken as a sign that later ones would.
     """
     cdef Py_ssize_t count = reflector_count(f), rows = f.factors.rows, reach, tasks
     cdef double work
-    cdef bint going = True, early
+    cdef bint going = True, trial = floor > 8 * FLT_EPSILON and not f.ordering, early
     cdef LookAhead stage
     # Fill-in decays into subnormal numbers, which are slow and far below rounding.
     cdef uint64_t mode = flush_if(True)
@@ -130,7 +131,7 @@ cdef inline bint factor_lq(LQ* f, Team* team, double floor, number* _) noexcept 
         tasks = 1 + pieces(max(reach - stage.last, 0), BLOCK_ROWS)
         work = 0.5 * (reach - stage.first) * stage.ready.count * stage.ready.length * sizeof(number)
         run_typed_tasks(team, tasks, work, _stage_task[number], &stage, _)
-        early = not f.ordering and 3 * stage.first < rows and 3 * stage.last < 2 * rows
+        early = trial and 3 * stage.first < rows and 3 * stage.last < 2 * rows
         going = not team.call.interrupted and (floor == 0 or dependent_row(
             f, stage.first, stage.last, 1.0 / EARLY_LOSS if early else floor, _) < 0)
         if stage.first == count:

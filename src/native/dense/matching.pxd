@@ -21,8 +21,8 @@ from machine.scalar cimport field, power_of_two, round_up, shifted
 from machine.team cimport Call, interrupted, release
 from machine.tuning cimport PADDING
 from machine.vec cimport (
-    Vec, absolute, at_most, binary_exponent, both, choose, first_part, inverse_binade, largest,
-    load, load_first, smaller, splat, store, store_single, width_of,
+    Vec, absolute, at_most, binary_exponent, choose, first, first_part, inverse_binade, is_blank,
+    largest, load, load_first, smaller, splat, store, store_single, width_of,
 )
 
 cdef enum:
@@ -44,9 +44,8 @@ ctypedef struct Matching:
     float* tentative
     float* sources
     float* distances
-    # The columns that it has reached, in order; 0, 1, 2, ...; and a row of scratch.
+    # The columns that it has reached, in order; and a row of scratch.
     int* reached
-    float* numbers
     float* line
     # For the blocks: the columns in the order in which to take them up, and a number for each.
     int* roots
@@ -68,7 +67,6 @@ cdef inline void _lay_out_matching(Matching* m, Arena* arena) noexcept nogil:
     m.tentative = _take_floats(arena, m.stride)
     m.sources = _take_floats(arena, m.stride)
     m.distances = _take_floats(arena, m.stride)
-    m.numbers = _take_floats(arena, m.stride)
     m.line = _take_floats(arena, m.stride)
     m.outward = _take_floats(arena, m.stride)
     m.later_tolls = _take_floats(arena, m.stride)
@@ -114,7 +112,6 @@ cdef inline bint _read_costs(Matching* m, Operand a, field* buffer, Call* call) 
     cdef field* row
     for j in range(m.stride):
         m.v[j] = m.tolls[j] = m.line[j] = INFINITY
-        m.numbers[j] = j
     for i in range(n):
         stride = n
         row = fetch_rows(&a, i, 1, buffer, &stride)
@@ -141,7 +138,7 @@ cdef inline isolated _relax(
     Matching* m, float* costs, float base, int row, int* nearest,
 ) noexcept nogil:
     """Step from a row to each open column. Gives the nearest of those, or -1."""
-    cdef Vec[float] best = Vec[float](INFINITY), where = Vec[float](0.0), known, through
+    cdef Vec[float] best = Vec[float](INFINITY), other = best, known, through
     cdef Matching own = m[0]
     cdef Py_ssize_t j = 0
     while j < own.stride:
@@ -151,13 +148,16 @@ cdef inline isolated _relax(
             at_most(known, through), load(own.sources + j), splat(<float>row)))
         known = smaller(through, known)
         store(own.tentative + j, known)
-        where = choose(at_most(best, known), where, load(own.numbers + j))
-        best = smaller(known, best)
+        best, other = other, smaller(known, best)
         j += width_of(costs)
-    known = -largest(-best)
-    nearest[0] = <int>first_part(largest(both(at_most(best, known), where)))
-    if first_part(known) == INFINITY:
-        nearest[0] = -1
+    best = -largest(-smaller(best, other))
+    # The next column lies near the last, as a rule.
+    j = max(nearest[0], 0) & -width_of(costs)
+    while is_blank(at_most(load(own.tentative + j), best)):
+        j = j + width_of(costs) if j + width_of(costs) < own.stride else 0
+    while own.tentative[j] > first(best):
+        j += 1
+    nearest[0] = j if own.tentative[j] < INFINITY else -1
 
 
 cdef inline Py_ssize_t _search(Matching* m, int row, bint inward) noexcept nogil:
@@ -167,7 +167,7 @@ cdef inline Py_ssize_t _search(Matching* m, int row, bint inward) noexcept nogil
     """
     cdef Py_ssize_t count = 0, j
     cdef float reach = 0
-    cdef int nearest
+    cdef int nearest = 0
     for j in range(m.stride):
         m.tentative[j] = INFINITY
         m.sources[j] = 0

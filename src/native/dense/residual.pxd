@@ -5,14 +5,15 @@
 # and Prager). A complex system counts as the real one of twice its size, so a small imaginary
 # part has a bound of its own.
 #
-# Terms are added up in short *runs*, and the runs with no rounding error. An *exact* residual keeps
+# Terms are added up in short *runs*, and sums of few runs with no rounding error. An *exact* residual keeps
 # the errors within a run too, by starting its sum at an offset: see `add_product_to_offset`. It is
 # wrong by about eps^2 of the bound, and a plain one by about eps.
 
 from libc.float cimport DBL_EPSILON, DBL_MIN
 
-from dense.residual_row cimport row_task
+from dense.residual_row cimport LoneResidual, row_task
 from dense.residual_strips cimport strip_task, strip_tasks
+from dense.rows cimport is_finite, largest_of, span_of
 from layout.operand cimport area_of
 from layout.request cimport lift_factor
 from layout.square cimport Residual
@@ -25,12 +26,21 @@ from machine.vec cimport (
 )
 
 
+cdef inline bint _compute_alone(Residual* job, double work, field* _) noexcept nogil:
+    """False if that has overflowed."""
+    cdef Py_ssize_t rows = job.a.rows
+    cdef double least, most
+    span_of(job.column_scale, job.a.columns, &least, &most)
+    cdef LoneResidual lone = LoneResidual(
+        job, gain=max(largest_of(job.row_scale, rows), 1.0) / min(least, 1.0))
+    run_typed_tasks(job.team, pieces(rows, FETCH_ROWS), work, row_task[field], &lone, _)
+    return is_finite(<field*>job.r.data, rows) and is_finite(<field*>job.bounds.data, rows)
+
+
 cdef inline void compute_residuals(Residual* job, field* _) noexcept nogil:
     """Fill r and bounds, as far as a.rows; the padding of r is left alone or zeroed."""
     cdef double work = area_of(&job.a) * sizeof(field) * (2 + job.y.rows * (1 + job.exact)) / 2
-    if job.lone:
-        run_typed_tasks(job.team, pieces(job.a.rows, FETCH_ROWS), work, row_task[field], job, _)
-    else:
+    if not (job.lone and _compute_alone(job, work, _)):
         run_typed_tasks(job.team, strip_tasks(job, _), work, strip_task[field], job, _)
 
 

@@ -1,81 +1,112 @@
-# The residual of a lone right-hand side, which does not repay the packing of a strip. Each lane
-# takes its share of the terms of an equation, straight from its row. residual.pxd says the rest.
+# The residual of a lone right-hand side, straight from the caller's matrix, in either order of
+# storage. residual.pxd says what it is.
+#
+# Lane l of an equation's sum takes its terms l, l + width, l + 2 width and so on. FETCH_ROWS
+# equations make as many vectors of sums, or *cells*. If rows are contiguous, a cell is an equation.
+# If columns are, each square of cells is transposed: the same sums, so the same bits.
+#
+# The scales of the columns go with the unknowns, and those of the rows with the sums. A common
+# *gain* keeps each term at least as large as in the scaled system. So it may overflow instead.
 
 from dense.rows cimport fetch_rows
-from layout.matrix cimport row_start, stride_for
+from layout.matrix cimport stride_for
 from layout.operand cimport Operand, trim
 from layout.square cimport Residual
 from machine.double_double cimport (
     OFFSET_FACTOR, RUN, add_exactly, add_product_sizes, add_product_to_offset,
 )
 from machine.inlining cimport inlined, isolated
-from machine.scalar cimport field, parts_of, pieces
+from machine.scalar cimport field, kind_of, parts_of, pieces
 from machine.team cimport prefetch, private_memory
-from machine.tuning cimport FETCH_ROWS, MAX_LANES
+from machine.tuning cimport FETCH_ROWS
 from machine.vec cimport (
-    Vec, absolute, conjugate, keep_before, load, load_first, load_once, mul_add, scaled, store,
-    totals, transpose, width_of,
+    Vec, absolute, conjugate, keep_before, load, load_first, load_once, mul_add, scaled, splat,
+    store, totals, transpose, width_of,
 )
 
 cdef enum:
-    # Equations that share the loads of the unknowns, and whose sums do not wait for each other.
+    # Cells whose sums do not wait for each other.
     GROUP = 4
 
-# Where the sums of the equations start, with a vector for each. REST is the share of y_low.
+# Where the sums of the cells start. REST is the share of y_low.
 cdef enum:
     HIGH = 0
-    LOW = HIGH + MAX_LANES
-    REST = LOW + MAX_LANES
-    BOUND = REST + MAX_LANES
-    SUMS = BOUND + MAX_LANES
+    LOW = HIGH + FETCH_ROWS
+    REST = LOW + FETCH_ROWS
+    BOUND = REST + FETCH_ROWS
+    SUMS = BOUND + FETCH_ROWS
+
+ctypedef struct LoneResidual:
+    Residual* job
+    double gain
 
 # Some rows of the matrix and what they multiply, from the first column in which any has an entry.
 ctypedef struct RowProducts:
     char* a
     Py_ssize_t rows, columns, stride
-    double* row_scale
-    double* column_scale
     char* y
     char* y_low
 
 
+cdef inline Py_ssize_t _lane(Py_ssize_t top, Py_ssize_t i, field* _) noexcept nogil:
+    """If columns are contiguous: the lane that cell top + i stands for, in a vector of equations."""
+    return top // (FETCH_ROWS // width_of(_)) + i // (FETCH_ROWS // width_of(_))
+
+
+cdef inline Vec[field] _unknowns(field* y, Py_ssize_t lane, bint by_columns) noexcept nogil:
+    return splat(y[lane]) if by_columns else load(y)
+
+
 cdef inline inlined _take_terms(
-    Vec[field]* entries, Vec[field]* bounds, Vec[field]* plain, RowProducts* job, field** rows,
-    Vec[field]* scales, Py_ssize_t j, Py_ssize_t count, bint exact, bint has_low,
+    Vec[field]* entries, Vec[field]* bounds, Vec[field]* plain, RowProducts* job, field** cells,
+    Py_ssize_t top, Py_ssize_t j, Py_ssize_t count, bint exact, bint by_columns,
 ) noexcept nogil:
-    """`count` terms from column j on, in each row of a group. An exact sum keeps their entries."""
-    cdef Vec[field] scale = scaled(Vec[field](1.0), job.column_scale + j), entry
-    cdef Vec[field] y = load_once(<field*>job.y + j)
-    cdef Vec[field] rough = load_once(<field*>job.y_low + j) if has_low else y
-    cdef Py_ssize_t i
+    """`count` terms from column j on, in each cell of a group. An exact sum keeps their entries."""
+    cdef field* rough = <field*>(job.y_low if exact else job.y)
+    cdef Py_ssize_t i, lane
+    cdef Vec[field] entry
     for i in range(GROUP):
-        prefetch(rows[i] + j + GROUP * job.stride)
-        entry = load_first(rows[i] + j, count) * scales[i] * scale
-        bounds[i] = add_product_sizes[field](bounds[i], entry, y)
-        if has_low or not exact:
-            plain[i] = mul_add(entry, rough, plain[i])
+        lane = _lane(top, i, rough)
+        if not exact:
+            _fetch_ahead(cells[i], j, job.stride, by_columns)
+        if not by_columns:
+            entry = load_first(cells[i] + j, count)
+        elif count == width_of(rough) or lane < count:
+            entry = load_once(cells[i] + j * job.stride)
+        else:
+            entry = Vec[field](0.0)
+        bounds[i] = add_product_sizes[field](
+            bounds[i], entry, _unknowns(<field*>job.y + j, lane, by_columns))
+        if job.y_low or not exact:
+            plain[i] = mul_add(entry, _unknowns(rough + j, lane, by_columns), plain[i])
         if exact:
             entries[i] = entry
 
 
-cdef inline inlined _sum_group(
-    Vec[field]* sums, RowProducts job, Py_ssize_t top, bint exact, bint has_low,
+cdef inline void _fetch_ahead(
+    field* cell, Py_ssize_t j, Py_ssize_t stride, bint by_columns,
 ) noexcept nogil:
-    """The lanes' shares of conj(a) y. Past the last row, that one is taken again."""
+    """For the next equations. An exact sum does this while it has no need of the memory itself."""
+    prefetch(cell + (j * stride + FETCH_ROWS if by_columns else j + GROUP * stride))
+
+
+cdef inline inlined _sum_group(
+    Vec[field]* sums, RowProducts job, Py_ssize_t top, bint exact, bint by_columns,
+) noexcept nogil:
+    """For the cells from `top` on. Past the last row, that one is taken again."""
     cdef field* y = <field*>job.y
     cdef Py_ssize_t width = width_of(y), run = RUN // parts_of(y) * width, start = 0, stop, i, j
-    cdef field* rows[GROUP]
+    cdef field* cells[GROUP]
     cdef Vec[field] entries[RUN * GROUP]
-    cdef Vec[field] scales[GROUP]
     cdef Vec[field] bounds[GROUP]
     cdef Vec[field] plain[GROUP]
     cdef Vec[field] highs[GROUP]
     cdef Vec[field] lows[GROUP]
-    cdef Vec[field] zero = Vec[field](0.0), unknowns
+    cdef Vec[field] zero = Vec[field](0.0)
     cdef Vec[field]* kept
     for i in range(GROUP):
-        rows[i] = <field*>job.a + min(top + i, job.rows - 1) * job.stride
-        scales[i] = conjugate(Vec[field](job.row_scale[min(top + i, job.rows - 1)]))
+        j = _lane(top, i, y) if by_columns else min(top + i, job.rows - 1)
+        cells[i] = <field*>job.a + j * job.stride + by_columns * (top + i) * width % FETCH_ROWS
         sums[HIGH + i] = sums[LOW + i] = sums[REST + i] = sums[BOUND + i] = zero
     while start < job.columns:
         stop = min(start + run, job.columns)
@@ -84,23 +115,25 @@ cdef inline inlined _sum_group(
         j = start
         kept = &entries[0]
         while j + width <= stop:
-            _take_terms[field](kept, bounds, plain, &job, rows, scales, j, width, exact, has_low)
+            _take_terms[field](kept, bounds, plain, &job, cells, top, j, width, exact, by_columns)
             j += width
             kept += GROUP
         if j < stop:
-            _take_terms[field](kept, bounds, plain, &job, rows, scales, j, stop - j, exact, has_low)
+            _take_terms[field](
+                kept, bounds, plain, &job, cells, top, j, stop - j, exact, by_columns)
         for i in range(GROUP):
             sums[BOUND + i] = sums[BOUND + i] + bounds[i]
             highs[i] = bounds[i] = bounds[i] * Vec[field](OFFSET_FACTOR)
-            if has_low:
+            if job.y_low:
                 sums[REST + i] = sums[REST + i] + plain[i]
         j = start
         kept = &entries[0]
         while exact and j < stop:
-            unknowns = load_once(y + j)
             for i in range(GROUP):
+                _fetch_ahead(cells[i], j, job.stride, by_columns)
                 add_product_to_offset[field](
-                    highs + i, lows + i, load_once(<field*>(kept + i)), unknowns)
+                    highs + i, lows + i, load_once(<field*>(kept + i)),
+                    _unknowns(y + j, _lane(top, i, y), by_columns))
             j += width
             kept += GROUP
         for i in range(GROUP):
@@ -114,67 +147,97 @@ cdef inline inlined _sum_group(
         start = stop
 
 
+cdef inline inlined _sum_in_precision(
+    Vec[field]* sums, RowProducts job, bint exact, bint by_columns,
+) noexcept nogil:
+    """Each branch is compiled for its own case."""
+    cdef Py_ssize_t top = 0
+    while top < job.rows or top % width_of(<field*>NULL):
+        if job.y_low:
+            _sum_group[field](sums + top, job, top, True, by_columns)
+        elif exact:
+            _sum_group[field](sums + top, job, top, True, by_columns)
+        else:
+            _sum_group[field](sums + top, job, top, False, by_columns)
+        top += GROUP
+
+
+cdef inline isolated _sum_cells(
+    Vec[field]* sums, RowProducts* job, bint exact, bint by_columns,
+) noexcept nogil:
+    """Leaves an equation in each cell."""
+    cdef Py_ssize_t width = width_of(<field*>NULL), vectors = FETCH_ROWS // width, square, lane
+    cdef Vec[field] turned[SUMS]
+    if not by_columns:
+        _sum_in_precision[field](sums, job[0], exact, False)
+        return
+    _sum_in_precision[field](turned, job[0], exact, True)
+    for square in range(SUMS // width):
+        for lane in range(width):
+            sums[square * width + lane] = turned[
+                square // vectors * FETCH_ROWS + lane * vectors + square % vectors]
+        transpose(sums + square * width)
+
+
 cdef inline Vec[field] _residual_of(
-    Vec[field]* sums, Vec[field] b, bint exact, bint has_low,
+    Vec[field]* sums, Vec[field] b, Vec[field] scales, Vec[field] loss,
 ) noexcept nogil:
-    """Add up the lanes, for a vector of equations."""
-    cdef Py_ssize_t width = width_of(<field*>NULL), i
-    cdef Vec[field] high = -b, low
-    if not exact:
-        for i in range(width):
-            sums[HIGH + i] = sums[HIGH + i] + sums[LOW + i]
-        return b - totals(sums + HIGH)
-    low = totals(sums + LOW)
+    """Add up the lanes, for a vector of equations, and multiply by both factors in turn."""
+    cdef Vec[field] low = totals(sums + LOW), high
+    cdef Py_ssize_t i
     transpose(sums + HIGH)
-    for i in range(width):
+    high = sums[HIGH]
+    for i in range(1, width_of(<field*>NULL)):
         add_exactly[field](&high, &low, sums[HIGH + i])
+    high, low = high * scales * loss, low * scales * loss
+    add_exactly[field](&high, &low, -b)
     # The rest comes last, so that nothing rounds it away if the sum before it is exactly zero.
-    return -(high + low) - totals(sums + REST) if has_low else -(high + low)
+    return -(high + low) - totals(sums + REST) * scales * loss
 
 
-cdef inline inlined _sum_rows(
-    RowProducts* job, field* b, field* r, field* bounds, bint exact, bint has_low,
+cdef inline char* _unscaled(
+    field* out, field* y, double* scales, Py_ssize_t count, Vec[field] gain,
 ) noexcept nogil:
-    cdef Py_ssize_t width = width_of(b), top = 0, i, v
-    cdef Vec[field] sums[SUMS]
-    cdef Vec[field]* own
-    while top < job.rows:
-        for i in range(pieces(width, GROUP)):
-            _sum_group[field](sums + i * GROUP, job[0], top + i * GROUP, exact, has_low)
-        for v in range(max(GROUP // width, 1)):
-            own = &sums[v * width]
-            store(r + top, keep_before(
-                _residual_of[field](own, load(b + top), exact, has_low), job.rows - top))
-            store(bounds + top, absolute(load(b + top)) + totals(own + BOUND))
-            top += width
-
-
-cdef inline isolated _sum_in_precision(
-    RowProducts* job, field* b, field* r, field* bounds, bint exact,
-) noexcept nogil:
-    if job.y_low:
-        _sum_rows(job, b, r, bounds, exact=True, has_low=True)
-    elif exact:
-        _sum_rows(job, b, r, bounds, exact=True, has_low=False)
-    else:
-        _sum_rows(job, b, r, bounds, exact=False, has_low=False)
+    cdef Py_ssize_t j = 0
+    while j < count:
+        store(out + j, load(y + j) * scaled(gain, scales + j))
+        j += width_of(y)
+    return <char*>out
 
 
 cdef inline void row_task(void* data, Py_ssize_t index, int thread, field* _) noexcept nogil:
-    """For FETCH_ROWS equations, and each right-hand side in turn."""
-    cdef Residual* job = <Residual*>data
+    """For FETCH_ROWS equations. The sum of conj(a) y is the conjugate of that of a conj(y)."""
+    cdef Residual* job = (<LoneResidual*>data).job
     cdef Operand a = job.a
-    cdef Py_ssize_t top = index * FETCH_ROWS, rows = min(a.rows - top, <Py_ssize_t>FETCH_ROWS)
-    cdef Py_ssize_t stride = stride_for(a.columns), start = trim(&a, top, rows, width_of(_)), rhs
+    cdef Py_ssize_t top = index * FETCH_ROWS, rows = min(a.rows - top, <Py_ssize_t>FETCH_ROWS), i
+    cdef Py_ssize_t stride = stride_for(a.columns), width = width_of(_), size = sizeof(field)
+    cdef Py_ssize_t start = trim(&a, top, rows, width)
     cdef field* buffer = <field*>private_memory(job.team, thread)
-    cdef field* fetched = fetch_rows(&a, top, rows, buffer, &stride)
+    cdef Vec[field] sign = Vec[field](1.0) if a.conjugated else conjugate(Vec[field](1.0)), b, units
+    cdef Vec[field] gain = sign * Vec[field]((<LoneResidual*>data).gain), loss = sign / absolute(gain)
+    cdef Vec[field] sums[SUMS]
+    cdef double row_scales[FETCH_ROWS]
+    cdef double* scales = job.column_scale + start
     cdef RowProducts products = RowProducts(
-        a=<char*>fetched, rows=rows, columns=a.columns, stride=stride,
-        row_scale=job.row_scale + top, column_scale=job.column_scale + start, y=NULL, y_low=NULL)
-    for rhs in range(job.y.rows):
-        products.y = <char*>(row_start(&job.y, rhs, _) + start)
-        if job.y_low.data:
-            products.y_low = <char*>(row_start(&job.y_low, rhs, _) + start)
-        _sum_in_precision(
-            &products, row_start(&job.b, rhs, _) + top, row_start(&job.r, rhs, _) + top,
-            row_start(&job.bounds, rhs, _) + top, job.exact)
+        a.data + top * size, rows, a.columns, stride=a.column_stride // size, y_low=NULL,
+        y=_unscaled(buffer, <field*>job.y.data + start, scales, a.columns, gain))
+    if job.y_low.data:
+        products.y_low = _unscaled(
+            buffer + stride, <field*>job.y_low.data + start, scales, a.columns, gain)
+    cdef bint by_columns = a.kind == kind_of(_) and a.row_stride == size and (
+        rows == FETCH_ROWS and a.column_stride % size == 0)
+    if not by_columns:
+        a.conjugated = False
+        products.a = <char*>fetch_rows(&a, top, rows, buffer + 2 * stride, &stride)
+        products.stride = stride
+    _sum_cells[field](sums, &products, job.exact, by_columns)
+    for i in range(FETCH_ROWS):
+        row_scales[i] = job.row_scale[top + i] if i < rows else 0
+    for i in range(pieces(rows, width)):
+        b = load(<field*>job.b.data + top)
+        units = scaled(Vec[field](1.0), row_scales + i * width)
+        store(<field*>job.r.data + top, keep_before(
+            _residual_of[field](sums + i * width, b, units, loss), a.rows - top))
+        units = totals(&sums[BOUND + i * width]) * units * absolute(loss)
+        store(<field*>job.bounds.data + top, absolute(b) + units)
+        top += width

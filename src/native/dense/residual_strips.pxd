@@ -3,12 +3,17 @@
 # A *strip* of equations, one in each lane of a few vectors, is packed a block of terms at a time,
 # and every right-hand side passes over that block. Vectors of zeros are left out if they are many.
 #
+# A right-hand side skips a block whose terms are too small to show beside those that it has had. So
+# the blocks are taken from the diagonal outward. That is most of them, if A and y both decay.
+#
 # Where subnormal numbers are flushed, the matrix is lifted as it is packed, so that it loses none.
 
+from libc.float cimport DBL_EPSILON
+from libc.math cimport fabs
 from libc.stdint cimport uint64_t
 from libc.stdlib cimport llabs
 
-from dense.rows cimport fetch_rows
+from dense.rows cimport fetch_rows, largest_of
 from layout.matrix cimport Extent, row_start
 from layout.operand cimport Operand, adjoint_of, extent_of
 from layout.request cimport lift_factor
@@ -17,10 +22,10 @@ from machine.double_double cimport OFFSET_FACTOR, RUN, add_exactly, add_product_
 from machine.inlining cimport inlined, isolated
 from machine.scalar cimport field, parts_of, pieces
 from machine.team cimport flush_if, prefetch, private_memory, set_mode
-from machine.tuning cimport MAX_LANES, STRIP_DEPTH, STRIP_RHS, STRIP_VECTORS
+from machine.tuning cimport CACHE_LINE, MAX_LANES, STRIP_DEPTH, STRIP_RHS, STRIP_VECTORS
 from machine.vec cimport (
-    REGISTERS, Vec, absolute, as_parts, conjugate, fma, is_blank, load, load_first, load_once,
-    scaled, splat, store, times_i, transpose, width_of,
+    Vec, absolute, as_parts, at_most, conjugate, fma, is_blank, larger, load, load_first,
+    load_once, part_flags, scaled, splat, store, times_i, transpose, width_of,
 )
 
 # The sums of a strip, each of STRIP_VECTORS vectors. REST is the share of y_low.
@@ -31,20 +36,26 @@ cdef enum:
     BOUND = REST + STRIP_VECTORS
     SUMS = BOUND + STRIP_VECTORS
 
+cdef enum:
+    # Right-hand sides that share the loads of the matrix.
+    SIDES = 2
+
 # A block of -conj(A) as real terms: a complex entry p gives the two terms p and i p.
 ctypedef struct PackedTerms:
-    # Vector v of term t is at t STRIP_VECTORS + v.
-    char* entries
+    # Vector v of term t is at t STRIP_VECTORS + v; and so is its size.
+    double* entries
+    double* sizes
     Py_ssize_t count, vectors
     # NULL; or if vectors of zeros have been left out, the unknown that each vector multiplies.
     unsigned char* places
+    bint exact
 
-# The unknowns that a block multiplies, for the first of some right-hand sides `stride` apart.
-ctypedef struct Unknowns:
-    double* high
-    # May be NULL.
-    double* low
-    Py_ssize_t stride
+# Of some right-hand sides: their sums, and the unknowns that a block multiplies. `low` may be NULL.
+ctypedef struct Sides:
+    Py_ssize_t count
+    double* sums[SIDES]
+    double* high[SIDES]
+    double* low[SIDES]
 
 
 cdef inline Vec[double] _unknown(
@@ -53,96 +64,133 @@ cdef inline Vec[double] _unknown(
     return splat(y[places[term * STRIP_VECTORS + vector] if places else term])
 
 
-cdef inline inlined _add_terms(
-    Vec[double]* sums, PackedTerms* terms, Unknowns y, unsigned char* places, Py_ssize_t vectors,
-    Py_ssize_t sides, bint exact, bint has_low,
+cdef inline inlined _multiply(
+    Vec[double]* out, double* entries, double** y, Py_ssize_t start, Py_ssize_t stop,
+    unsigned char* places, Py_ssize_t vectors, Py_ssize_t sides, bint in_size,
 ) noexcept nogil:
-    """For one or two right-hand sides. The last five arguments are constants once inlined."""
-    cdef double* entries = <double*>terms.entries
-    cdef double* rough = y.low if exact else y.high
-    cdef Py_ssize_t width = width_of(entries), count = terms.count, start = 0, stop, t, v, k
-    cdef Vec[double] bounds[2][STRIP_VECTORS]
-    cdef Vec[double] plain[2][STRIP_VECTORS]
-    cdef Vec[double] highs[2][STRIP_VECTORS]
-    cdef Vec[double] lows[2][STRIP_VECTORS]
-    cdef Vec[double] entry, size
-    cdef Vec[double]* own
+    """Plain sums of terms start..stop. The last four arguments are constants once inlined."""
+    cdef Vec[double] sums[SIDES * STRIP_VECTORS]
+    cdef Vec[double] entry, unknown
+    cdef Py_ssize_t t, v, k
+    for k in range(SIDES * STRIP_VECTORS):
+        sums[k] = Vec[double](0.0)
+    for t in range(start, stop):
+        for v in range(vectors):
+            entry = load_once(entries + (t * STRIP_VECTORS + v) * width_of(entries))
+            for k in range(sides):
+                unknown = _unknown(y[k], places, t, v)
+                sums[k * vectors + v] = fma(
+                    entry, absolute(unknown) if in_size else unknown, sums[k * vectors + v])
+    for k in range(sides * vectors):
+        out[k] = sums[k]
+
+
+cdef inline inlined _add_run_exactly(
+    Vec[double]* sums, Vec[double]* bounds, double* entries, double* y, Py_ssize_t start,
+    Py_ssize_t stop, unsigned char* places, Py_ssize_t vectors,
+) noexcept nogil:
+    cdef Vec[double] highs[STRIP_VECTORS]
+    cdef Vec[double] lows[STRIP_VECTORS]
+    cdef Py_ssize_t t, v
+    for v in range(vectors):
+        highs[v], lows[v] = bounds[v] * Vec[double](OFFSET_FACTOR), Vec[double](0.0)
+    for t in range(start, stop):
+        for v in range(vectors):
+            add_product_to_offset[double](
+                highs + v, lows + v, load_once(entries + (t * STRIP_VECTORS + v) * width_of(y)),
+                _unknown(y, places, t, v))
+    for v in range(vectors):
+        sums[LOW + v] = sums[LOW + v] + lows[v]
+        add_exactly[double](
+            sums + HIGH + v, sums + LOW + v, highs[v] - bounds[v] * Vec[double](OFFSET_FACTOR))
+
+
+cdef inline inlined _add_terms(
+    PackedTerms* terms, Sides* y, unsigned char* places, Py_ssize_t vectors, Py_ssize_t sides,
+    bint exact,
+) noexcept nogil:
+    """An exact sum needs the bound of each run. Plain runs are added up within the block first."""
+    cdef Vec[double] run[SIDES * STRIP_VECTORS]
+    cdef Vec[double] block[SIDES * STRIP_VECTORS]
+    cdef Vec[double]* sums[SIDES]
+    cdef Vec[double] bound
+    cdef Py_ssize_t start = 0, count = terms.count, stop, v, k
+    for k in range(sides):
+        sums[k] = <Vec[double]*>y.sums[k]
+        for v in range(vectors):
+            block[k * vectors + v] = Vec[double](0.0)
     while start < count:
         stop = min(start + RUN, count)
-        for k in range(sides):
-            for v in range(vectors):
-                bounds[k][v] = plain[k][v] = lows[k][v] = Vec[double](0.0)
-        for t in range(start, stop):
-            for v in range(vectors):
-                entry = load_once(entries + (t * STRIP_VECTORS + v) * width)
-                for k in range(sides):
-                    size = absolute(_unknown(y.high + k * y.stride, places, t, v))
-                    bounds[k][v] = fma(absolute(entry), size, bounds[k][v])
-                    if has_low or not exact:
-                        plain[k][v] = fma(
-                            entry, _unknown(rough + k * y.stride, places, t, v), plain[k][v])
-        for k in range(sides):
-            for v in range(vectors):
-                own = sums + k * SUMS + v
-                own[BOUND] = own[BOUND] + bounds[k][v]
-                highs[k][v] = bounds[k][v] = bounds[k][v] * Vec[double](OFFSET_FACTOR)
-                if has_low:
-                    own[REST] = own[REST] + plain[k][v]
-        if exact:
-            for t in range(start, stop):
-                for v in range(vectors):
-                    entry = load_once(entries + (t * STRIP_VECTORS + v) * width)
-                    for k in range(sides):
-                        add_product_to_offset[double](
-                            &highs[k][v], &lows[k][v], entry,
-                            _unknown(y.high + k * y.stride, places, t, v))
-        for k in range(sides):
-            for v in range(vectors):
-                own = sums + k * SUMS + v
-                if exact:
-                    plain[k][v] = highs[k][v] - bounds[k][v]
-                    own[LOW] = own[LOW] + lows[k][v]
-                add_exactly[double](own + HIGH, own + LOW, plain[k][v])
+        _multiply(
+            run, terms.sizes if exact else terms.entries, y.high, start, stop, places, vectors,
+            sides, in_size=exact)
+        for k in range(sides * vectors):
+            block[k] = block[k] + run[k]
+        for k in range(sides if exact else 0):
+            _add_run_exactly(
+                sums[k], run + k * vectors, terms.entries, y.high[k], start, stop, places, vectors)
         start = stop
+    if not exact:
+        _multiply(run, terms.sizes, y.high, 0, count, places, vectors, sides, in_size=True)
+    elif y.low[0]:
+        _multiply(run, terms.entries, y.low, 0, count, places, vectors, sides, in_size=False)
+    for k in range(sides):
+        for v in range(vectors):
+            bound = block[k * vectors + v] if exact else run[k * vectors + v]
+            sums[k][BOUND + v] = sums[k][BOUND + v] + bound
+            if not exact:
+                add_exactly[double](sums[k] + HIGH + v, sums[k] + LOW + v, block[k * vectors + v])
+            elif y.low[0]:
+                sums[k][REST + v] = sums[k][REST + v] + run[k * vectors + v]
 
 
-cdef inline inlined _add_for_all(
-    Vec[double]* sums, PackedTerms* terms, Unknowns y, Py_ssize_t count, bint exact,
-    unsigned char* places, Py_ssize_t vectors,
+cdef inline inlined _add_for_sides(
+    PackedTerms* terms, Sides* y, unsigned char* places, Py_ssize_t vectors,
 ) noexcept nogil:
-    """Right-hand sides go in pairs where the registers allow, so that no sum waits for itself."""
-    cdef Py_ssize_t sides = 2 if 8 * vectors <= REGISTERS and not places else 1, step
-    while count:
-        step = sides if count >= sides and not y.low else 1
-        if y.low:
-            _add_terms(sums, terms, y, places, vectors, sides=1, exact=True, has_low=True)
-            y.low += y.stride
-        elif exact and step == 2:
-            _add_terms(sums, terms, y, places, vectors, sides, exact=True, has_low=False)
-        elif exact:
-            _add_terms(sums, terms, y, places, vectors, sides=1, exact=True, has_low=False)
-        elif step == 2:
-            _add_terms(sums, terms, y, places, vectors, sides, exact=False, has_low=False)
-        else:
-            _add_terms(sums, terms, y, places, vectors, sides=1, exact=False, has_low=False)
-        y.high += step * y.stride
-        sums += step * SUMS
-        count -= step
-
-
-cdef inline isolated _add_block(
-    Vec[double]* sums, PackedTerms* terms, Unknowns y, Py_ssize_t count, bint exact,
-) noexcept nogil:
-    if terms.places:
-        _add_for_all(sums, terms, y, count, exact, terms.places, vectors=STRIP_VECTORS)
-    elif terms.vectors == STRIP_VECTORS:
-        _add_for_all(sums, terms, y, count, exact, NULL, vectors=STRIP_VECTORS)
-    elif terms.vectors == 3:
-        _add_for_all(sums, terms, y, count, exact, NULL, vectors=3)
-    elif terms.vectors == 2:
-        _add_for_all(sums, terms, y, count, exact, NULL, vectors=2)
+    if y.count == SIDES and terms.exact:
+        _add_terms(terms, y, places, vectors, sides=SIDES, exact=True)
+    elif y.count == SIDES:
+        _add_terms(terms, y, places, vectors, sides=SIDES, exact=False)
     else:
-        _add_for_all(sums, terms, y, count, exact, NULL, vectors=1)
+        _add_terms(terms, y, places, vectors, sides=1, exact=terms.exact)
+
+
+cdef inline isolated _add_block(PackedTerms* terms, Sides* y) noexcept nogil:
+    if terms.places:
+        _add_for_sides(terms, y, terms.places, vectors=STRIP_VECTORS)
+    elif terms.vectors == STRIP_VECTORS:
+        _add_for_sides(terms, y, NULL, vectors=STRIP_VECTORS)
+    elif terms.vectors == 3:
+        _add_for_sides(terms, y, NULL, vectors=3)
+    elif terms.vectors == 2:
+        _add_for_sides(terms, y, NULL, vectors=2)
+    else:
+        _add_for_sides(terms, y, NULL, vectors=1)
+
+
+cdef inline void _take_sizes(PackedTerms* terms, Vec[double]* largest) noexcept nogil:
+    """Fill terms.sizes, and find the largest in each equation."""
+    cdef Vec[double]* entries = <Vec[double]*>terms.entries
+    cdef Vec[double]* sizes = <Vec[double]*>terms.sizes
+    cdef Vec[double] most
+    cdef Py_ssize_t count = terms.count, t, v
+    for v in range(terms.vectors):
+        most = Vec[double](0.0)
+        for t in range(count):
+            sizes[t * STRIP_VECTORS + v] = absolute(entries[t * STRIP_VECTORS + v])
+            most = larger(sizes[t * STRIP_VECTORS + v], most)
+        largest[v] = most
+
+
+cdef inline bint _outweighs(
+    Vec[double]* bounds, Vec[double]* largest, Py_ssize_t vectors, double unknown,
+) noexcept nogil:
+    """Whether an unknown of this size could give a term over the bound of some equation."""
+    cdef Py_ssize_t v
+    for v in range(vectors):
+        if part_flags(~at_most(largest[v] * Vec[double](unknown), bounds[v])):
+            return True
+    return False
 
 
 cdef inline void _put_term(
@@ -228,6 +276,7 @@ cdef inline void _leave_out_zeros(PackedTerms* terms, unsigned char* places) noe
                 entries[place] = Vec[double](0.0)
                 places[place] = 0
     terms.count = most
+    terms.vectors = STRIP_VECTORS
     terms.places = places
 
 
@@ -253,15 +302,48 @@ cdef inline void _store_sums(
         store(bounds + v * width_of(r), sums[BOUND + v] * back)
 
 
+cdef inline void _pass_over(
+    Residual* job, PackedTerms* terms, Vec[double]* sums, Py_ssize_t column, Py_ssize_t count,
+    Py_ssize_t first, Py_ssize_t last, field* _,
+) noexcept nogil:
+    """Add a block of `count` real unknowns, from this column on, for sides first..last."""
+    cdef Py_ssize_t rhs, line
+    # With this, all that is skipped stays far under the rounding of the residual.
+    cdef double margin = 8 * job.a.columns / DBL_EPSILON / (DBL_EPSILON if job.exact else 1)
+    cdef Vec[double] largest[STRIP_VECTORS]
+    cdef double* y
+    cdef Sides taken
+    _take_sizes(terms, largest)
+    taken.count = 0
+    for rhs in range(first, last):
+        y = <double*>(row_start(&job.y, rhs, _) + column)
+        for line in range(0 if terms.places else count * 8 // CACHE_LINE):
+            prefetch(<char*>(y + SIDES * job.y.stride * parts_of(_)) + line * CACHE_LINE)
+        # A short block is not worth the test, and the first unknown settles it as a rule.
+        if 2 * terms.count <= STRIP_DEPTH or (
+            _outweighs(sums + BOUND, largest, terms.vectors, fabs(y[0]) * margin)
+            or _outweighs(sums + BOUND, largest, terms.vectors, largest_of(y, count) * margin)
+        ):
+            taken.sums[taken.count], taken.high[taken.count] = <double*>sums, y
+            taken.low[taken.count] = <double*>(
+                row_start(&job.y_low, rhs, _) + column) if job.y_low.data else NULL
+            taken.count += 1
+        if taken.count == SIDES or (taken.count and rhs == last - 1):
+            _add_block(terms, &taken)
+            taken.count = 0
+        sums += SUMS
+
+
 cdef inline void _find_strip(
     Residual* job, Py_ssize_t top, Py_ssize_t first, Py_ssize_t last, char* scratch, field* _,
 ) noexcept nogil:
     """For the strip that starts with equation `top`, and right-hand sides first..last."""
-    cdef Py_ssize_t width = width_of(_), depth = STRIP_DEPTH // parts_of(_), rhs, v
+    cdef Py_ssize_t width = width_of(_), depth = STRIP_DEPTH // parts_of(_), rhs, v, step, column
     cdef Py_ssize_t rows = min(job.a.rows - top, STRIP_VECTORS * width)
     cdef Py_ssize_t vectors = pieces(rows, width)
     cdef Extent extent = extent_of(&job.a, top, rows, width)
-    cdef Py_ssize_t column = extent.first
+    cdef Py_ssize_t blocks = pieces(extent.end - extent.first, depth)
+    cdef Py_ssize_t diagonal = max(min((top - extent.first) // depth, blocks - 1), 0)
     cdef Vec[double]* entries = <Vec[double]*>scratch
     cdef Vec[double]* buffer = entries + STRIP_DEPTH * STRIP_VECTORS
     cdef Vec[double]* sums = buffer + STRIP_DEPTH * STRIP_VECTORS
@@ -270,7 +352,6 @@ cdef inline void _find_strip(
     cdef double padded_scales[MAX_LANES * STRIP_VECTORS]
     cdef unsigned char places[STRIP_DEPTH * STRIP_VECTORS]
     cdef Operand block = job.a
-    cdef Unknowns y = Unknowns(high=NULL, low=NULL, stride=job.y.stride * parts_of(_))
     cdef PackedTerms terms
     cdef double lift = lift_factor(job.flushed)
     cdef uint64_t mode
@@ -282,20 +363,19 @@ cdef inline void _find_strip(
         _start_sums(sums + (rhs - first) * SUMS, row_start(&job.b, rhs, _) + top, vectors, lift)
     block.rows = rows
     block.conjugated = False
-    while column < extent.end:
+    for step in range(blocks):
+        column = extent.first + depth * (diagonal - step if step <= diagonal else step)
         block.data = job.a.data + top * job.a.row_stride + column * job.a.column_stride
         block.columns = min(extent.end - column, depth)
         _pack[field](entries, &block, row_scales, job.column_scale + column, lift, <field*>buffer)
         terms = PackedTerms(
-            entries=scratch, count=block.columns * parts_of(_), vectors=vectors, places=NULL)
+            <double*>entries, sizes=<double*>buffer, count=block.columns * parts_of(_),
+            vectors=vectors, places=NULL, exact=job.exact)
         if job.a.extents:
             _leave_out_zeros(&terms, places)
-        y.high = <double*>(row_start(&job.y, first, _) + column)
-        y.low = <double*>(row_start(&job.y_low, first, _) + column) if job.y_low.data else NULL
         mode = flush_if(job.flushed)
-        _add_block(sums, &terms, y, last - first, job.exact)
+        _pass_over(job, &terms, sums, column, block.columns * parts_of(_), first, last, _)
         set_mode(mode)
-        column += depth
     for rhs in range(first, last):
         _store_sums(
             sums + (rhs - first) * SUMS, <double*>(row_start(&job.r, rhs, _) + top),

@@ -126,7 +126,7 @@ cdef inline flattened _copy_task(void* job, Py_ssize_t index, int thread, field*
     cdef LQ* f = s.lq
     cdef Operand a = s.a[0]
     cdef Py_ssize_t first = index * FETCH_ROWS, count = min(a.rows - first, <Py_ssize_t>FETCH_ROWS)
-    cdef Py_ssize_t step = stride_for(a.columns) + PADDING, stride = step, top, i, k
+    cdef Py_ssize_t step = stride_for(a.columns + PADDING), stride = step, top, i, k
     cdef Py_ssize_t start = trim(&a, first, count, PADDING), size = size_of(f.factors.kind)
     cdef field* sizes = <field*>private_memory(s.team, thread)
     cdef field* buffer = sizes + step

@@ -130,7 +130,7 @@ cdef inline void lay_out_team(
     Team* team, Arena* arena, Py_ssize_t rows, Py_ssize_t columns, Py_ssize_t residuals, Kind kind,
 ) noexcept nogil:
     """Scratch for any kernel on a matrix of this shape, with so many residuals at a time."""
-    cdef Py_ssize_t scaling = (FETCH_ROWS + 2) * (stride_for(columns) + PADDING) * size_of(
+    cdef Py_ssize_t scaling = (FETCH_ROWS + 2) * stride_for(columns + PADDING) * size_of(
         widened(kind))
     # Two blocks of a strip, and four sums for each residual.
     cdef Py_ssize_t strip = 2 * STRIP_DEPTH + 4 * min(residuals, <Py_ssize_t>STRIP_RHS)

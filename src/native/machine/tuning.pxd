@@ -37,7 +37,7 @@ cdef enum:
     # at a time, for up to so many right-hand sides.
     STRIP_VECTORS = 4
     STRIP_DEPTH = 64
-    STRIP_RHS = 128
+    STRIP_RHS = 256
     # The sure path has so many right-hand sides in hand, and so many share a pass over the matrix.
     SURE_RHS = 128
     LONG_RHS = 32

@@ -271,14 +271,18 @@ HH_VEC root(Vec<T> a) {
 HH_VEC larger(Vec<T> a, Vec<T> b) {
 #if defined(HH_X86)
     if constexpr (sizeof(a.raw[0]) == 8) return HH_X86(max_pd)(a.raw, b.raw);
-#endif
+    else return HH_X86(max_ps)(a.raw, b.raw);
+#else
     return a.raw > b.raw ? a.raw : b.raw;
+#endif
 }
 HH_VEC smaller(Vec<T> a, Vec<T> b) {
 #if defined(HH_X86)
     if constexpr (sizeof(a.raw[0]) == 8) return HH_X86(min_pd)(a.raw, b.raw);
-#endif
+    else return HH_X86(min_ps)(a.raw, b.raw);
+#else
     return a.raw < b.raw ? a.raw : b.raw;
+#endif
 }
 HH_VEC absolute(Vec<T> a) { return a & ~Vec<T>(-0.0); }
 // For doubles: the leading 26 bits; and 2^-e for 2^e <= a < 2^(e+1), 0 <= a < 2^1023.

@@ -94,8 +94,7 @@ cdef inline void find_residuals(
     cdef Residual rows = Residual(
         system.a, row_scale=system.equations, column_scale=system.unknowns, team=job.team,
         b=job.chunk.b, y=job.chunk.y, r=job.chunk.r, bounds=job.chunk.bounds, exact=exact,
-        y_low=job.chunk.y_low, lone=job.chunk.capacity == 1 and not system.adjoint,
-        flushed=job.targets.flushed)
+        y_low=job.chunk.y_low, lone=job.chunk.capacity == 1, flushed=job.targets.flushed)
     if not (exact and corrected):
         rows.y_low.data = NULL
     dense.compute_residuals(&rows)

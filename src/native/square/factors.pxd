@@ -252,9 +252,9 @@ cdef inline Failure _verdict(System* system, Request* request) noexcept nogil:
 
 
 cdef inline System _with_verdict(
-    FactorStore* store, Operand a, Scales scales, Request* request, bint single,
+    FactorStore* store, Operand a, Scales scales, Request* request, bint single, double floor,
 ) noexcept nogil:
-    cdef System system = factor(store, a, scales, single, floor=0)
+    cdef System system = factor(store, a, scales, single, floor)
     system = estimated(store, system, rcond_floor(request, single=False))
     system.failure = _verdict(&system, request)
     return system
@@ -264,54 +264,60 @@ cdef inline bint _has_factors(System* system) noexcept nogil:
     return system.failure.reason == NO_FAILURE or system.failure.reason == ILL_CONDITIONED
 
 
+cdef inline Failure _exact_verdict(Operand* a, double rcond, Team* team) noexcept nogil:
+    """For a matrix that has been refused: no failure, if it is regular in exact arithmetic."""
+    cdef Py_ssize_t n = a.rows, row = dense.exactly_dependent_row(a, team.call)
+    cdef Failure failure = failure_of(SINGULAR if row < n else NO_FAILURE, rcond)
+    failure.row = row
+    if team.call.interrupted:
+        return failure_of(INTERRUPTED, 0)
+    return out_of_memory(8.0 * n * n) if row < 0 else failure
+
+
 cdef inline System judge(
     FactorStore* store, Operand a, Request* request, bint single, bint anyway,
 ) noexcept nogil:
-    """Factor, and refuse a matrix under `tol`. If `anyway`, a refusal too has the best factors."""
-    cdef System best = _with_verdict(store, a, BY_MAXIMA, request, single), other
+    """Factor, and refuse a matrix under `tol`.
+
+    If `anyway`, one that is not exactly singular gets the best factors with its refusal.
+    """
+    cdef System best = _with_verdict(store, a, BY_MAXIMA, request, single, floor=0), other
     cdef Scales scales = BY_MAXIMA
     cdef bint overwritten = False
     if not _has_factors(&best) or best.condition.rcond >= rcond_floor(request, single=False):
         return best
+    # No row is left with less than rcond of its norm. So at a row under this, a trial has failed.
+    cdef double least = DEFAULT_TOL * eps_of(store.own.lq.factors.kind)
     # Scaling by largest entries can make a good matrix look singular, so a matching has its say.
     if not best.matched and match(store, a):
-        other = _with_verdict(store, a, AS_SET, request, single)
+        other = _with_verdict(store, a, AS_SET, request, single, floor=least)
         if not _has_factors(&other):
             return other
-        if other.condition.rcond >= max(
-            best.condition.rcond, DEFAULT_TOL * eps_of(store.own.lq.factors.kind),
-        ):
-            best = other
-            scales = AS_SET
-        else:
-            overwritten = True
+        overwritten = not other.condition.rcond >= max(best.condition.rcond, least)
+        if not overwritten:
+            best, scales = other, AS_SET
     cdef Failure verdict = best.failure
+    if verdict.reason and anyway:
+        other = no_system(_exact_verdict(&a, verdict.rcond, store.team))
+        if other.failure.reason:
+            return other
     # A refusal names a row, which only factors in the caller's order can tell. They may be worse.
     if verdict.reason and store.own.lq.ordering and store.ordering.moved:
         keep_order(store.ordering, a.rows)
         dense.find_ordering(store.ordering, a, KEEP_ORDER, &store.search_memory, store.team)
-        best = _with_verdict(store, a, scales, request, single)
+        best = _with_verdict(store, a, scales, request, single, floor=min(least, request.tol))
+        best.failure.rcond = verdict.rcond
         verdict = best.failure
         overwritten = anyway and verdict.reason == ILL_CONDITIONED
         if overwritten:
             a = order_zeros(store, a)
     if overwritten and (anyway or not verdict.reason):
-        best = _with_verdict(store, a, scales, request, single)
+        best = _with_verdict(store, a, scales, request, single, floor=0)
         best.failure = verdict if _has_factors(&best) else best.failure
     if store.team.call.interrupted:
         return no_system(failure_of(INTERRUPTED, 0))
     best.matched = True
     return best
-
-
-cdef inline Failure exact_verdict(System* system, Team* team) noexcept nogil:
-    """For a matrix that has been refused: no failure, if it is regular in exact arithmetic."""
-    cdef Py_ssize_t n = system.a.rows, row = dense.exactly_dependent_row(&system.a, team.call)
-    cdef Failure failure = failure_of(SINGULAR if row < n else NO_FAILURE, system.failure.rcond)
-    failure.row = row
-    if team.call.interrupted:
-        return failure_of(INTERRUPTED, 0)
-    return out_of_memory(8.0 * n * n) if row < 0 else failure
 
 
 cdef inline void lift_diagonal(LQ* f) noexcept nogil:

@@ -16,17 +16,15 @@ from householder._simd cimport dense
 from layout.matrix cimport LQ, Ordering, keep_order, span_all
 from layout.operand cimport Operand, get_beta, get_entry, operand_entry, strided
 from layout.problem cimport VIA_FARTHEST_FIRST, Failure, Offsets, Problem, is_overtaken
-from layout.request cimport (
-    BACKWARD, EXACT, EXTRA, HARMLESS_GAIN, INVERSE, UNREFINED, Request, Targets,
-)
+from layout.request cimport EXACT, HARMLESS_GAIN, INVERSE, UNREFINED, Targets
 from machine.scalar cimport modulus, size_of
 from square.attempt cimport attempt, is_guarded
 from square.factors cimport (
     AS_SET, FactorStore, System, factor, is_triangular, lift_diagonal, take_scales,
 )
 from square.policy cimport (
-    LEADING_DIGITS, MAX_GROWTH, is_sparse, is_unstable_inverse, may_diverge, may_have_grown,
-    may_hide_noise, mending_targets, solve_targets, targets_for,
+    LEADING_DIGITS, MAX_GROWTH, inverse_targets, is_unstable_inverse, may_diverge, may_have_grown,
+    may_hide_noise, mending_targets,
 )
 from square.solve cimport fail_matrix, first_system, solve_with
 from square.symmetry cimport impose, symmetries_of
@@ -92,16 +90,6 @@ cdef inline bint _averages_well(
     return impose(p, at, symmetries, rationed, share if is_guarded(p, system) else INFINITY)
 
 
-cdef inline bint _has_grown(FactorStore* store, System* system) noexcept nogil:
-    """Whether averaging may spoil the residual of an inverse from these factors."""
-    cdef LQ* f = &system.factors.lq
-    cdef double rcond = system.condition.rcond
-    # Its zeros would be lost in another order, which is the last resort.
-    if f.ordering:
-        return may_diverge(rcond)
-    return may_have_grown(rcond) and outgrows_diagonal(f, MAX_GROWTH, store.sizes)
-
-
 cdef inline bint _decays(Operand* a) noexcept nogil:
     """Whether its first row, under a unit diagonal, falls to the rounding level."""
     cdef double first = sqrt(modulus(operand_entry(a, 0, 0))), size, unit
@@ -112,6 +100,19 @@ cdef inline bint _decays(Operand* a) noexcept nogil:
         if size and may_hide_noise(unit / size, single=False):
             return True
     return False
+
+
+cdef inline bint _needs_reordering(FactorStore* store, System* system) noexcept nogil:
+    """Whether averaging may spoil the residual, and another order costs less than mending that."""
+    cdef LQ* f = &system.factors.lq
+    cdef double rcond = system.condition.rcond
+    # The inverse of one that decays to zeros must be free of noise, and reordering would make more.
+    if system.condition.fills_zeros and _decays(&system.a):
+        return False
+    # Its zeros would be lost in another order, which is the last resort.
+    if f.ordering:
+        return may_diverge(rcond)
+    return may_have_grown(rcond) and outgrows_diagonal(f, MAX_GROWTH, store.sizes)
 
 
 cdef inline System _factor_farthest_first(FactorStore* store, System system) noexcept nogil:
@@ -137,55 +138,46 @@ cdef inline bint _passes_unrefined(
 ) noexcept nogil:
     """Store the inverse as it comes from the factors, and check it."""
     cdef Py_ssize_t n = p.a.rows, size = size_of(p.kind)
+    cdef Py_ssize_t count = list_answers(w, 0, p.rhs.size, NULL)
     cdef Operand x = strided(p.x + at.x * size, p.kind, n, n, n * size, size)
-    cdef Py_ssize_t doubtful = attempt(w, p, at, system, targets, p.rhs.size, resumed=False)
+    cdef Py_ssize_t doubtful = attempt(w, p, at, system, targets, count, resumed=False)
     if _is_abandoned(w, p, at):
         return True
     if doubtful or not _averages_well(p, at, system, symmetries, rationed=False):
         return False
-    cdef double error = dense.probe_inverse(&system.a, &x, w.team.private)
-    cdef bint sparse = system.condition.fills_zeros and is_sparse(system.factors.lq.ordering, n)
-    return not is_unstable_inverse(&p.request, error, system.condition.rcond, sparse)
+    return not is_unstable_inverse(
+        &p.request, dense.probe_inverse(&system.a, &x, w.team.private), system.condition,
+        system.factors.lq.ordering)
 
 
-cdef inline Failure _invert(
-    Workspace* w, Problem* p, Offsets at, System system, int symmetries,
+cdef inline System _solve_all(
+    Workspace* w, Problem* p, Offsets at, System system, Targets targets, bint resumed,
 ) noexcept nogil:
-    cdef Request request = p.request
-    cdef Py_ssize_t count = list_answers(w, 0, p.rhs.size, NULL)
-    # Corrections that do not converge would only spoil the residual.
-    if may_diverge(system.condition.rcond) and request.goal != EXTRA and (
-        symmetries or request.goal == INVERSE
-    ):
-        request.goal = UNREFINED
-    elif request.goal == INVERSE and system.condition.single:
-        request.goal = BACKWARD
-    system.condition.fills_zeros = (
-        request.goal == INVERSE and not is_triangular(&system.factors.lq)
-        and dense.has_zero(&system.a, w.store.vector))
-    cdef Targets targets = solve_targets(p) if request.goal == EXTRA else targets_for(&request)
-    # The inverse of one that decays to zeros must be free of noise, and reordering would make more.
-    cdef bint keeps_order = system.condition.fills_zeros and _decays(&system.a)
-    if symmetries and not keeps_order and _has_grown(&w.store, &system):
+    return solve_with(w, p, at, system, targets, list_answers(w, 0, p.rhs.size, NULL), resumed)
+
+
+cdef inline Failure _invert(Workspace* w, Problem* p, Offsets at, System system) noexcept nogil:
+    cdef int symmetries = symmetries_of(&system.a, p.kind)
+    cdef Targets targets = inverse_targets(p.request, system.condition, symmetries)
+    cdef bint probed = targets.goal == INVERSE
+    system.condition.fills_zeros = probed and not is_triangular(&system.factors.lq) and (
+        dense.has_zero(&system.a, w.store.vector))
+    if symmetries and _needs_reordering(&w.store, &system):
         system = _factor_farthest_first(&w.store, system)
-        if system.failure.reason:
-            return system.failure
-    if request.goal != INVERSE:
-        system = solve_with(w, p, at, system, targets, count, resumed=False)
-    elif _passes_unrefined(w, p, at, &system, targets, symmetries):
+    if system.failure.reason or (
+        probed and _passes_unrefined(w, p, at, &system, targets, symmetries)
+    ):
         return system.failure
-    else:
-        targets = mending_targets(&request, system.condition.fills_zeros, symmetries)
-        count = list_answers(w, 0, p.rhs.size, NULL)
-        system = solve_with(w, p, at, system, targets, count, resumed=True)
+    if probed:
+        targets = mending_targets(&p.request, system.condition.fills_zeros, symmetries)
+    system = _solve_all(w, p, at, system, targets, resumed=probed)
     if system.failure.reason or _is_abandoned(w, p, at) or _averages_well(
         p, at, &system, symmetries, system.condition.fills_zeros,
     ):
         return system.failure
     # The exact inverse is symmetric as it is.
     targets.goal = EXACT
-    count = list_answers(w, 0, p.rhs.size, NULL)
-    return solve_with(w, p, at, system, targets, count, resumed=False).failure
+    return _solve_all(w, p, at, system, targets, resumed=False).failure
 
 
 cdef inline double invert_matrix(Workspace* w, Problem* p, Offsets at) noexcept nogil:
@@ -193,6 +185,6 @@ cdef inline double invert_matrix(Workspace* w, Problem* p, Offsets at) noexcept 
     cdef System system = first_system(w, p, at)
     cdef double closer_rcond = system.closer_rcond
     if not system.failure.reason:
-        system.failure = _invert(w, p, at, system, symmetries_of(&system.a, p.kind))
+        system.failure = _invert(w, p, at, system)
     fail_matrix(p, at, 0, p.rhs.size, system.failure)
     return closer_rcond

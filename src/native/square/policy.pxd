@@ -122,6 +122,21 @@ cdef inline Targets solve_targets(Problem* p) noexcept nogil:
     return t
 
 
+cdef inline Targets inverse_targets(
+    Request request, FactorCondition factors, bint averaged,
+) noexcept nogil:
+    # Corrections that do not converge would only spoil the residual.
+    if may_diverge(factors.rcond) and request.goal != EXTRA and (
+        averaged or request.goal == INVERSE
+    ):
+        request.goal = UNREFINED
+    elif request.goal == INVERSE and factors.single:
+        request.goal = BACKWARD
+    cdef Targets t = targets_for(&request)
+    t.goal = min(request.goal, EXACT)
+    return t
+
+
 cdef inline Targets mending_targets(
     Request* request, bint fills_zeros, bint averaged,
 ) noexcept nogil:
@@ -270,21 +285,17 @@ cdef inline double batched_rcond_wanted(Request* request) noexcept nogil:
     return max(rcond_floor(request, single=False), 1e-7 if request.goal >= LAST_BIT else 0)
 
 
-cdef inline bint is_sparse(Ordering* ordering, double n) noexcept nogil:
-    """Whether its zeros save most of the work, which is 2 n^3 / 3 for a dense matrix."""
-    return ordering != NULL and ordering.work < n * n * n / 10
-
-
 cdef inline bint is_unstable_inverse(
-    Request* request, double error, double rcond, bint sparse,
+    Request* request, double error, FactorCondition factors, Ordering* ordering,
 ) noexcept nogil:
     """From the backward error of a probe. Rounding alone makes that grow as the root of n.
 
-    On a sparse matrix LU can be far better than its condition suggests, and a step costs little.
+    Where zeros save most of the work, LU can be far better than the condition suggests, and a step
+    costs little.
     """
-    if sparse and error > 16384 * request.eps * rcond:
-        return True
-    return error > 2 * sqrt(<double>request.n) * request.eps
+    cdef double n = request.n
+    cdef bint sparse = factors.fills_zeros and ordering != NULL and ordering.work < n * n * n / 10
+    return error > min(2 * sqrt(n), 16384 * factors.rcond if sparse else INFINITY) * request.eps
 
 
 cdef inline bint may_have_grown(double rcond) noexcept nogil:

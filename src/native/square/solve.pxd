@@ -18,7 +18,7 @@ from machine.scalar cimport is_complex, is_single
 from machine.tuning cimport MIXED_COMPLEX, MIXED_SIZE
 from square.attempt cimport attempt, fill_probe, is_guarded, refinement_for, solve_rows
 from square.factors cimport (
-    BY_MAXIMA, BY_SOLUTION, System, estimated, exact_verdict, factor, guide_by_solution, judge,
+    BY_MAXIMA, BY_SOLUTION, System, estimated, factor, guide_by_solution, judge,
     lift_diagonal, no_system, order_zeros, system_of, take_scales,
 )
 from square.policy cimport (
@@ -48,13 +48,11 @@ cdef inline System _judged(Workspace* w, Problem* p, Offsets at, Operand a) noex
     if p.given:
         request.tol = 0
     cdef System system = judge(&w.store, a, &request, single, anyway=p.errors == WARN)
-    cdef Failure refusal = system.failure
-    if p.errors == WARN and refusal.reason == ILL_CONDITIONED:
-        system.failure = exact_verdict(&system, &w.team)
-        if not system.failure.reason:
-            lift_diagonal(&system.factors.lq)
-            refusal.system = system_at(p, at.x)
-            record(p, refusal)
+    if p.errors == WARN and system.failure.reason == ILL_CONDITIONED:
+        lift_diagonal(&system.factors.lq)
+        system.failure.system = system_at(p, at.x)
+        record(p, system.failure)
+        system.failure = failure_of(NO_FAILURE, 0)
     return system
 
 

@@ -31,6 +31,13 @@ def matern(rng, n):
 
 
 @family
+def smooth_matern(rng, n):
+    points = np.sort(rng.uniform(0, n, n))
+    d = abs(np.subtract.outer(points, points))
+    return (1 + d + d * d / 3) * np.exp(-d) + 1e-6 * np.eye(n)
+
+
+@family
 def exponential_kernel(rng, n):
     return np.exp(-_distances(n))
 
@@ -69,6 +76,11 @@ def screened(rng, n):
 @family
 def propagator(rng, n):
     return scipy.linalg.expm(0.1 * tridiagonal(n, 0.5, -2, 1))
+
+
+@family
+def heat_kernel(rng, n):
+    return scipy.linalg.expm(tridiagonal(n, 1, -2, 1) / 2)
 
 
 @family
