@@ -1,7 +1,8 @@
 """Our time over NumPy's on one thread, on the hard matrices of the tests, with errors="warn".
 
 It prints the mean and the slowest cells of each kind of call. A matrix that fails `tol` counts
-only as such. The fits are those of the suite `hard_fits`, each beside its own peer.
+only as such. Exact inverses are slow, and by default stop at the second size. The fits are
+those of the suite `hard_fits`, each beside its own peer.
 """
 
 import argparse
@@ -20,6 +21,13 @@ from release import Release
 from timing import Case, keep_to_one_core, race
 
 SIZES = [45, 160, 520]
+# By default, these families are timed at this size too: their ratios grow with n.
+LARGE = 1000
+GROWING = [
+    "matern", "exponential_kernel", "scattered_gaussian", "distances", "heat_kernel", "minij",
+    "autoregressive", "rotations", "quadratic_program", "graded_diis", "kriging", "powers",
+    "smooth_matern", "vandermonde", "hilbert",
+]  # fmt: skip
 ILL_CONDITIONED = "solve, rcond under 1e-8"
 UNDER_TOL = "any of these, under tol"
 KINDS = [
@@ -33,7 +41,7 @@ Cell = tuple[str, str, Callable[[], Any], Callable[[], Any]]
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=SIZES, metavar="N")
+    parser.add_argument("--sizes", type=int, nargs="+", metavar="N", help="for every family")
     parser.add_argument("--families", nargs="+", default=[""], help="parts of module.name")
     parser.add_argument("--match", default="", help="only cells whose label contains this")
     parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS, metavar="KIND")
@@ -76,13 +84,15 @@ def _cell(kind: str, label: str, function: str, *inputs: Any, **options: Any) ->
     return kind, label, ours, partial(_attempted, getattr(np.linalg, function), *inputs)
 
 
-def square_cells(words: list[str], sizes: list[int], seed: int) -> Iterator[Cell]:
+def square_cells(words: list[str], sizes: list[int] | None, seed: int) -> Iterator[Cell]:
     import numpy as np
     from families import SIDES
 
     import householder
 
-    for (name, make), n in product(families(words).items(), sizes):
+    for (name, make), n in product(families(words).items(), sizes or [*SIZES, LARGE]):
+        if not sizes and n == LARGE and name not in GROWING:
+            continue
         rng = np.random.default_rng([seed, n])
         a = np.ascontiguousarray(make(rng, n))
         try:
@@ -97,7 +107,7 @@ def square_cells(words: list[str], sizes: list[int], seed: int) -> Iterator[Cell
             ("solve with the identity", "identity", "solve", (a, np.eye(n))),
         ]:
             yield _cell(kind if rcond else UNDER_TOL, f"{name}, {call}, n={n}", function, *inputs)
-        if rcond:
+        if rcond and (sizes or n < SIZES[-1]):
             yield _cell("exact inv", f"{name}, extra, n={n}", "inv", a, refine="extra")
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from support.matrices.basic import random
+from support.oracles.measures import backward_error
 
 import householder as hh
 
@@ -25,6 +26,32 @@ def test_any_number_of_right_hand_sides(n, bandwidth, dtype, rng):
         b = np.tril(random(rng, (n, nrhs), dtype), max(nrhs - n // 2, -9))
         for trans, matrix in ("N", a), ("T", a.T):
             assert normwise_error(matrix, b, f.solve(b, trans=trans, refine="none")) < 30
+
+
+@pytest.mark.parametrize("n", [17, 32, 47, 67, 130])
+@pytest.mark.parametrize("bandwidth", [19, 1000])
+@pytest.mark.parametrize("spread", [0, 500])
+def test_a_lone_residual_in_either_order(n, bandwidth, spread, rng):
+    """With scales so far apart, the sums overflow unless each entry is scaled."""
+    for dtype in float, complex:
+        a = np.triu(np.tril(random(rng, (n, n), dtype), bandwidth), -bandwidth) + 4 * np.eye(n)
+        rows = 2.0 ** rng.integers(-2 * spread, 2 * spread + 1, n)
+        a, b = rows[:, None] * a, rows * random(rng, (n,), dtype)
+        by_rows, by_columns = (
+            hh.solve_report(np.array(a, order=order), b, refine="none") for order in "CF"
+        )
+        assert by_rows.backward_error == by_columns.backward_error
+        expected = backward_error(a, b, by_rows.x) * np.finfo(float).eps
+        assert 0.99 * expected <= by_rows.backward_error <= 2.01 * expected
+
+
+@pytest.mark.parametrize("place", [0, 63, 64, 130, 199])
+def test_no_block_that_matters_is_skipped(place, dtype, rng):
+    """One unknown outweighs the others, in any place of any block."""
+    a, x = random(rng, (200, 200), dtype) + 30 * np.eye(200, dtype=dtype), np.zeros((200, 20))
+    x[place] = rng.random(20)
+    b = (a @ x).astype(dtype)
+    assert backward_error(a, b, hh.solve(a, b)) <= 4
 
 
 @pytest.mark.parametrize(

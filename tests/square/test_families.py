@@ -122,6 +122,20 @@ def test_rationed_corrections_leave_a_zero_and_never_noise(name, n):
         assert (abs(completed(x, best) - best) <= 1e-8 * sensitivity + 1e-280).all()
 
 
+def test_inverse_of_a_kernel_that_underflows():
+    """Only its corners are zero, too few to reorder it by. LU gets its tiny entries."""
+    n = 260
+    points = np.sort(generator(n).uniform(0, 800, n))
+    d = abs(np.subtract.outer(points, points))
+    a = (1 + d) * np.exp(-d) + 1e-6 * np.eye(n)
+    assert 0 < (a == 0).sum(1).max() < n / 4
+    columns = [0, n // 3, n - 1]
+    exact = nearest(a, np.eye(n)[:, columns])
+    sensitivity = abs(np.linalg.inv(a)) @ abs(a) @ abs(exact)
+    for x in hh.inv(a), hh.solve(a, np.eye(n)):
+        assert (abs(completed(x[:, columns], exact) - exact) <= 1e-8 * sensitivity + 1e-280).all()
+
+
 @pytest.mark.parametrize("n", [20, 70])
 def test_zeros_that_cancel_are_exact_where_the_goal_is_a_backward_error(n, rng):
     """The equations of the first half hold only unknowns that are zero."""
