@@ -84,7 +84,7 @@ portability: build $(VENV)/extra-portability $(VENV)/extra-test
 	bash .ci/portability $(BIN)/python
 	CPPFLAGS="-Wno-psabi -include $(CURDIR)/.ci/avx512.h" HOUSEHOLDER_ISA=avx2 \
 		bash .ci/sanitize $(BIN)/python address -n auto $(NUMERICAL)
-	bash .ci/aarch64 $(BIN)/python $(NUMERICAL)
+	bash .ci/aarch64 $(BIN)/python $(NUMERICAL) tests/hosts/test_floating_point_mode.py
 
 windows:
 	bash .ci/windows test -n auto -m 'not huge'

@@ -1,5 +1,6 @@
 import collections
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -30,6 +31,16 @@ def rng():
 @pytest.fixture(params=["float32", "float64", "complex64", "complex128"])
 def dtype(request):
     return np.dtype(request.param)
+
+
+@pytest.fixture(scope="session")
+def host(tmp_path_factory):
+    """A line that loads hosts/host.c."""
+    from support.processes import compile_library
+
+    source, flags = Path(__file__).parent / "hosts/host.c", ["-fopenmp"] * (sys.platform == "linux")
+    target = compile_library(source, tmp_path_factory.mktemp("host"), *flags)
+    return f"import ctypes; host = ctypes.PyDLL({str(target)!r})\n"
 
 
 @pytest.fixture(scope="session")

@@ -1,16 +1,32 @@
-// A host program's own floating-point mode; and on Linux, its OpenMP threads and forks (x86-64).
-#include <xmmintrin.h>
-
+// A host program's own floating-point mode and flags; and on Linux, its OpenMP threads and forks.
 #ifdef _WIN32
 #define EXPORTED __declspec(dllexport)
 #else
 #define EXPORTED
 #endif
 
-enum { MODE_BITS = 0xffc0 };
+// The flags are those that NumPy warns of: invalid, division by zero, overflow and underflow.
+#ifdef __aarch64__
+EXPORTED unsigned get_mode(void) {
+    unsigned long mode;
+    __asm__ volatile("mrs %0, fpcr" : "=r"(mode));
+    return mode;
+}
+EXPORTED unsigned get_flags(void) {
+    unsigned long flags;
+    __asm__ volatile("mrs %0, fpsr" : "=r"(flags));
+    return flags & 0xf;
+}
+EXPORTED void set_mode(unsigned mode) { __asm__ volatile("msr fpcr, %0" ::"r"(mode + 0ul)); }
+EXPORTED void set_flags(int all) { __asm__ volatile("msr fpsr, %0" ::"r"(all * 0xful)); }
+#else
+#include <xmmintrin.h>
 
-EXPORTED unsigned get_mode(void) { return _mm_getcsr() & MODE_BITS; }
+EXPORTED unsigned get_mode(void) { return _mm_getcsr() & 0xffc0; }
+EXPORTED unsigned get_flags(void) { return _mm_getcsr() & 0x1d; }
 EXPORTED void set_mode(unsigned mode) { _mm_setcsr(mode); }
+EXPORTED void set_flags(int all) { _mm_setcsr(get_mode() | all * 0x1d); }
+#endif
 
 #ifdef __linux__
 #include <signal.h>

@@ -3,10 +3,9 @@
 import pickle
 import platform
 import sys
-from pathlib import Path
 
 import pytest
-from support.processes import SANITIZED, compile_library, linux, posix, run
+from support.processes import SANITIZED, linux, posix, run
 
 import householder as hh
 
@@ -18,47 +17,7 @@ SYSTEM = """
 """
 
 
-@pytest.fixture(scope="module")
-def host(tmp_path_factory):
-    """A line that loads host.c."""
-    source, flags = Path(__file__).with_name("host.c"), ["-fopenmp"] * (sys.platform == "linux")
-    target = compile_library(source, tmp_path_factory.mktemp("host"), *flags)
-    return f"import ctypes; host = ctypes.PyDLL({str(target)!r})\n"
-
-
 @linux
-@x86
-@pytest.mark.parametrize("ours_first", [False, True])
-def test_no_thread_of_the_host_changes_its_mode(host, ours_first):
-    script = f"""
-        {ours_first} or host.modes_of_workers()
-        for n in range(100, 400, 8):
-            hh.solve(rng.standard_normal((n, n)), np.ones(n))
-        print(hex(host.modes_of_workers()))
-    """
-    assert run(script, host, OMP_NUM_THREADS="2") == "0x1f80"
-
-
-@x86
-@pytest.mark.parametrize("mode", [0x9FC0, 0x7F80], ids=["flush to zero", "round to zero"])
-def test_every_entry_point_ignores_the_mode(host, mode):
-    script = f"""
-        import pickle
-        from support.subnormal import calls
-        for dtype in "fdFD":
-            for name, call in calls(np.dtype(dtype)).items():
-                expected = pickle.dumps(call())
-                host.set_mode({mode})
-                found, left = call(), host.get_mode()
-                host.set_mode(0x1F80)
-                if (pickle.dumps(found), left) != (expected, {mode}):
-                    print(dtype, name)
-    """
-    assert run(script, host) == ""
-
-
-@linux
-@x86
 @pytest.mark.parametrize("fork", ["plain_fork", "bare_fork"])
 def test_fork_that_python_does_not_see(host, fork):
     script = f"""{SYSTEM}
@@ -72,7 +31,6 @@ def test_fork_that_python_does_not_see(host, fork):
 
 
 @linux
-@x86
 def test_first_import_in_a_child_of_an_openmp_program(host):
     before = f"""{host}host.modes_of_workers()
 if host.plain_fork():

@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import pickle
-import platform
 import subprocess
 import sys
 import warnings
@@ -218,25 +217,6 @@ def test_no_room_for_threads_means_one_thread():
         print(np.allclose((a * hh.solve(a, b)).sum(1), b))
     """
     assert run(script, OMP_NUM_THREADS="8") == "True"
-
-
-def test_rounding_mode_is_neither_used_nor_changed():
-    library = {"win32": "ucrtbase", "darwin": "libSystem.B.dylib"}.get(sys.platform, "libm.so.6")
-    upward = {"x86_64": 0x800, "AMD64": 0x200, "aarch64": 1 << 22, "arm64": 1 << 22}
-    script = f"""
-        import ctypes
-        libm = ctypes.CDLL({library!r})
-        a, b = rng.standard_normal((700, 700)), np.ones(700)
-        x = hh.solve(a, b)
-        tiny, third = 5e-324, float(3)
-        print(tiny * 2 > 0, end=" ")
-        libm.fesetround({upward[platform.machine()]})
-        upward = 1 / third
-        print((hh.solve(a, b) == x).all(), 1 / third == upward, end=" ")
-        libm.fesetround(0)
-        print(1 / third < upward)
-    """
-    assert run(script) == "True True True True"
 
 
 def test_ordinary_calls_are_silent(capfd, rng):

@@ -20,18 +20,20 @@
 
 namespace hh {
 
-// The floating-point mode of the calling thread.
+// The floating-point mode of the calling thread, with its flags: NumPy would warn of any left set.
 #if defined(__x86_64__)
 static inline uint64_t get_mode() { return _mm_getcsr(); }
 static inline void set_mode(uint64_t mode) { _mm_setcsr(mode); }
 constexpr uint64_t STANDARD_MODE = 0x1f80, FLUSHING_MODE = 0x9fc0;
 #elif defined(__aarch64__)
 static inline uint64_t get_mode() {
-    uint64_t mode;
-    asm volatile("mrs %0, fpcr" : "=r"(mode));
-    return mode;
+    uint64_t control, flags;
+    asm volatile("mrs %0, fpcr; mrs %1, fpsr" : "=r"(control), "=r"(flags));
+    return control | flags << 32;
 }
-static inline void set_mode(uint64_t mode) { asm volatile("msr fpcr, %0" ::"r"(mode) : "memory"); }
+static inline void set_mode(uint64_t mode) {
+    asm volatile("msr fpcr, %0; msr fpsr, %1" ::"r"(mode & UINT32_MAX), "r"(mode >> 32) : "memory");
+}
 constexpr uint64_t STANDARD_MODE = 0, FLUSHING_MODE = 1 << 24;
 #else
 static inline uint64_t get_mode() { return 0; }

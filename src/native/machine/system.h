@@ -3,6 +3,7 @@
 
 #include <cstdint>
 #include <cstdlib>
+#include <cstring>
 #ifdef _WIN32
 #ifndef NOMINMAX
 #define NOMINMAX
@@ -110,11 +111,19 @@ static inline int usable_processors() {
     cpu_set_t allowed[8];
     if (!sched_getaffinity(0, sizeof allowed, allowed)) return CPU_COUNT_S(sizeof allowed, allowed);
 #elif defined(__APPLE__)
-    // Level 0 has the fastest cores. A task on an efficiency core would keep the team waiting.
-    int fastest = 0;
-    size_t size = sizeof fastest;
-    sysctlbyname("hw.perflevel0.logicalcpu", &fastest, &size, nullptr, 0);
-    if (fastest > 0) return fastest;
+    // A task on an efficiency core would keep the team waiting. Every other level is fast.
+    int fast = 0;
+    for (char level = '0';; level++) {
+        char name_key[] = "hw.perflevel0.name", count_key[] = "hw.perflevel0.logicalcpu";
+        char name[64] = "";
+        int count = 0;
+        size_t name_size = sizeof name, count_size = sizeof count;
+        name_key[12] = count_key[12] = level;
+        if (sysctlbyname(count_key, &count, &count_size, nullptr, 0)) break;
+        sysctlbyname(name_key, name, &name_size, nullptr, 0);
+        if (std::strcmp(name, "Efficiency")) fast += count;
+    }
+    if (fast > 0) return fast;
 #endif
     return sysconf(_SC_NPROCESSORS_ONLN);
 }
