@@ -48,6 +48,7 @@ import typing as _typing
 
 from numpy.linalg import LinAlgError
 
+from . import _former  # noqa: F401
 from ._compiled import C_API as _C_API  # noqa: F401
 from ._compiled import config, get_include
 from ._errors import IllConditionedError, IllConditionedWarning
@@ -91,27 +92,27 @@ _HOMES = {
     "lstsq": "_lstsq",
     "lstsq_report": "_lstsq",
     "pinv": "_lstsq",
-    "patch_numpy": "_patch",
-    "restore_numpy": "_patch",
+    "patch_numpy": "_hosts.patch",
+    "restore_numpy": "_hosts.patch",
     "Report": "_report",
     "solve_report": "_report",
     "det": "_square",
     "inv": "_square",
     "slogdet": "_square",
-    "StreamingSolver": "_streaming",
-    "StreamingFit": "_streaming_fit",
+    "StreamingSolver": "_streams.solver",
+    "StreamingFit": "_streams.fit",
 }
 
 if _typing.TYPE_CHECKING:
     from . import dask as dask
     from ._factorization import Factorization, factor
+    from ._hosts.patch import patch_numpy, restore_numpy
     from ._lq import lq
     from ._lstsq import FitReport, LstsqResult, lstsq, lstsq_report, pinv
-    from ._patch import patch_numpy, restore_numpy
     from ._report import Report, solve_report
     from ._square import det, inv, slogdet
-    from ._streaming import StreamingSolver
-    from ._streaming_fit import StreamingFit
+    from ._streams.fit import StreamingFit
+    from ._streams.solver import StreamingSolver
 else:
 
     def __getattr__(name: str) -> object:

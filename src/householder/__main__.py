@@ -7,8 +7,8 @@ import os
 import runpy
 import sys
 
-from ._demo import demonstrate
-from ._patch import patch_numpy
+from ._hosts.demo import demonstrate
+from ._hosts.patch import patch_numpy
 from ._version import __version__
 
 
@@ -24,9 +24,9 @@ def _python_options() -> list[str]:
 
 
 def _run_afresh(program: list[str]) -> None:
-    """In a Python that has imported nothing yet. It and its workers run _startup/ first."""
+    """In a Python that has imported nothing yet. It and its workers run _hosts/startup/ first."""
     package = os.path.dirname(os.path.abspath(__file__))
-    folders = [os.path.join(package, "_startup"), os.environ.get("PYTHONPATH")]
+    folders = [os.path.join(package, "_hosts", "startup"), os.environ.get("PYTHONPATH")]
     if os.path.dirname(package) == os.getcwd():
         folders.append(os.getcwd())
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
@@ -34,7 +34,7 @@ def _run_afresh(program: list[str]) -> None:
     if os.name == "posix":
         os.execv(sys.executable, command)
     # Imported only here, since some Pythons for other systems lack ctypes.
-    from ._windows import run_as_child
+    from ._hosts.windows import run_as_child
 
     sys.exit(run_as_child(command))
 
@@ -42,7 +42,7 @@ def _run_afresh(program: list[str]) -> None:
 def _run(program: list[str]) -> None:
     if not (sys.flags.ignore_environment or sys.flags.no_site):
         _run_afresh(program)
-    # Under -E, -I or -S a fresh Python would skip _startup/, so this one has to serve.
+    # Under -E, -I or -S a fresh Python would skip _hosts/startup/, so this one has to serve.
     patch_numpy()
     if program[0] == "-m":
         sys.argv = program[1:]

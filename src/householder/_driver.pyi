@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from ._storage import LQ
+from ._streams.storage import LQ
 from ._types import Array, DType
 
 THREADED: bool

@@ -246,6 +246,6 @@ def conclude(outcome: Any, call: Call, what: str = "solution") -> Any:
 def _warn(warning: Warning) -> None:
     """Point at the first line outside this package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__package__") == __package__:
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("householder._"):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)

@@ -19,11 +19,11 @@ from ._inputs import (
     stack_shape,
     tolerance,
 )
+from ._inputs.units import Units
 from ._pickles import Stored
 from ._solve import solve_checked
 from ._square import SlogdetResult, determinant_checked
 from ._types import Array, Entry, Number, Refine, Trans
-from ._units import Units
 
 if TYPE_CHECKING:
     from ._driver import Factors

@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from ._compiled import driver
 from ._errors import Call, conclude
 from ._inputs import as_matrix, check_choice, kernel_dtype, like, new_result
+from ._inputs.units import Units
 from ._types import Array, Mode, Number
-from ._units import Units
 
 
 @overload

@@ -24,8 +24,8 @@ from ._inputs import (
     stack_shape,
     tolerance,
 )
+from ._inputs.units import Units
 from ._types import Array, Entry, Errors, Number, Options, Refine, Shape
-from ._units import Units
 
 _lstsq, _pinv = driver.lstsq, driver.pinv
 

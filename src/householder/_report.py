@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ._inputs import as_numbers, as_square, like, new_result, stack_shape
+from ._inputs.units import Units
 from ._solve import solve_checked
 from ._types import Entry, Errors, Number, Options, Refine
-from ._units import Units
 
 
 @dataclass(frozen=True, eq=False, repr=False)

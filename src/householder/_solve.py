@@ -23,8 +23,8 @@ from ._inputs import (
     stack_shape,
     tolerance,
 )
+from ._inputs.units import Units
 from ._types import Array, Errors, Number, Options, Refine
-from ._units import Units
 
 if TYPE_CHECKING:
     from ._driver import Factors

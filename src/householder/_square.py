@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 from ._compiled import driver
 from ._errors import Call, conclude
 from ._inputs import as_square, check_choice, kernel_dtype, like
+from ._inputs.units import Units
 from ._solve import solve_checked
 from ._types import Array, Errors, Number, Options, Refine
-from ._units import Units
 
 if TYPE_CHECKING:
     from ._driver import Factors

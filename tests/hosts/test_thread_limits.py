@@ -6,7 +6,7 @@ import pytest
 from support.processes import affinity, linux, run, threaded
 
 import householder as hh
-from householder._threads import NO_QUOTA, cpu_quota
+from householder._compiled.threads import NO_QUOTA, cpu_quota
 
 
 def test_threads_are_built_in():
@@ -26,8 +26,8 @@ COUNT_THREADS = """
     "limit",
     [
         pytest.param(PIN, marks=affinity),
-        "from householder import _compiled, _threads; _threads.cpu_quota = lambda: 1;"
-        "_threads.govern(_compiled.driver)",
+        "from householder._compiled import driver, threads; threads.cpu_quota = lambda: 1;"
+        "threads.govern(driver)",
     ],
     ids=["affinity", "quota"],
 )

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 SOURCE = Path(__file__).parents[2] / "src"
+PACKAGE = SOURCE / "householder"
 LAYERS = ["machine", "layout", "dense", "batched", "square", "fit", "entry"]
 
 
@@ -33,12 +34,32 @@ def test_the_driver_carries_no_element_type(layer):
     assert not re.search(r"\* _[,)]", text_of(layer))
 
 
-def test_python_modules_form_no_circle():
-    def imports(path):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                names = [node.module] if node.module else [alias.name for alias in node.names]
-                yield from (path.parents[node.level - 1] / f"{name}.py" for name in names)
+def imports(path):
+    """The files that a module names in its relative imports."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                stems = base / alias.name, base
+                files = [f for s in stems for f in (s.with_suffix(".py"), s / "__init__.py")]
+                files.insert(0, stems[0].with_suffix(".pyi"))
+                yield from [file for file in files if file.exists()][:1]
 
-    graph = {path: set(imports(path)) for path in (SOURCE / "householder").rglob("*.py")}
-    assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(graph)
+
+MODULES = {path: set(imports(path)) for path in PACKAGE.rglob("*.py")}
+
+
+def test_python_modules_form_no_circle():
+    assert PACKAGE / "_streams/storage.py" in MODULES[PACKAGE / "dask/_factor.py"]
+    assert PACKAGE / "_inputs/__init__.py" in MODULES[PACKAGE / "_streams/fit.py"]
+    graphlib.TopologicalSorter(MODULES).prepare()
+
+
+def test_the_thin_layer_needs_none_of_what_is_built_on_it():
+    def height(path):
+        name = path.relative_to(PACKAGE).parts[0]
+        return {"_streams": 1, "dask": 2, "_hosts": 3}.get(name, 0)
+
+    for path, used in MODULES.items():
+        if path not in (PACKAGE / "__init__.py", PACKAGE / "__main__.py"):
+            assert max(map(height, used), default=0) <= height(path), path

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._compiled import driver
 from .._errors import not_finite
-from .._storage import LQ, padded, widened
+from .._streams.storage import LQ, padded, widened
 from .._types import Array, DType, Refine
 from ._rows import load, magnitude, padded_scales, unit_scale
 from ._tasks import Sized, task

@@ -13,8 +13,8 @@ import numpy as np
 
 from .._compiled import driver
 from .._errors import IllConditionedError, overflow, stalled
-from .._storage import aligned, as_columns, blank_rows, widened
-from .._triangle import Triangle
+from .._streams.storage import aligned, as_columns, blank_rows, widened
+from .._streams.triangle import Triangle
 from .._types import Array, Deficient, DType, Refine, Shape
 from ._tasks import Sized, task
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._compiled import driver
 from .._errors import ill_conditioned, overflow, stalled
-from .._storage import padded, widened
+from .._streams.storage import padded, widened
 from .._types import Array, Shape
 from ._factor import Plan
 from ._refine import State

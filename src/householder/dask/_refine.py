@@ -10,7 +10,7 @@ import numpy as np
 
 from .._compiled import driver
 from .._errors import require_finite
-from .._storage import LQ, aligned, blank_rows, widened
+from .._streams.storage import LQ, aligned, blank_rows, widened
 from .._types import Array
 from ._factor import Plan, Scales, Summary
 from ._rows import magnitude, padded_scales, residuals, unit_scale

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import driver
-from .._storage import LQ, aligned, blank_rows, padded
+from .._streams.storage import LQ, aligned, blank_rows, padded
 from .._types import Array, DType
 
 

@@ -34,7 +34,7 @@ cdef bint _is_left_to_numpy(Problem* p, errors) noexcept:
 
 
 cdef class Forwarder:
-    """The call of a stand-in of _patch.py. In Python it would add a fifth to a small solve."""
+    """The call of a stand-in of the patch. In Python it would add a fifth to a small solve."""
     cdef public object first
 
     def __call__(self, /, *arguments, **options):

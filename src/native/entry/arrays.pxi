@@ -59,7 +59,7 @@ cdef double* _reals(np.ndarray vector, Py_ssize_t size) except? NULL:
 
 
 cdef LQ _lq(panel, bint written) except *:
-    """From a householder._storage.LQ."""
+    """From a householder._streams.storage.LQ."""
     cdef LQ f
     for part in (panel.factors, *panel[3:6]) if written else ():
         _written(part)

@@ -1,4 +1,4 @@
-# What householder/_numba.py calls: the table's functions, and three more that are not public.
+# What householder/_hosts/numba.py calls: the table's functions, and three private ones.
 # These trust their caller: inputs are aligned, a fit's are not empty, and results are new arrays.
 # Numba's caches hold calls by name, so a function whose parameters change needs a new name.
 

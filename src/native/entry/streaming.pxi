@@ -1,5 +1,5 @@
 # Entry points for equations that arrive in parts, whose state is arrays that belong to Python: the
-# reflectors of a `StreamingSolver`, or a householder._triangle.Triangle, which is only read.
+# reflectors of a `StreamingSolver`, or the `Triangle` of a fit, which is only read.
 
 def extend(
     segments, np.ndarray y, Py_ssize_t rank, double rcond, double tol, np.ndarray rows,

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._compiled import driver
-from ._errors import Call, conclude, overflow, require_finite
-from ._storage import aligned, widened
-from ._types import Array, DType, Shape
+from .._compiled import driver
+from .._errors import Call, conclude, overflow, require_finite
+from .._types import Array, DType, Shape
+from .storage import aligned, widened
 
 
 def _faded_count(weights: Array | None, rows: int, forget: float) -> float:

@@ -11,7 +11,7 @@ from importlib.util import find_spec
 
 
 def _patch(_numpy: object) -> None:
-    from householder._patch import patch_numpy
+    from householder._hosts.patch import patch_numpy
 
     patch_numpy()
 
@@ -21,7 +21,7 @@ sys.path[:] = [entry for entry in sys.path if entry != _here]
 if find_spec("householder"):
     # By its path, since importing the package would import NumPy before the program does.
     _imports = type(sys)("householder._imports")
-    _path = os.path.join(os.path.dirname(_here), "_imports.py")
+    _path = os.path.join(_here, os.pardir, os.pardir, "_imports.py")
     SourceFileLoader(_imports.__name__, _path).exec_module(_imports)
     _imports.when_imported("numpy", _patch)
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
-from ._imports import when_imported
-from ._version import __version__
+from .._imports import when_imported
+from .._version import __version__
 
 NO_QUOTA = 1 << 30
 _MOST_THREADS = 1024

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from . import _stand_ins
-from ._compiled import driver
+from .._compiled import driver
+from . import stand_ins
 
 _lock = threading.RLock()
 # The calls of patch_numpy that have not been undone.
@@ -88,13 +88,13 @@ class _StandIn(driver.Forwarder):
 
 
 _TABLE = (
-    _StandIn(_stand_ins.solve, arrays=2, wrapped_results=1),
-    _StandIn(_stand_ins.inv, arrays=1, wrapped_results=1),
-    _StandIn(_stand_ins.det, arrays=1, wrapped_results=0),
-    _StandIn(_stand_ins.slogdet, arrays=1, wrapped_results=0),
-    _StandIn(_stand_ins.cond, arrays=1, wrapped_results=0),
-    _StandIn(_stand_ins.lstsq, arrays=2, wrapped_results=2),
-    _StandIn(_stand_ins.pinv, arrays=1, wrapped_results=1),
+    _StandIn(stand_ins.solve, arrays=2, wrapped_results=1),
+    _StandIn(stand_ins.inv, arrays=1, wrapped_results=1),
+    _StandIn(stand_ins.det, arrays=1, wrapped_results=0),
+    _StandIn(stand_ins.slogdet, arrays=1, wrapped_results=0),
+    _StandIn(stand_ins.cond, arrays=1, wrapped_results=0),
+    _StandIn(stand_ins.lstsq, arrays=2, wrapped_results=2),
+    _StandIn(stand_ins.pinv, arrays=1, wrapped_results=1),
 )
 # NumPy calls its own functions from the last two: in tensorsolve, tensorinv, matrix_power, polyfit.
 _HOMES = "numpy.linalg", "numpy.linalg._linalg", "numpy.lib._polynomial_impl"

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._compiled import driver
-from ._inputs import insulated, require_addressable
-from ._types import Array, DType
+from .._compiled import driver
+from .._inputs import insulated, require_addressable
+from .._types import Array, DType
 
 
 def widened(dtype: DType) -> DType:

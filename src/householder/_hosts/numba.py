@@ -11,12 +11,12 @@ from numba.core.errors import TypingError
 from numba.np.numpy_support import as_dtype
 from numpy.linalg import LinAlgError
 
-from ._compiled import driver
-from ._errors import IllConditionedError
-from ._inputs import result_dtype
-from ._lstsq import _NOT_GIVEN, LstsqResult, lstsq, pinv
-from ._solve import solve
-from ._square import SlogdetResult, det, inv, slogdet
+from .._compiled import driver
+from .._errors import IllConditionedError
+from .._inputs import result_dtype
+from .._lstsq import _NOT_GIVEN, LstsqResult, lstsq, pinv
+from .._solve import solve
+from .._square import SlogdetResult, det, inv, slogdet
 
 _ILL_CONDITIONED, _NOT_FINITE, _OVERFLOW, _NO_MEMORY = driver.STATUSES
 _jitable: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.register_jitable

@@ -12,9 +12,9 @@ import numpy as np
 from numpy import ndarray
 from numpy.linalg._linalg import SlogdetResult
 
-from ._compiled import driver
-from ._errors import Call, IllConditionedError, conclude
-from ._inputs import default_tolerance, insulated, stack_shape
+from .._compiled import driver
+from .._errors import Call, IllConditionedError, conclude
+from .._inputs import default_tolerance, insulated, stack_shape
 
 _solve, _invert, _determinant = driver.solve, driver.invert, driver.determinant
 _AS_NUMPY, _EPS = driver.AS_NUMPY, 2.0**-52

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ._imports import is_a
+from .._imports import is_a
 
 # What astropy's units decompose to if they have an offset or a logarithm. It does not mark them.
 _ASTROPY_SCALES = {"deg_C", "deg_F", "dex", "mag"}

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ._compiled import driver
-from ._errors import require_finite
-from ._inputs import (
+from .._compiled import driver
+from .._errors import require_finite
+from .._inputs import (
     as_equations,
     as_numbers,
     as_weights,
@@ -17,12 +17,12 @@ from ._inputs import (
     tolerance,
     unknowns,
 )
-from ._locks import lock_for
-from ._lstsq import FitReport, LstsqResult
-from ._pickles import Stored
-from ._storage import widened
-from ._triangle import Triangle
-from ._types import DType, Shape
+from .._lstsq import FitReport, LstsqResult
+from .._pickles import Stored
+from .._types import DType, Shape
+from .locks import lock_for
+from .storage import widened
+from .triangle import Triangle
 
 # Raise it with any change that an older release would misread, and migrate in __setstate__.
 FORMAT_VERSION = 1

@@ -3,10 +3,10 @@
 import os
 from typing import Any
 
-from . import _driver as driver
-from ._simd import ISA, SUPPORTED
-from ._threads import govern
-from ._version import __version__
+from .. import _driver as driver
+from .._simd import ISA, SUPPORTED
+from .._version import __version__
+from .threads import govern
 
 govern(driver)
 
@@ -29,7 +29,7 @@ def get_include() -> str:
     >>> os.listdir(householder.get_include())
     ['householder.h']
     """
-    return os.path.join(os.path.dirname(__file__), "include")
+    return os.path.join(os.path.dirname(os.path.dirname(__file__)), "include")
 
 
 def config() -> dict[str, Any]:

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ._errors import position
-from ._types import Array, Shape
-from ._units import as_quantity
+from .._errors import position
+from .._types import Array, Shape
+from .units import as_quantity
 
 _PLAIN = numbers.Number, np.generic, str, bytes, memoryview, type(None)
 _NAMES = {"mask", "unit", "units", "data", "values"}

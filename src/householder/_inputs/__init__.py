@@ -11,10 +11,10 @@ from typing import Any, TypeVar, cast, get_args
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ._compiled import driver
-from ._errors import position
-from ._types import Array, Deficient, DType, Errors, Mode, Refine, Shape, Trans
-from ._wrappers import unwrapped
+from .._compiled import driver
+from .._errors import position
+from .._types import Array, Deficient, DType, Errors, Mode, Refine, Shape, Trans
+from .wrappers import unwrapped
 
 _KERNEL_DTYPES = {"e": "f", "f": "f", "d": "d", "F": "F", "D": "D"}
 _CHOICES = {

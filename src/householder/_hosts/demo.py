@@ -7,8 +7,8 @@ from fractions import Fraction
 
 import numpy as np
 
-from . import config, solve
-from ._types import Array
+from .. import config, solve
+from .._types import Array
 
 
 def multiple_shooting(intervals: int = 200, step: float = 0.3) -> Array:

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ._compiled import driver
-from ._errors import Call, conclude, overflow, require_finite
-from ._inputs import as_equations, as_numbers, default_tolerance, kernel_dtype, tolerance, unknowns
-from ._locks import lock_for
-from ._pickles import Stored
-from ._storage import LQ, as_columns, blank_rows, padded
-from ._types import Array, Shape
+from .._compiled import driver
+from .._errors import Call, conclude, overflow, require_finite
+from .._inputs import as_equations, as_numbers, default_tolerance, kernel_dtype, tolerance, unknowns
+from .._pickles import Stored
+from .._types import Array, Shape
+from .locks import lock_for
+from .storage import LQ, as_columns, blank_rows, padded
 
 # Raise it with any change to the state, and migrate every older one in __setstate__.
 # Version 1 had no number: it is the attributes of the object, among them a `_State`.

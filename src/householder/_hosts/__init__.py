@@ -1,0 +1,1 @@
+"""What serves other people's code: the patch of NumPy, Numba, and the command line."""
