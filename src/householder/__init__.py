@@ -49,10 +49,10 @@ import typing as _typing
 from numpy.linalg import LinAlgError
 
 from . import _former  # noqa: F401
-from ._compiled import C_API as _C_API  # noqa: F401
 from ._compiled import config, get_include
+from ._driver import C_API as _C_API  # noqa: F401
 from ._errors import IllConditionedError, IllConditionedWarning
-from ._solve import solve
+from ._square import det, inv, slogdet, solve
 from ._version import __version__ as __version__
 
 __all__ = [
@@ -84,33 +84,20 @@ __all__ = [
 # The rest load on first use, which keeps the import short. Each class gives this package as
 # its `__module__`, so that pickles and tracebacks name it by a path that never changes.
 _HOMES = {
-    "Factorization": "_factorization",
-    "factor": "_factorization",
-    "lq": "_lq",
-    "FitReport": "_lstsq",
-    "LstsqResult": "_lstsq",
-    "lstsq": "_lstsq",
-    "lstsq_report": "_lstsq",
-    "pinv": "_lstsq",
-    "patch_numpy": "_hosts.patch",
-    "restore_numpy": "_hosts.patch",
-    "Report": "_report",
-    "solve_report": "_report",
-    "det": "_square",
-    "inv": "_square",
-    "slogdet": "_square",
-    "StreamingSolver": "_streams.solver",
-    "StreamingFit": "_streams.fit",
+    "._factorization": ("Factorization", "factor", "lq"),
+    "._hosts.patch": ("patch_numpy", "restore_numpy"),
+    "._lstsq": ("FitReport", "LstsqResult", "lstsq", "lstsq_report", "pinv"),
+    "._report": ("Report", "solve_report"),
+    "._streams.fit": ("StreamingFit",),
+    "._streams.solver": ("StreamingSolver",),
 }
 
 if _typing.TYPE_CHECKING:
     from . import dask as dask
-    from ._factorization import Factorization, factor
+    from ._factorization import Factorization, factor, lq
     from ._hosts.patch import patch_numpy, restore_numpy
-    from ._lq import lq
     from ._lstsq import FitReport, LstsqResult, lstsq, lstsq_report, pinv
     from ._report import Report, solve_report
-    from ._square import det, inv, slogdet
     from ._streams.fit import StreamingFit
     from ._streams.solver import StreamingSolver
 else:
@@ -118,11 +105,11 @@ else:
     def __getattr__(name: str) -> object:
         if name == "dask":
             return _importlib.import_module(".dask", __name__)
-        if name not in _HOMES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        value = getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
-        globals()[name] = value
-        return value
+        for home, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(_importlib.import_module(home, __name__), name)
+                return globals()[name]
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

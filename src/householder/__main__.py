@@ -1,4 +1,4 @@
-"""usage: python -m householder                         solve two systems beside NumPy
+"""usage: python -m householder                         solve some systems beside NumPy
 python -m householder run SCRIPT [ARG ...]    run a program under patch_numpy()
 python -m householder run -m MODULE [ARG ...]
 python -m householder --version"""

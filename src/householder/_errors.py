@@ -1,16 +1,28 @@
-"""The wording of every failure that a kernel reports."""
+"""The wording of every failure: its cause, and a remedy that the call at hand has."""
 
-import sys
-import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ._driver import Diagnosis, Outcome, memory_error
-from ._types import Array, DType, Errors, Shape
+from ._driver import DEFAULT_TOL_EPS, Diagnosis, memory_error
+from ._types import Array, DType, Shape
 
-_STALL = "too ill-conditioned or badly scaled: refinement stalled short of the promised accuracy"
+# The keywords that a call takes, with their values. No remedy names any other.
+Options = dict[str, Any]
+
+_CHECK = "Check the model first: an equation may be missing or repeated."
+_ONLY_THEN = "Use lstsq() or pinv() only if the shortest least-squares answer is what you want."
+_WARN = 'Pass errors="warn" for the best answer found, which may have no correct digit.'
+_EXACT = "for the exact answer to the numbers as stored, if that is within reach."
+_EQUATION = {
+    "redundant": "depends on the equations before it {} and is redundant: they already imply it. "
+    "Leave it out",
+    "contradicts": "depends on the equations before it {} and contradicts them: no solution meets "
+    "them all. Check the model; or if they are measurements, use StreamingFit",
+    "indistinct": "is so close to the equations before it {} that it cannot be told apart from "
+    "them at this tolerance. Check the model, and bring the unknowns to similar sizes",
+}
 
 
 class _Figures(Exception):
@@ -75,72 +87,109 @@ class IllConditionedWarning(_Figures, RuntimeWarning):
     __module__ = "householder"
 
 
+def default_tolerance(dtype: DType) -> float:
+    """For square systems."""
+    return DEFAULT_TOL_EPS * float(np.finfo(dtype).eps)
+
+
 def _at(index: Shape | None) -> str:
     return "" if index is None else f" at index {index}"
 
 
-def _dependence(row: int) -> str:
-    return f"row {row} " + ("depends on the rows before it" if row else "is zero")
+def _is_out_of_range(found: Diagnosis, options: Options) -> bool:
+    """That is why a fit stalls, unless it has to refine to the last bit."""
+    is_fit = "rcond" in options or "refine" not in options
+    return found.reason == "stalled" and is_fit and options.get("refine") != "extra"
 
 
-def _shortfall(rcond: float, tol: float, row: int | None) -> str:
-    cause = f"rcond {rcond:.2g} is below tol {tol:.2g}" if tol else "a row norm is exactly zero"
-    return cause if row is None else f"{cause}; {_dependence(row)}"
+def _cause(found: Diagnosis, tol: float, options: Options) -> str:
+    if _is_out_of_range(found, options):
+        return "too badly scaled: its rank rests on rows under 1e-290 of the largest"
+    if found.reason == "stalled":
+        return (
+            "too ill-conditioned or badly scaled: refinement stalled short of the promised "
+            f"accuracy (rcond {found.rcond:.2g})"
+        )
+    row = f"row {found.row} " + ("depends on the rows before it" if found.row else "is zero")
+    if found.reason == "singular":
+        return f"singular: {row}"
+    cause = f"rcond {found.rcond:.2g} is below tol {tol:.2g}"
+    cause = cause if tol else "a row norm is exactly zero"
+    return f"singular or ill-conditioned: {cause}" + f"; {row}" * (found.row >= 0)
 
 
-def ill_conditioned(
-    rcond: float, tol: float, row: int | None, index: Shape | None = None
-) -> IllConditionedError:
-    cause = _shortfall(rcond, tol, row)
-    remedy = "Use lstsq() for a least-squares answer" + (", or tol=0 to solve anyway" * (tol > 0))
-    message = f"Matrix{_at(index)} is singular or ill-conditioned: {cause}. {remedy}."
-    return IllConditionedError(message, rcond, tol, row, index)
+def _way_to_solve(rcond: float, dtype: DType, options: Options, regular: bool) -> str:
+    """For a matrix under `tol`, which is `regular` as stored, or else may be."""
+    double = np.promote_types(dtype, float)
+    if rcond >= default_tolerance(dtype):
+        return "The default, tol=None, accepts it."
+    # Where there is no `errors`, the factors are in single precision and can show no lower rcond.
+    if dtype != double and (rcond >= default_tolerance(double) or "errors" not in options):
+        warn = '; or pass errors="warn" to solve it as it is' * ("errors" in options)
+        given = "If it is right" if regular else "Unless it is singular"
+        return f"{given}, cast it to {double}{warn}."
+    if not regular:
+        return "In memory, solve() can tell whether it is exactly singular."
+    if "errors" in options:
+        return f'If it is right, pass tol=0, refine="extra" {_EXACT}' if rcond else _WARN
+    return f'If it is right, pass tol=0, then solve with refine="extra" {_EXACT}' if rcond else ""
 
 
-def singular(rcond: float, tol: float, row: int, index: Shape | None) -> IllConditionedError:
-    cause = _dependence(row)
-    message = f"Matrix{_at(index)} is singular: {cause}. Use lstsq() for a least-squares answer."
-    return IllConditionedError(message, rcond, tol, row, index)
+def _remedy(found: Diagnosis, dtype: DType, options: Options, regular: bool | None) -> str:
+    if _is_out_of_range(found, options):
+        cut = " If they are noise, pass rcond=None in place of any tol." * ("rcond" in options)
+        return f"Bring the rows to similar sizes.{cut}"
+    if found.reason == "stalled":
+        if "errors" in options and "rcond" not in options:
+            return _WARN
+        lower = "tol=0, " * ("tol" in options and "rcond" not in options)
+        helps = lower or options["refine"] == "extra"
+        return f'Pass {lower}refine="auto" for the best answer found.' if helps else ""
+    if found.reason == "singular" or regular is False:
+        return f"{'It is exactly singular. ' * (regular is False)}{_CHECK} {_ONLY_THEN}"
+    return f"{_CHECK} {_way_to_solve(found.rcond, dtype, options, bool(regular))}"
 
 
-def stalled(rcond: float, tol: float, index: Shape | None = None) -> IllConditionedError:
-    remedy = 'Use refine="auto" with tol=0 for the best answer found'
-    message = f"Matrix{_at(index)} is {_STALL} (rcond {rcond:.2g}). {remedy}."
-    return IllConditionedError(message, rcond, tol, None, index)
+def refusal(
+    found: Diagnosis,
+    dtype: DType,
+    tol: float,
+    options: Options,
+    index: Shape | None = None,
+    regular: bool | None = None,
+) -> Exception:
+    """`regular` is whether the matrix is so in exact arithmetic, if that is known."""
+    if found.reason == "memory":
+        return memory_error(found.size)
+    if found.reason in ("overflow", "not finite"):
+        return overflow(dtype, index)
+    if found.reason in _EQUATION:
+        verdict = _EQUATION[found.reason].format(f"(rcond {found.rcond:.2g}, tol {tol:.2g})")
+        message = f"Equation {found.row} {verdict}. Nothing was added."
+    else:
+        remedy = _remedy(found, dtype, options, regular)
+        message = f"Matrix{_at(index)} is {_cause(found, tol, options)}. {remedy}".rstrip()
+    row = found.row if found.row >= 0 else None
+    return IllConditionedError(message, found.rcond, tol, row, index)
 
 
-def _doubt(reason: str, error: Any) -> IllConditionedWarning:
-    """The warning that takes the place of this error."""
-    cause = f"ill-conditioned: {_shortfall(error.rcond, error.tol, error.row)}"
-    if reason == "stalled":
-        cause = f"{_STALL} (rcond {error.rcond:.2g})"
-    message = f"Matrix{_at(error.index)} is {cause}. The result may have no correct digit."
-    return IllConditionedWarning(message, error.rcond, error.tol, error.row, error.index)
-
-
-def _suspect(found: Diagnosis, index: Shape | None, tol: float) -> IllConditionedWarning:
-    """For a fit whose rank depends on a row, a column or some entries."""
-    what = f"{found.reason} {found.row}, whose norm is only {found.size:.2g}"
-    if found.reason == "entries":
-        what = f"entries of only {found.size:.2g} or less"
-    message = (
-        f"The rank of the matrix{_at(index)} depends on {what}. Pass rcond=None if that is "
-        f"rounding noise, or tol={tol:.2g} if it is real."
-    )
-    row = found.row if found.reason == "row" else None
+def doubt(
+    found: Diagnosis, tol: float, options: Options, index: Shape | None
+) -> IllConditionedWarning:
+    """In place of a refusal; or for a fit whose rank depends on a row, a column or some entries."""
+    row = found.row if found.row >= 0 and found.reason not in ("column", "entries") else None
+    if found.reason in ("row", "column", "entries"):
+        what = f"{found.reason} {found.row}, whose norm is only {found.size:.2g}"
+        if found.reason == "entries":
+            what = f"entries of only {found.size:.2g} or less"
+        message = (
+            f"The rank of the matrix{_at(index)} depends on {what}. Pass rcond=None if that is "
+            f"rounding noise, or tol={tol:.2g} if it is real."
+        )
+    else:
+        cause = _cause(found, tol, options).removeprefix("singular or ")
+        message = f"Matrix{_at(index)} is {cause}. The result may have no correct digit."
     return IllConditionedWarning(message, found.rcond, tol, row, index)
-
-
-def dependent_equation(reason: str, rcond: float, tol: float, row: int) -> IllConditionedError:
-    verdict = {
-        "redundant": "depends on the equations before it {} and is redundant: they already "
-        "imply it",
-        "contradicts": "depends on the equations before it {} and contradicts them: no solution "
-        "meets them all",
-        "indistinct": "is so close to the equations before it {} that it cannot be told apart "
-        "from them at this tolerance",
-    }[reason].format(f"(rcond {rcond:.2g}, tol {tol:.2g})")
-    return IllConditionedError(f"Equation {row} {verdict}. Nothing was added.", rcond, tol, row)
 
 
 def overflow(dtype: DType, index: Shape | None = None, what: str = "solution") -> LinAlgError:
@@ -177,75 +226,3 @@ def require_finite(
 ) -> None:
     if error := not_finite(name, array, (), first_row, weights):
         raise error
-
-
-def own_index(index: Shape, stack: Shape) -> Shape:
-    """Where a system of the broadcast stack lies in the stack of one of the arrays."""
-    return tuple(i % size for i, size in zip(index[len(index) - len(stack) :], stack, strict=False))
-
-
-class Call(NamedTuple):
-    """What it takes to word a failure."""
-
-    a: Array
-    b: Array | None
-    stack: Shape
-    dtype: DType
-    tol: float
-    errors: Errors = "raise"
-    weights: Array | None = None
-
-
-def _place(system: int, stack: Shape) -> Shape:
-    return tuple(int(i) for i in np.unravel_index(system, stack)) if stack else ()
-
-
-def _explain(failure: Diagnosis, call: Call, what: str = "solution") -> Exception:
-    """The exception for a kernel's failure."""
-    reason, system, rcond, row, size = failure
-    if reason == "memory":
-        return memory_error(size)
-    place = _place(system, call.stack)
-    index, weights = place or None, call.weights
-    if weights is not None:
-        weights = weights[own_index(place, weights.shape[:-1])]
-    for name, array in ("a", call.a), ("b", call.b):
-        if (
-            array is not None
-            and call.errors != "warn"
-            and (error := not_finite(name, array, own_index(place, array.shape[:-2]), 0, weights))
-        ):
-            return error
-    if reason in ("overflow", "not finite"):
-        return overflow(call.dtype, index, what)
-    if reason == "singular":
-        return singular(rcond, call.tol, row, index)
-    if reason == "stalled":
-        return stalled(rcond, call.tol, index)
-    if reason == "ill-conditioned":
-        return ill_conditioned(rcond, call.tol, row if row >= 0 else None, index)
-    return dependent_equation(reason, rcond, call.tol, row)
-
-
-def conclude(outcome: Any, call: Call, what: str = "solution") -> Any:
-    """The result in a kernel's outcome, once what it reports has been raised or warned of."""
-    if type(outcome) is not Outcome:
-        return outcome
-    result, failure, warning, overflowed = outcome
-    if failure and (call.errors != "nan" or failure.reason == "memory"):
-        raise _explain(failure, call, what)
-    if warning and warning.reason in ("row", "column", "entries"):
-        _warn(_suspect(warning, _place(warning.system, call.stack) or None, call.tol))
-    elif warning:
-        _warn(_doubt(warning.reason, _explain(warning, call, what)))
-    if overflowed:
-        _warn(RuntimeWarning(*overflow(call.dtype, None, what).args))
-    return result
-
-
-def _warn(warning: Warning) -> None:
-    """Point at the first line outside this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("householder._"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(warning, stacklevel=level)

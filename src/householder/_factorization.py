@@ -1,34 +1,20 @@
-"""`factor` and `Factorization`, with its pickle format."""
+"""`factor` and `Factorization`, with its pickle format; and `lq`, the factors themselves."""
 
-from typing import TYPE_CHECKING, Any, Generic, NoReturn, overload
+from typing import Any, Generic, NoReturn, overload
 
 import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike, NDArray
 
+from ._call import IDENTITY, Call
 from ._compiled import driver
-from ._errors import Call, conclude, require_finite
-from ._inputs import (
-    as_numbers,
-    as_square,
-    check_choice,
-    default_tolerance,
-    kernel_dtype,
-    like,
-    result_dtype,
-    stack_shape,
-    tolerance,
-)
-from ._inputs.units import Units
+from ._errors import require_finite
+from ._inputs import as_numbers, check_matrix, new_result
 from ._pickles import Stored
-from ._solve import solve_checked
-from ._square import SlogdetResult, determinant_checked
-from ._types import Array, Entry, Number, Refine, Trans
+from ._square import SlogdetResult, determinant_checked, solve_checked
+from ._types import Array, Entry, Mode, Number, Real, Refine, Trans
 
-if TYPE_CHECKING:
-    from ._driver import Factors
-
-# Raise it with any change to the state, and migrate every older one in _restore.
+# Raise it with any change to the state, and migrate every older one in __setstate__.
 # Version 2 adds "order". Version 1 is as version 2 with None for it.
 FORMAT_VERSION = 2
 
@@ -59,7 +45,7 @@ class Factorization(Generic[Entry]):
 
     __module__ = "householder"
     __slots__ = ("__weakref__", "_factors")
-    _factors: "Factors"
+    _factors: driver.Factors
 
     def __init__(self) -> None:
         raise TypeError("Use householder.factor(a) to make a Factorization.")
@@ -122,23 +108,15 @@ class Factorization(Generic[Entry]):
         x: Any = _solve(factors.a, b, None, refine, factors.tol, "raise", None, factors, trans)
         if type(x) is ndarray:
             return x
-        check_choice("trans", trans)
-        units = Units(b=b)
-        (b,) = units.bare
-        rhs = as_numbers(b, "b")
-        dtype = result_dtype(self.dtype, rhs.dtype)
-        if dtype.kind == self.dtype.kind:
-            return units.give(like(b, self._solve(rhs, refine, trans=trans, outcome=x)), b=1)
-        stack_shape(self.shape, rhs.shape)
-        require_finite("b", rhs)
-        real = self._solve(rhs.real, refine, trans=trans)
-        x = np.empty(real.shape, dtype)
-        x.real, x.imag = real, self._solve(rhs.imag, refine, trans=trans)
-        return units.give(like(b, x), b=1)
-
-    def _solve(self, b: Array | None, refine: Refine, **options: Any) -> Array:
-        factors = self._factors
-        return solve_checked(factors.a, b, refine, factors.tol, "raise", factors=factors, **options)
+        call = Call(factors.a, b, trans=trans, refine=refine)
+        call.tol = factors.tol
+        if call.dtype.kind == self.dtype.kind:
+            return call.solution(solve_checked(call, x, factors=factors))
+        require_finite("b", call.b)
+        x = np.empty(call.b.shape, call.dtype)
+        x.real = self.solve(call.b.real, trans=trans, refine=refine)
+        x.imag = self.solve(call.b.imag, trans=trans, refine=refine)
+        return call.solution(x)
 
     def inv(self, *, refine: Refine = "auto") -> NDArray[Entry]:
         """The inverse of the matrix.
@@ -158,7 +136,12 @@ class Factorization(Generic[Entry]):
         array([[ 0.3, -0.1],
                [-0.2,  0.4]])
         """
-        return self._solve(None, refine)
+        return self.solve(IDENTITY, refine=refine)
+
+    def _determinant(self, logarithm: bool) -> Any:
+        a = self._factors.a
+        values = driver.determinant(a, logarithm, "raise", self._factors)
+        return values if type(values) is list else determinant_checked(Call(a), values, logarithm)
 
     def det(self) -> Any:
         """The determinant of the matrix.
@@ -173,7 +156,7 @@ class Factorization(Generic[Entry]):
         >>> print(householder.factor([[4, 1], [2, 3]]).det())
         10.0
         """
-        return determinant_checked(self._factors.a, False, factors=self._factors)[0]
+        return self._determinant(False)[0]
 
     def slogdet(self) -> SlogdetResult:
         """The sign of the determinant and the natural logarithm of its size.
@@ -189,7 +172,7 @@ class Factorization(Generic[Entry]):
         >>> print(sign, size.round(3))
         -1.0 2.303
         """
-        return SlogdetResult(*determinant_checked(self._factors.a, True, factors=self._factors))
+        return SlogdetResult(*self._determinant(True))
 
     def __getstate__(self) -> dict[str, Any]:
         factors = self._factors
@@ -199,45 +182,31 @@ class Factorization(Generic[Entry]):
         return {**figures, **copies, "order": order}
 
     def __setstate__(self, state: object) -> None:
-        object.__setattr__(self, "_factors", _restore(state))
+        stored = Stored("Factorization", state, FORMAT_VERSION)
+        a = stored.item("a", "a floating-point array of square shape", _is_matrix)
+        a, order = stored.array("a", (len(a), len(a)), a.dtype.char), None
+        if stored.version > 1:
+            expected = "None, or two columns that are permutations"
+            order = stored.item("order", expected, lambda v: v is None or _is_order(v, len(a)))
+        factors = driver.blank_factors(a, stored.figure("tol"), stored.figure("rcond"), order)
+        stored.fill(factors.parts())
+        object.__setattr__(self, "_factors", factors)
 
 
-def _restore(state: Any) -> "Factors":
-    stored = Stored("Factorization", state, FORMAT_VERSION)
-    a = state.get("a")
-    if not (isinstance(a, np.ndarray) and a.ndim == 2 and a.dtype.char in "fdFD"):
-        raise stored.damaged("a", "a floating-point array of square shape")
-    a = stored.array("a", (len(a), len(a)), a.dtype.char)
-    order = None if stored.version == 1 else state.get("order", "absent")
-    if order is not None and not (
-        isinstance(order, np.ndarray)
-        and (order.shape, order.dtype.kind) == ((len(a), 2), "i")
-        and (np.arange(len(a)) == np.sort(order, 0).T).all()
-    ):
-        raise stored.damaged("order", "None, or two columns that are permutations")
-    factors = driver.blank_factors(a, stored.figure("tol"), stored.figure("rcond"), order)
-    for name, part in factors.parts().items():
-        scale = "scale" in name
-        part[...] = (
-            stored.scales(name, len(a)) if scale else stored.array(name, part.shape, part.dtype)
-        )
-    return factors
+def _is_matrix(a: Any) -> bool:
+    return isinstance(a, ndarray) and a.ndim == 2 and a.dtype.char in "fdFD"
 
 
-def _factor_checked(a: ArrayLike, tol: float | None, outcome: Any) -> "Factors":
-    matrix = as_square(a, stacks=False)
-    dtype = kernel_dtype(matrix.dtype, "a")
-    threshold = tolerance(tol, default_tolerance(dtype))
-    outcome = outcome or _factor(matrix, threshold)
-    factors: Factors | None = conclude(outcome, Call(matrix, None, (), dtype, threshold))
-    return factors or driver.blank_factors(np.empty((0, 0), dtype), threshold, 1.0)
+def _is_order(order: Any, n: int) -> bool:
+    fits = isinstance(order, ndarray) and (order.shape, order.dtype.kind) == ((n, 2), "i")
+    return fits and bool((np.arange(n) == np.sort(order, 0).T).all())
 
 
 @overload
-def factor(a: NDArray[Number], *, tol: float | None = ...) -> Factorization[Number]: ...
+def factor(a: NDArray[Number], *, tol: Real | None = ...) -> Factorization[Number]: ...
 @overload
-def factor(a: ArrayLike, *, tol: float | None = ...) -> Factorization: ...
-def factor(a: Any, *, tol: float | None = None) -> Factorization:
+def factor(a: ArrayLike, *, tol: Real | None = ...) -> Factorization: ...
+def factor(a: Any, *, tol: Real | None = None) -> Factorization:
     """Factor one square matrix, to solve with it many times.
 
     Parameters
@@ -265,7 +234,47 @@ def factor(a: Any, *, tol: float | None = None) -> Factorization:
     """
     factors = _factor(a, tol)
     if type(factors) is not driver.Factors:
-        factors = _factor_checked(a, tol, factors)
+        call = Call(as_numbers(a, "a"), tol=tol)
+        check_matrix(call.a.shape, square=True, stacks=False)
+        factors = call.conclude(factors or _factor(call.a, call.tol))
+        factors = factors or driver.blank_factors(np.empty((0, 0), call.dtype), call.tol, 1.0)
     result = object.__new__(Factorization)
     object.__setattr__(result, "_factors", factors)
     return result
+
+
+@overload
+def lq(a: NDArray[Number], *, mode: Mode = ...) -> tuple[NDArray[Number], NDArray[Number]]: ...
+@overload
+def lq(a: ArrayLike, *, mode: Mode = ...) -> tuple[Array, Array]: ...
+def lq(a: Any, *, mode: Mode = "reduced") -> tuple[Any, Any]:
+    """Factor ``a = L @ Q``: `L` is lower triangular and `Q` has orthonormal rows.
+
+    Parameters
+    ----------
+    a : (..., m, n) array_like
+        A matrix, or a stack of them.
+    mode : {"reduced", "complete"}
+        By default the inner dimension k is min(m, n). With "complete" it is n, so `Q` is square.
+
+    Returns
+    -------
+    L : (..., m, k) ndarray
+        Its diagonal may have any sign or phase.
+    Q : (..., k, n) ndarray
+
+    Examples
+    --------
+    >>> L, Q = householder.lq([[3, 4]])
+    >>> L, Q
+    (array([[-5.]]), array([[-0.6, -0.8]]))
+    """
+    call = Call(a, square=False, mode=mode)
+    stack, (m, n), dtype = call.stack, call.a.shape[-2:], call.dtype
+    inner = n if mode == "complete" else min(m, n)
+    lower, basis = new_result((*stack, m, inner), dtype), new_result((*stack, inner, n), dtype)
+    if basis.size and not m:
+        basis[...] = np.eye(n)
+    elif basis.size:
+        call.conclude(driver.lq(call.a, lower, basis), "factor L")
+    return call.units.give(call.like(lower), a=1), call.like(basis)

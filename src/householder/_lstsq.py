@@ -1,6 +1,5 @@
 """`lstsq`, `lstsq_report` and `pinv`."""
 
-import enum
 import math
 import numbers
 from typing import Any, Generic, NamedTuple, TypedDict, Unpack, overload
@@ -9,37 +8,14 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike, NDArray
 
+from ._call import Call
 from ._compiled import driver
-from ._errors import Call, conclude
-from ._inputs import (
-    as_matrix,
-    as_numbers,
-    as_square,
-    as_weights,
-    check_choice,
-    kernel_dtype,
-    like,
-    new_result,
-    result_dtype,
-    stack_shape,
-    tolerance,
-)
-from ._inputs.units import Units
-from ._types import Array, Entry, Errors, Number, Options, Refine, Shape
+from ._inputs import check_matrix, new_result
+from ._types import Array, Entry, Errors, Number, Options, Real, Refine
 
 _lstsq, _pinv = driver.lstsq, driver.pinv
-
-
-class _Default(enum.Enum):
-    """None is a value that NumPy gives a meaning."""
-
-    NOT_GIVEN = enum.auto()
-
-    def __repr__(self) -> str:
-        return "<not given>"
-
-
-_NOT_GIVEN = _Default.NOT_GIVEN
+# None is a value that NumPy gives a meaning.
+NOT_GIVEN: Any = np._NoValue
 
 
 class _FitOptions(Options, total=False):
@@ -48,7 +24,7 @@ class _FitOptions(Options, total=False):
 
 class _PinvOptions(TypedDict, total=False):
     rtol: ArrayLike | None
-    tol: float | None
+    tol: Real | None
     errors: Errors
 
 
@@ -132,18 +108,18 @@ def _cutoff(rcond: Any, tol: Any, name: str = "rcond") -> Any:
     return values.astype(float) if values.ndim else float(values)
 
 
-def _for_each_matrix(a: Array, cutoff: Any, stack: Shape) -> tuple[Array, Any, Shape]:
-    """The matrices, cut-offs and stack. An array of cut-offs needs a matrix for each."""
+def _for_each_matrix(call: Call, a: Array, cutoff: Any) -> tuple[Array, Any]:
+    """The matrices and cut-offs. An array of cut-offs needs a matrix for each."""
     if not isinstance(cutoff, ndarray):
-        return a, cutoff, stack
+        return a, cutoff
     try:
-        stack = np.broadcast_shapes(stack, cutoff.shape)
+        call.stack = np.broadcast_shapes(call.stack, cutoff.shape)
     except ValueError:
         raise ValueError(
-            f"rcond has shape {cutoff.shape}, which does not broadcast with the stack {stack}."
+            f"rcond has shape {cutoff.shape}, which does not broadcast with the stack {call.stack}."
         ) from None
-    a = np.broadcast_to(a, stack + a.shape[-2:])
-    return a.copy() if 0 in a.strides else a, np.broadcast_to(cutoff, stack).flatten(), stack
+    a = np.broadcast_to(a, call.stack + a.shape[-2:])
+    return a.copy() if 0 in a.strides else a, np.broadcast_to(cutoff, call.stack).flatten()
 
 
 def _from_lower_triangle(a: Array) -> Array:
@@ -160,51 +136,38 @@ def _at_least_one(array: Array, axes: int) -> Array:
 
 
 def _fit(
-    outcome: Any,
-    a: Any,
-    b: Any,
-    cutoff: Any,
-    tol: Any,
-    refine: Refine,
-    weights: Any,
-    errors: Errors,
-    *,
-    report: bool,
+    outcome: Any, a: Any, b: Any, cutoff: Any, weights: Any, options: Any, report: bool
 ) -> list[Any]:
-    """The fields of the result, for arguments of any kind. `outcome` is that of a try, or None."""
-    check_choice("refine", refine)
-    check_choice("errors", errors)
-    units = Units(a=a, b=b, weights=weights)
-    a, given_b, weights = units.bare
-    a, b = as_matrix(a), as_numbers(given_b, "b")
-    stack, (m, n) = stack_shape(a.shape, b.shape), a.shape[-2:]
-    dtype, rhs = result_dtype(a.dtype, b.dtype), b[:, None] if b.ndim == 1 else b
-    threshold, k = tolerance(tol, driver.fit_tolerance(dtype, m, n)), rhs.shape[-1]
-    tol = None if tol is None else threshold
-    if weights is not None:
-        weights, stack = as_weights(weights, m, stack)
-    matrices, cutoff, stack = _for_each_matrix(_at_least_one(a, 2), cutoff, stack)
+    """The fields of the result, from the `outcome` of a first try; or if that is None, a second."""
+    tol, refine, errors = options
+    call = Call(
+        a, b, square=False, weights=weights, rcond=cutoff, tol=tol, refine=refine, errors=errors
+    )
+    matrices, cutoff = _for_each_matrix(call, _at_least_one(call.a, 2), cutoff)
+    stack, (m, n), b, units = call.stack, call.a.shape[-2:], call.b, call.units
+    rhs = b[:, None] if b.ndim == 1 else b
+    k, weights = rhs.shape[-1], call.weights if m else np.zeros(1)
+    if matrices.shape[:-2] != stack and call.weights is not None:
+        matrices = np.broadcast_to(matrices, stack + matrices.shape[-2:])
+    given = matrices, _at_least_one(rhs, 2), weights, call.options["tol"], cutoff
     if 0 in stack:
-        one = np.ones((1, 1, 1), dtype)
+        one = np.ones((1, 1, 1), call.dtype)
         sample: Any = _lstsq(one, one, None, None, None, refine, errors, report)
         shapes = (n, k or 1), (k,), (), (), (), (k,), (n, n), (n, k or 1), (n,)
         outcome = [np.empty(stack + s, f.dtype) for s, f in zip(shapes, sample, strict=False)]
-    elif outcome is None:
-        if matrices.shape[:-2] != stack and weights is not None:
-            matrices = np.broadcast_to(matrices, stack + matrices.shape[-2:])
-        rhs, counted = _at_least_one(rhs, 2), weights if m else np.zeros(1)
-        outcome = _lstsq(matrices, rhs, counted, tol, cutoff, refine, errors, report)
-    if outcome is None:
-        raise driver.memory_error(math.prod(stack) * n * k * dtype.itemsize)
-    call = Call(a, b, stack, dtype, threshold, errors, weights)
-    x, residuals, rank, rcond, *further = conclude(outcome, call)
+    if not (outcome := outcome or _lstsq(*given, refine, errors, report)):
+        raise driver.memory_error(math.prod(stack) * n * k * call.dtype.itemsize)
+    if refine == "extra" and errors == "raise" and (failure := getattr(outcome, "failure", None)):
+        # A fit that fails without refining has to be told another remedy.
+        unrefined = getattr(_lstsq(*given, "none", errors), "failure", None)
+        call.options["refine"] = "none" if unrefined and unrefined[:2] == failure[:2] else refine
+    x, residuals, rank, rcond, *further = call.conclude(outcome)
     failed = np.isnan(residuals).any(-1) if errors == "nan" else False
 
     def like_x(field: Array) -> Any:
         field = field[..., None] if field.ndim == len(stack) + 1 else field
         field[failed] = np.nan
-        field = field[..., :n, 0] if b.ndim == 1 else field[..., :n, :k]
-        return units.give(like(given_b, field), b=1, a=-1)
+        return call.solution(field[..., :n, 0] if b.ndim == 1 else field[..., :n, :k])
 
     def like_residuals(field: Array) -> Any:
         field[failed] = np.nan
@@ -233,9 +196,9 @@ def lstsq(
 def lstsq(
     a: Any,
     b: Any,
-    rcond: Any = _NOT_GIVEN,
+    rcond: Any = NOT_GIVEN,
     *,
-    tol: float | None = None,
+    tol: Real | None = None,
     refine: Refine = "auto",
     weights: Any = None,
     errors: Errors = "raise",
@@ -287,20 +250,20 @@ def lstsq(
     >>> fit.x, fit.residuals, fit.rank
     (array([0.5, 2.5]), array([1.5]), 2)
     """
-    cutoff = None if rcond is _NOT_GIVEN else _cutoff(rcond, tol)
+    cutoff = None if rcond is NOT_GIVEN else _cutoff(rcond, tol)
     plain = weights is None and (cutoff is None or type(cutoff) is float)
     fields = _lstsq(a, b, None, tol, cutoff, refine, errors) if plain else None
     if type(fields) is not list:
-        fields = _fit(fields, a, b, cutoff, tol, refine, weights, errors, report=False)
+        fields = _fit(fields, a, b, cutoff, weights, (tol, refine, errors), report=False)
     return tuple.__new__(LstsqResult, fields)
 
 
 def lstsq_report(
     a: ArrayLike,
     b: ArrayLike,
-    rcond: ArrayLike | _Default | None = _NOT_GIVEN,
+    rcond: ArrayLike | None = NOT_GIVEN,
     *,
-    tol: float | None = None,
+    tol: Real | None = None,
     refine: Refine = "auto",
     weights: ArrayLike | None = None,
     errors: Errors = "raise",
@@ -326,11 +289,11 @@ def lstsq_report(
     >>> fit.x, fit.standard_errors.round(3), fit.degrees_of_freedom
     (array([0.5, 2.5]), array([1.118, 0.866]), 1)
     """
-    cutoff = None if rcond is _NOT_GIVEN else _cutoff(rcond, tol)
+    cutoff = None if rcond is NOT_GIVEN else _cutoff(rcond, tol)
     plain = weights is None and (cutoff is None or type(cutoff) is float)
     fields = _lstsq(a, b, None, tol, cutoff, refine, errors, True) if plain else None
     if type(fields) is not list:
-        fields = _fit(fields, a, b, cutoff, tol, refine, weights, errors, report=True)
+        fields = _fit(fields, a, b, cutoff, weights, (tol, refine, errors), report=True)
     return tuple.__new__(FitReport, fields)
 
 
@@ -350,11 +313,11 @@ def pinv(
 ) -> Array: ...
 def pinv(
     a: Any,
-    rcond: Any = _NOT_GIVEN,
+    rcond: Any = NOT_GIVEN,
     hermitian: bool = False,
     *,
-    rtol: Any = _NOT_GIVEN,
-    tol: float | None = None,
+    rtol: Any = NOT_GIVEN,
+    tol: Real | None = None,
     errors: Errors = "raise",
 ) -> Any:
     """The pseudoinverse: the matrix that takes `b` to ``lstsq(a, b).x``.
@@ -381,9 +344,9 @@ def pinv(
     array([[0.25, 0.25, 0.  ],
            [0.25, 0.25, 0.  ]])
     """
-    if rtol is _NOT_GIVEN:
-        cutoff = None if rcond is _NOT_GIVEN else _cutoff(rcond, tol)
-    elif rcond is None or rcond is _NOT_GIVEN:
+    if rtol is NOT_GIVEN:
+        cutoff = None if rcond is NOT_GIVEN else _cutoff(rcond, tol)
+    elif rcond is None or rcond is NOT_GIVEN:
         cutoff = _cutoff(rtol, tol, "rtol")
     else:
         raise ValueError("Give rcond or rtol, not both.")
@@ -391,19 +354,14 @@ def pinv(
     outcome: Any = _pinv(a, tol, cutoff, errors) if plain else None
     if type(outcome) is ndarray:
         return outcome
-    check_choice("errors", errors)
-    units = Units(a=a)
-    (a,) = units.bare
-    matrix = _from_lower_triangle(as_square(a)) if hermitian else as_matrix(a)
-    dtype = kernel_dtype(matrix.dtype, "a")
+    call = Call(a, square=False, rcond=cutoff, tol=tol, errors=errors)
+    check_matrix(call.a.shape, square=hermitian)
     if rtol is None:
-        cutoff = max(matrix.shape[-2:]) * float(np.finfo(dtype).eps)
-    threshold = tolerance(tol, driver.fit_tolerance(dtype, *matrix.shape[-2:]))
-    matrix, cutoff, stack = _for_each_matrix(matrix, cutoff, matrix.shape[:-2])
-    outcome = outcome or _pinv(matrix, None if tol is None else threshold, cutoff, errors)
-    if outcome is None:
-        outcome = new_result(matrix.mT.shape, dtype)
-    x = conclude(outcome, Call(matrix, None, stack, dtype, threshold, errors))
+        cutoff = max(call.a.shape[-2:]) * float(np.finfo(call.dtype).eps)
+    matrices = _from_lower_triangle(call.a) if hermitian else call.a
+    call.a, cutoff = _for_each_matrix(call, matrices, cutoff)
+    outcome = _pinv(call.a, call.options["tol"], cutoff, errors) if outcome is None else outcome
+    x = new_result(call.a.mT.shape, call.dtype) if outcome is None else call.conclude(outcome)
     if errors == "nan" and type(outcome) is driver.Outcome:
         x[np.isnan(x).any((-2, -1))] = np.nan
-    return units.give(like(a, x), a=-1)
+    return call.solution(x)

@@ -6,10 +6,10 @@ from typing import Any, Generic, Unpack, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._inputs import as_numbers, as_square, like, new_result, stack_shape
-from ._inputs.units import Units
-from ._solve import solve_checked
-from ._types import Entry, Errors, Number, Options, Refine
+from ._call import Call
+from ._inputs import new_result
+from ._square import solve_checked
+from ._types import Entry, Errors, Number, Options, Real, Refine
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +66,7 @@ def solve_report(
 @overload
 def solve_report(a: ArrayLike, b: ArrayLike, **options: Unpack[Options]) -> Report: ...
 def solve_report(
-    a: Any, b: Any, *, tol: float | None = None, refine: Refine = "auto", errors: Errors = "raise"
+    a: Any, b: Any, *, tol: Real | None = None, refine: Refine = "auto", errors: Errors = "raise"
 ) -> Report:
     """Solve ``a @ x = b``, and measure how far the answer can be trusted.
 
@@ -88,23 +88,12 @@ def solve_report(
     >>> report.x, bool(report.error_bound < 1e-14)
     (array([1., 2.]), True)
     """
-    units = Units(a=a, b=b)
-    a, b = units.bare
-    matrix, rhs = as_square(a), as_numbers(b, "b")
+    call = Call(a, b, tol=tol, refine=refine, errors=errors)
     # Four figures for each column of x.
-    shape = (
-        *stack_shape(matrix.shape, rhs.shape),
-        max(rhs.shape[-1], 1) if rhs.ndim > 1 else 1,
-        4,
-    )
-    reports = new_result(shape, np.dtype(np.float64))
-    reports[...] = (np.nan, np.nan, np.nan, 0) if matrix.size else (1, 0, 0, 0)
-    x = solve_checked(matrix, rhs, refine, tol, errors, reports=reports)
+    columns = max(call.b.shape[-1], 1) if call.b.ndim > 1 else 1
+    reports = new_result((*call.stack, columns, 4), np.dtype(np.float64))
+    reports[...] = (np.nan, np.nan, np.nan, 0) if call.a.size else (1, 0, 0, 0)
+    x = call.solution(solve_checked(call, None, reports))
     rcond, backward, bound, steps = np.moveaxis(reports, -1, 0)
-    return Report(
-        units.give(like(b, x), b=1, a=-1),
-        np.fmin.reduce(rcond, -1),
-        backward.max(-1),
-        bound.max(-1),
-        steps.max(-1).astype(np.intp),
-    )
+    figures = np.fmin.reduce(rcond, -1), backward.max(-1), bound.max(-1)
+    return Report(x, *figures, steps.max(-1).astype(np.intp))

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 DType: TypeAlias = np.dtype[Any]
 Shape: TypeAlias = tuple[int, ...]
+Integer: TypeAlias = int | np.integer[Any]
+Real: TypeAlias = float | np.floating[Any] | np.integer[Any]
 
 Refine: TypeAlias = Literal["auto", "none", "extra"]
 Errors: TypeAlias = Literal["raise", "nan", "warn"]
@@ -19,7 +21,7 @@ Mode: TypeAlias = Literal["reduced", "complete"]
 class Options(TypedDict, total=False):
     """The keywords of `solve`, for overloads."""
 
-    tol: float | None
+    tol: Real | None
     refine: Refine
     errors: Errors
 

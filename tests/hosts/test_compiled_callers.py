@@ -257,6 +257,14 @@ def test_numba_fits_and_slogdet_raise(numba, fits, cut_fits):
             cut_fits(*arguments)
 
 
+def test_numba_checks_rcond_under_fastmath(numba):
+    pinv = numba.njit(fastmath=True)(lambda a, rcond: hh.pinv(a, rcond))
+    assert pinv(2 * np.eye(2), 0.1)[0, 0] == 0.5
+    for rcond in np.nan, np.inf:
+        with pytest.raises(ValueError, match="rcond must be"):
+            pinv(np.eye(2), rcond)
+
+
 @pytest.mark.full
 def test_numba_caches_its_callers(numba, tmp_path):
     (tmp_path / "cached.py").write_text(

@@ -8,6 +8,7 @@ import zipapp
 
 import psutil
 import pytest
+from support.processes import run
 
 import householder
 
@@ -132,3 +133,16 @@ def test_program_ends_when_run_is_killed(tmp_path):
         program = psutil.Process(int(launcher.stdout.readline()))
         launcher.kill()
     assert not psutil.wait_procs([program], timeout=30)[1]
+
+
+@pytest.mark.parametrize(("status", "signed"), [(0, 0), (3, 3), (0xC0000005, -0x3FFFFFFB)])
+def test_status_of_a_child_on_windows_is_signed(status, signed):
+    """Python 3.11 there exits with -1 for one that does not fit a C long."""
+    script = f"""
+        from unittest import mock
+        from householder._hosts import windows
+        with mock.patch("subprocess.Popen") as child, mock.patch.object(windows, "sys"):
+            child().wait.return_value = {status}
+            print(windows.run_as_child([]))
+    """
+    assert run(script) == str(signed)

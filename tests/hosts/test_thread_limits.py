@@ -26,8 +26,7 @@ COUNT_THREADS = """
     "limit",
     [
         pytest.param(PIN, marks=affinity),
-        "from householder._compiled import driver, threads; threads.cpu_quota = lambda: 1;"
-        "threads.govern(driver)",
+        "from householder._compiled import threads; threads.cpu_quota = lambda: 1;threads.govern()",
     ],
     ids=["affinity", "quota"],
 )

@@ -208,3 +208,9 @@ def test_more_unknowns_than_any_memory_holds(kind, n):
 def test_tolerance_beyond_any_float():
     with pytest.raises(ValueError, match="tol must be"):
         hh.solve([[1]], [1], tol=10**400)
+
+
+@pytest.mark.parametrize("solver", [hh.solve, hh.solve_report])
+def test_largest_tolerance_refuses(solver):
+    with pytest.raises(hh.IllConditionedError):
+        solver([[1]], [1], tol=1.7e308)

@@ -2,11 +2,13 @@
 
 import os
 import pickle
+from importlib.metadata import EntryPoint
 from pathlib import Path
 
 import numpy as np
 import pytest
 from support.oracles.measures import backward_error, eps, relative_error
+from support.processes import run
 
 import householder as hh
 
@@ -76,3 +78,33 @@ def test_error(release):
     assert isinstance(error, hh.IllConditionedError)
     assert error.rcond < error.tol
     assert error.row == 1
+    assert str(error).startswith("Matrix is singular") and str(error) in repr(error)
+
+
+# Where the releases had their functions.
+HOMES = {
+    "_build": "config get_include",
+    "_compiled": "config get_include",
+    "_factorization": "factor",
+    "_lq": "lq",
+    "_lstsq": "lstsq lstsq_report pinv",
+    "_patch": "patch_numpy restore_numpy",
+    "_report": "solve_report",
+    "_solve": "solve",
+    "_square": "inv det slogdet",
+}
+
+
+@pytest.mark.parametrize("home", HOMES)
+def test_pickled_function(home):
+    """In a Python that has imported nothing."""
+    stored = [f"chouseholder.{home}\n{name}\n.".encode() for name in HOMES[home].split()]
+    before = f"import pickle; functions = [pickle.loads(each) for each in {stored}]"
+    script = "print(*(f.__name__ for f in functions if f is getattr(hh, f.__name__)))"
+    assert run(script, before) == HOMES[home]
+
+
+def test_entry_point_of_an_older_installation():
+    pytest.importorskip("numba")
+    register = EntryPoint("init", "householder._numba:register", "numba_extensions").load()
+    assert register.__module__ == "householder._hosts.numba"

@@ -8,11 +8,9 @@ from .._simd import ISA, SUPPORTED
 from .._version import __version__
 from .threads import govern
 
-govern(driver)
+govern()
 
-C_API = driver.C_API
-
-__all__ = ["C_API", "config", "driver", "get_include"]
+__all__ = ["config", "driver", "get_include"]
 
 
 def get_include() -> str:

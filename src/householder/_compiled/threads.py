@@ -3,9 +3,9 @@
 import math
 import os
 from collections.abc import Iterator
-from types import ModuleType
 from typing import Any
 
+from .. import _driver as driver
 from .._imports import when_imported
 from .._version import __version__
 
@@ -59,22 +59,19 @@ class _Unlimited(int):
 class _Governor:
     """Keeps the driver told of the lowest limit, for the whole process."""
 
-    def __init__(self, driver: ModuleType) -> None:
-        self._driver, self._asked = driver, _count_in("OMP_NUM_THREADS")
-        self._ceiling = min(
-            _count_in("OMP_THREAD_LIMIT") or NO_QUOTA,
-            NO_QUOTA if self._asked else cpu_quota(),
-            _MOST_THREADS,
-        )
+    def __init__(self) -> None:
+        self._asked = _count_in("OMP_NUM_THREADS")
+        quota = _MOST_THREADS if self._asked else min(cpu_quota(), _MOST_THREADS)
+        self._ceiling = min(_count_in("OMP_THREAD_LIMIT") or quota, quota)
         self._limits: dict[str, int] = {}
         self._apply()
 
     def _apply(self) -> None:
         wanted = min(self._limits.copy().values(), default=self._asked or NO_QUOTA)
-        self._driver.limit_threads(min(wanted, self._ceiling), not self._asked)
+        driver.limit_threads(min(wanted, self._ceiling), not self._asked)
 
     def _default(self) -> int:
-        return _Unlimited(self._asked or min(self._ceiling, self._driver.processor_count()))
+        return _Unlimited(self._asked or min(self._ceiling, driver.processor_count()))
 
     def _controller(self, base: Any, api: str, library: str, symbol: str) -> type:
         """threadpoolctl wants a loaded library, known by a symbol, for each of its controllers."""
@@ -98,14 +95,14 @@ class _Governor:
         return type("HouseholderController", (base,), members)
 
     def register(self, threadpoolctl: Any) -> None:
-        if self._driver.THREADED and hasattr(threadpoolctl, "register"):
-            base, name = threadpoolctl.LibController, self._driver.__name__.rpartition(".")[2]
-            threadpoolctl.register(self._controller(base, "openmp", name, f"PyInit_{name}"))
+        if driver.THREADED and hasattr(threadpoolctl, "register"):
+            base = threadpoolctl.LibController
+            threadpoolctl.register(self._controller(base, "openmp", "_driver", "PyInit__driver"))
             threadpoolctl.register(self._controller(base, "blas", "_cpu", "householder_cpu_level"))
 
 
-def govern(driver: ModuleType) -> None:
-    when_imported("threadpoolctl", _Governor(driver).register)
+def govern() -> None:
+    when_imported("threadpoolctl", _Governor().register)
     driver.note_main_thread()
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=driver.note_main_thread)

@@ -14,12 +14,16 @@ from numpy.linalg import LinAlgError
 from .._compiled import driver
 from .._errors import IllConditionedError
 from .._inputs import result_dtype
-from .._lstsq import _NOT_GIVEN, LstsqResult, lstsq, pinv
-from .._solve import solve
-from .._square import SlogdetResult, det, inv, slogdet
+from .._lstsq import LstsqResult, lstsq, pinv
+from .._square import SlogdetResult, det, inv, slogdet, solve
 
-_ILL_CONDITIONED, _NOT_FINITE, _OVERFLOW, _NO_MEMORY = driver.STATUSES
-_jitable: Callable[[Callable[..., Any]], Callable[..., Any]] = extending.register_jitable
+# As in householder.h, whose numbers never change.
+_ILL_CONDITIONED, _NOT_FINITE, _OVERFLOW, _NO_MEMORY = range(1, 5)
+# A caller's fastmath would be inherited, and would compile away the check of rcond.
+_jitable: Callable[[Any], Any] = extending.register_jitable(fastmath=False)
+_overload: Any = functools.partial(
+    extending.overload, jit_options={"fastmath": False}, strict=False
+)
 
 
 def _external(name: str, *parameters: Any) -> Any:
@@ -73,7 +77,7 @@ def _checked(status: int, x: Any, *_inputs: Any) -> Any:
     if status == 0:
         return x
     if status == _ILL_CONDITIONED:
-        raise IllConditionedError("Matrix is singular or ill-conditioned.")
+        raise IllConditionedError("Matrix is singular or ill-conditioned. Check the model.")
     if status == _NOT_FINITE:
         raise LinAlgError("Every entry must be finite.")
     if status == _OVERFLOW:
@@ -83,142 +87,101 @@ def _checked(status: int, x: Any, *_inputs: Any) -> Any:
     raise LinAlgError("The matrix is too large.")
 
 
-def _prepared(a: Any, b: Any) -> tuple[Any, int, Any, Any]:
-    """The result's type, its number in the C table, and what converts each array to it."""
+def _prepared(array: Any, a: Any, b: Any) -> Any:
+    """In compiled code: the C table's number for the type of x in a x = b, and the array in it."""
+
+
+def _prepared_by_types(array: Any, a: Any, b: Any) -> Any:
     if not (
         isinstance(a, types.Array) and isinstance(b, types.Array) and a.ndim == 2 >= b.ndim > 0
     ):
         raise TypingError("householder takes a 2-D array a, and a 1-D or 2-D array b.")
     dtype = result_dtype(as_dtype(a.dtype), as_dtype(b.dtype))
-    scalar = dtype.type
+    scalar, code = dtype.type, "fdFD".index(dtype.char)
+    if as_dtype(array.dtype) != dtype:
+        return lambda array, a, b: (code, array.astype(scalar))
 
-    def in_place(array: Any) -> Any:
+    def in_place(array: Any, a: Any, b: Any) -> Any:
         # The table counts strides in items, and those of a record's field need not be whole.
         offsets = np.intp(array.ctypes.data) | array.strides[0] | array.strides[-1]
-        return array.astype(scalar) if offsets % array.itemsize else array
+        return code, array.astype(scalar) if offsets % array.itemsize else array
 
-    def converted(array: Any) -> Any:
-        return array.astype(scalar)
-
-    converters = [_jitable(in_place if as_dtype(v.dtype) == dtype else converted) for v in (a, b)]
-    return scalar, "fdFD".index(dtype.char), converters[0], converters[1]
+    return in_place
 
 
-def _cutoff_reader(rcond: Any) -> Any:
-    """What turns `rcond` into a flag for whether it is given, and its value or NaN for None."""
+def _cutoff(rcond: Any) -> Any:
+    """In compiled code: whether it is given, and its value or NaN for None."""
 
-    def absent(rcond: Any) -> Any:
-        return 0, 0.0
 
+def _cutoff_by_type(rcond: Any) -> Any:
     def given(rcond: Any) -> Any:
         if rcond is None:
             return 1, np.nan
-        cutoff = 1.0 * rcond
-        if not np.isfinite(cutoff):
+        if not np.isfinite(1.0 * rcond):
             raise ValueError("rcond must be None or a finite number.")
-        return 1, cutoff
+        return 1, 1.0 * rcond
 
-    if rcond is _NOT_GIVEN or isinstance(rcond, types.Omitted):
-        return _jitable(absent)
     kind = rcond.type if isinstance(rcond, types.Optional) else rcond
-    if not isinstance(kind, (types.NoneType, types.Integer, types.Float)):
+    if isinstance(kind, types.Omitted | types.EllipsisType):
+        return lambda rcond: (0, 0.0)
+    if not isinstance(kind, types.NoneType | types.Integer | types.Float):
         raise TypingError("householder takes None or a real number for rcond.")
-    return _jitable(given)
+    return given
 
 
-def _overload_solve(a: Any, b: Any) -> Callable[..., Any]:
-    scalar, code, convert_a, convert_b = _prepared(a, b)
-
-    def compiled(a: Any, b: Any) -> Any:
-        n, matrix, rhs = _order(a), convert_a(a), convert_b(b)
-        k = _sides(a, b)
-        x = np.empty(b.shape, scalar)
-        status = _solve(code, n, k, *(_strided(matrix) + _strided(rhs) + (x.ctypes.data,)))
-        return _checked(status, x, matrix, rhs)
-
-    return compiled
+def _compiled_solve(a: Any, b: Any) -> Any:
+    (code, matrix), (_, rhs) = _prepared(a, a, b), _prepared(b, a, b)
+    sizes, x = (_order(a), _sides(a, b)), np.empty(b.shape, matrix.dtype)
+    status = _solve(code, *sizes, *_strided(matrix), *_strided(rhs), x.ctypes.data)
+    return _checked(status, x, matrix, rhs)
 
 
-def _overload_inv(a: Any) -> Callable[..., Any]:
-    scalar, code, convert, _ = _prepared(a, a)
-
-    def compiled(a: Any) -> Any:
-        n, matrix, x = _order(a), convert(a), np.empty(a.shape, scalar)
-        address, down, across = _strided(matrix)
-        return _checked(_inv(code, n, address, down, across, x.ctypes.data), x, matrix)
-
-    return compiled
+def _compiled_inv(a: Any) -> Any:
+    code, matrix = _prepared(a, a, a)
+    n, x = _order(a), np.empty(a.shape, matrix.dtype)
+    return _checked(_inv(code, n, *_strided(matrix), x.ctypes.data), x, matrix)
 
 
-def _overload_det(a: Any) -> Callable[..., Any]:
-    scalar, code, convert, _ = _prepared(a, a)
-
-    def compiled(a: Any) -> Any:
-        n, matrix, x = _order(a), convert(a), np.empty(1, scalar)
-        address, down, across = _strided(matrix)
-        return _checked(_det(code, n, address, down, across, x.ctypes.data), x, matrix)[0]
-
-    return compiled
+def _compiled_det(a: Any) -> Any:
+    code, matrix = _prepared(a, a, a)
+    x = np.empty(1, matrix.dtype)
+    return _checked(_det(code, _order(a), *_strided(matrix), x.ctypes.data), x, matrix)[0]
 
 
-def _overload_slogdet(a: Any) -> Callable[..., Any]:
-    scalar, code, convert, _ = _prepared(a, a)
-    real = np.finfo(scalar).dtype.type
-
-    def compiled(a: Any) -> Any:
-        n, matrix = _order(a), convert(a)
-        sign, size = np.empty(1, scalar), np.zeros(1, real)
-        address, down, across = _strided(matrix)
-        status = _slogdet(code, n, address, down, across, sign.ctypes.data, size.ctypes.data)
-        return SlogdetResult(_checked(status, sign, matrix)[0], size[0])
-
-    return compiled
+def _compiled_slogdet(a: Any) -> Any:
+    code, matrix = _prepared(a, a, a)
+    sign, size = np.empty(1, matrix.dtype), np.zeros(1, matrix.real.dtype)
+    status = _slogdet(code, _order(a), *_strided(matrix), sign.ctypes.data, size.ctypes.data)
+    return SlogdetResult(_checked(status, sign, matrix)[0], size[0])
 
 
-def _overload_lstsq(a: Any, b: Any, rcond: Any = _NOT_GIVEN) -> Callable[..., Any]:
-    scalar, code, convert_a, convert_b = _prepared(a, b)
-    real = np.finfo(scalar).dtype.type
-    read_cutoff = _cutoff_reader(rcond)
-
-    def compiled(a: Any, b: Any, rcond: Any = _NOT_GIVEN) -> Any:
-        cutoff = read_cutoff(rcond)
-        m, n = a.shape
-        k = _sides(a, b)
-        matrix = _at_least_one(convert_a(a), m, n)
-        rhs = _at_least_one(convert_b(b), m, k)
-        sizes = max(m, 1), max(n, 1), max(k, 1)
-        x = np.empty(sizes[1:], scalar)
-        residuals = np.empty(sizes[2], real)
-        figures = np.empty(2)
-        results = x.ctypes.data, residuals.ctypes.data, figures.ctypes.data
-        status = _lstsq(code, *(sizes + _strided(matrix) + _strided(rhs) + cutoff + results))
-        x = _checked(status, x, matrix, rhs).ravel()[: n * k].reshape((n, k)[: b.ndim])
-        return LstsqResult(x, residuals[:k], int(figures[0]), figures[1] if a.size else 1.0)
-
-    return compiled
+def _compiled_lstsq(a: Any, b: Any, rcond: Any = ...) -> Any:
+    (code, matrix), (_, rhs) = _prepared(a, a, b), _prepared(b, a, b)
+    cutoff, (m, n), k = _cutoff(rcond), a.shape, _sides(a, b)
+    full, sides = _at_least_one(matrix, m, n), _at_least_one(rhs, m, k)
+    sizes = max(m, 1), max(n, 1), max(k, 1)
+    x, figures = np.empty(sizes[1:], full.dtype), np.empty(2)
+    residuals = np.empty(sizes[2], x.real.dtype)
+    results = x.ctypes.data, residuals.ctypes.data, figures.ctypes.data
+    status = _lstsq(code, *sizes, *_strided(full), *_strided(sides), *cutoff, *results)
+    x = _checked(status, x, full, sides).ravel()[: n * k].reshape((n, k)[: b.ndim])
+    return LstsqResult(x, residuals[:k], int(figures[0]), figures[1] if a.size else 1.0)
 
 
-def _overload_pinv(a: Any, rcond: Any = _NOT_GIVEN) -> Callable[..., Any]:
-    scalar, code, convert, _ = _prepared(a, a)
-    read_cutoff = _cutoff_reader(rcond)
-
-    def compiled(a: Any, rcond: Any = _NOT_GIVEN) -> Any:
-        cutoff = read_cutoff(rcond)
-        matrix = convert(a)
-        x = np.empty(a.shape[::-1], scalar)
-        if x.size == 0:
-            return x
-        status = _pinv(code, *(a.shape + _strided(matrix) + cutoff + (x.ctypes.data,)))
-        return _checked(status, x, matrix)
-
-    return compiled
+def _compiled_pinv(a: Any, rcond: Any = ...) -> Any:
+    code, matrix = _prepared(a, a, a)
+    cutoff, x = _cutoff(rcond), np.empty(a.shape[::-1], matrix.dtype)
+    status = _pinv(code, *a.shape, *_strided(matrix), *cutoff, x.ctypes.data) if x.size else 0
+    return _checked(status, x, matrix)
 
 
 @functools.cache
 def register() -> None:
-    extending.overload(solve)(_overload_solve)
-    extending.overload(inv)(_overload_inv)
-    extending.overload(det)(_overload_det)
-    extending.overload(slogdet)(_overload_slogdet)
-    extending.overload(lstsq)(_overload_lstsq)
-    extending.overload(pinv)(_overload_pinv)
+    _overload(_prepared)(_prepared_by_types)
+    _overload(_cutoff)(_cutoff_by_type)
+    _overload(solve)(lambda a, b: _compiled_solve)
+    _overload(inv)(lambda a: _compiled_inv)
+    _overload(det)(lambda a: _compiled_det)
+    _overload(slogdet)(lambda a: _compiled_slogdet)
+    _overload(lstsq)(lambda a, b, rcond=...: _compiled_lstsq)
+    _overload(pinv)(lambda a, rcond=...: _compiled_pinv)

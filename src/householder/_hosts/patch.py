@@ -167,3 +167,6 @@ def restore_numpy() -> None:
             setattr(home, name, vars(home).pop(f"_displaced_{name}"))
             stand_in.first = stand_in.__wrapped__
         _depth = max(_depth - 1, 0)
+
+
+patch_numpy.__module__ = restore_numpy.__module__ = "householder"

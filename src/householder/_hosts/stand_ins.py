@@ -12,24 +12,25 @@ import numpy as np
 from numpy import ndarray
 from numpy.linalg._linalg import SlogdetResult
 
+from .._call import IDENTITY, Call
 from .._compiled import driver
-from .._errors import Call, IllConditionedError, conclude
-from .._inputs import default_tolerance, insulated, stack_shape
+from .._errors import IllConditionedError
+from .._inputs import insulated
 
-_solve, _invert, _determinant = driver.solve, driver.invert, driver.determinant
+_solve, _determinant = driver.solve, driver.determinant
 _AS_NUMPY, _EPS = driver.AS_NUMPY, 2.0**-52
 _lstsq, _pinv = driver.lstsq, driver.pinv
 _NOT_GIVEN, _NUMBERS = np._NoValue, (float, int, np.floating)
 
 
-def _ill_conditioned(outcome: Any, a: Any, b: Any = None) -> Any:
+def _ill_conditioned(outcome: Any, a: Any, b: Any = IDENTITY) -> Any:
     """The answer with a warning; or for a matrix that is exactly singular, NumPy's error."""
     if outcome is None:
         return None
-    a, x = np.asarray(a), outcome.result
-    stack = stack_shape(a.shape, np.shape(a if b is None else b))
+    call = Call(a, b, refine="auto")
+    call.errors = "warn"
     try:
-        return conclude(outcome, Call(a, None, stack, x.dtype, default_tolerance(x.dtype), "warn"))
+        return call.conclude(outcome)
     except IllConditionedError as error:
         # Programs test for NumPy's very words.
         error.add_note(str(error))
@@ -43,7 +44,7 @@ def solve(a: Any, b: Any) -> Any:
 
 
 def inv(a: Any) -> Any:
-    x = _invert(a, None, "auto", None, _AS_NUMPY)
+    x = _solve(a, IDENTITY, None, "auto", None, _AS_NUMPY)
     return x if type(x) is ndarray else _ill_conditioned(x, a)
 
 
@@ -66,7 +67,7 @@ def _condition(a: Any, inverse: Any, p: Any) -> Any:
 
 def cond(x: Any, p: Any = None) -> Any:
     """In the 2-norm it takes singular values, and no inverse."""
-    inverse = None if p in (None, 2, -2) else _invert(x, None, "auto", None, _AS_NUMPY)
+    inverse = None if p in (None, 2, -2) else _solve(x, IDENTITY, None, "auto", None, _AS_NUMPY)
     return _condition(x, inverse, p) if type(inverse) is ndarray else None
 
 

@@ -2,22 +2,13 @@
 
 import ctypes
 import signal
+import struct
 import subprocess
 import sys
 
-_JOB_OBJECT_EXTENDED_LIMIT_INFORMATION = 9
+_EXTENDED_LIMIT_INFORMATION = 9
 _KILL_ON_JOB_CLOSE, _SILENT_BREAKAWAY_OK = 0x2000, 0x1000
 _PROCESS_TERMINATE, _PROCESS_SET_QUOTA = 0x1, 0x100
-
-
-class _Limits(ctypes.Structure):
-    """JOBOBJECT_EXTENDED_LIMIT_INFORMATION on x86-64, of which only the flags are set."""
-
-    _fields_ = (
-        ("times", ctypes.c_int64 * 2),
-        ("flags", ctypes.c_uint32),
-        ("sizes_and_counters", ctypes.c_uint64 * 15),
-    )
 
 
 def _end_with_this_process(pid: int) -> None:
@@ -29,10 +20,9 @@ def _end_with_this_process(pid: int) -> None:
         kernel = ctypes.WinDLL("kernel32")
         kernel.CreateJobObjectW.restype = kernel.OpenProcess.restype = ctypes.c_void_p
         job = ctypes.c_void_p(kernel.CreateJobObjectW(None, None))
-        limits = _Limits(flags=_KILL_ON_JOB_CLOSE | _SILENT_BREAKAWAY_OK)
-        kernel.SetInformationJobObject(
-            job, _JOB_OBJECT_EXTENDED_LIMIT_INFORMATION, ctypes.byref(limits), ctypes.sizeof(limits)
-        )
+        # A JOBOBJECT_EXTENDED_LIMIT_INFORMATION on x86-64, of which only the flags are set.
+        limits = struct.pack("16xI124x", _KILL_ON_JOB_CLOSE | _SILENT_BREAKAWAY_OK)
+        kernel.SetInformationJobObject(job, _EXTENDED_LIMIT_INFORMATION, limits, len(limits))
         process = kernel.OpenProcess(_PROCESS_TERMINATE | _PROCESS_SET_QUOTA, False, pid)
         kernel.AssignProcessToJobObject(job, ctypes.c_void_p(process))
 
@@ -42,4 +32,5 @@ def run_as_child(command: list[str]) -> int:
     signal.signal(signal.SIGINT, lambda *_: None)
     child = subprocess.Popen(command)
     _end_with_this_process(child.pid)
-    return child.wait()
+    # Python 3.11 would exit with -1 in place of an unsigned status of 2**31 or more.
+    return ctypes.c_int32(child.wait()).value

@@ -38,28 +38,20 @@ def insulated(function: _Function) -> _Function:
     return cast(_Function, run)
 
 
-def check_choice(name: str, value: object) -> None:
-    if not (isinstance(value, str) and value in _CHOICES[name]):
-        accepted = ", ".join(map(repr, _CHOICES[name]))
-        raise ValueError(f"{name} must be one of {accepted}, not {value!r}.")
+def check_options(options: dict[str, Any]) -> dict[str, Any]:
+    """The same keywords, with any `tol` turned into a float."""
+    for name, value in options.items():
+        if name in _CHOICES and not (isinstance(value, str) and value in _CHOICES[name]):
+            accepted = ", ".join(map(repr, _CHOICES[name]))
+            raise ValueError(f"{name} must be one of {accepted}, not {value!r}.")
+    if "tol" in options:
+        options["tol"] = tolerance(options["tol"])
+    return options
 
 
-def default_tolerance(dtype: DType) -> float:
-    """For square systems."""
-    return driver.DEFAULT_TOL_EPS * float(np.finfo(dtype).eps)
-
-
-def unknowns(n: Any, least: int) -> int:
-    if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < least:
-        raise ValueError(f"n must be a whole number that is {least} or more, not {n!r}.")
-    if n > sys.maxsize // 32:
-        raise ValueError(f"n is {n}, which is more unknowns than any memory can hold.")
-    return int(n)
-
-
-def tolerance(tol: Any, default: float) -> float:
+def tolerance(tol: Any) -> float | None:
     if tol is None:
-        return default
+        return None
     if isinstance(tol, np.ndarray) and tol.ndim == 0:
         tol = tol[()]
     with suppress(OverflowError):
@@ -147,22 +139,10 @@ def check_matrix(shape: Shape, *, square: bool, stacks: bool = True) -> None:
     if square and shape[-1] != shape[-2]:
         raise LinAlgError(
             f"a has shape {shape}, but its last two dimensions must be square. "
-            "Use lstsq() for a rectangular system."
+            "Only lstsq(), pinv() and lq() take a rectangular matrix."
         )
     if len(shape) > 2 and not stacks:
         raise LinAlgError(f"a has shape {shape}, but must be one matrix, not a stack.")
-
-
-def as_matrix(value: Any) -> Array:
-    a = as_numbers(value, "a")
-    check_matrix(a.shape, square=False)
-    return a
-
-
-def as_square(value: Any, *, stacks: bool = True) -> Array:
-    a = as_numbers(value, "a")
-    check_matrix(a.shape, square=True, stacks=stacks)
-    return a
 
 
 def stack_shape(a: Shape, b: Shape) -> Shape:
@@ -203,45 +183,3 @@ def as_weights(value: Any, rows: int, stack: Shape | None) -> tuple[Array, Shape
             "every weight must be finite and 0 or more."
         )
     return weights if weights.ndim else np.broadcast_to(weights, shape), whole
-
-
-def as_equations(
-    rows: Array, b: Array, n: int, dtype: DType, known: Shape | None
-) -> tuple[Array, Array, Shape]:
-    """One equation or a block, as two matrices; and the shape of a row of b, `known` if it is."""
-    lead = rows.ndim - 1
-    if lead not in (0, 1) or rows.shape[-1] != n:
-        raise ValueError(f"rows has shape {rows.shape}, but must have shape ({n},) or (m, {n}).")
-    shape = b.shape[lead:]
-    if b.shape[:lead] != rows.shape[:lead] or len(shape) > 1:
-        raise ValueError(
-            f"rows has shape {rows.shape} and b has shape {b.shape}, which do not fit: "
-            "b needs one number, or one row of numbers, for each equation."
-        )
-    if known is not None and math.prod(shape) != math.prod(known):
-        raise ValueError(
-            f"b has shape {b.shape}, which gives {math.prod(shape)} right sides; "
-            f"the equations so far have {math.prod(known)}."
-        )
-    for name, array in ("rows", rows), ("b", b):
-        if array.dtype.kind == "c" and dtype.kind != "c":
-            raise TypeError(f"{name} is complex, but this solver's dtype is {dtype}.")
-    block = rows if lead else rows[None]
-    return block, b.reshape(len(block), math.prod(shape)), shape if known is None else known
-
-
-def _labels_fit(original: Any, shape: Shape) -> bool:
-    """Whether any names of axes and coordinates, as xarray has, would hold for this shape."""
-    if not isinstance(getattr(original, "dims", None), tuple):
-        return True
-    sizes = dict(zip(original.dims, shape, strict=False))
-    return len(original.dims) == len(shape) and all(
-        each.sizes.items() <= sizes.items() for each in getattr(original, "coords", {}).values()
-    )
-
-
-def like(original: Any, result: Array) -> Any:
-    """`result` in the array subclass of `original`, as NumPy's own functions return it."""
-    if type(original) is np.ndarray or not hasattr(original, "__array_wrap__"):
-        return result
-    return original.__array_wrap__(result) if _labels_fit(original, result.shape) else result

@@ -124,7 +124,8 @@ def _bare(value: Any, name: str, index: Shape) -> Any:
     array = np.asanyarray(quantity.numbers if (quantity := as_quantity(value)) else value)
     if array is not value and type(array) is not np.ndarray:
         _refuse_losses(array, name, index)
-    return array
+    # Inside a list, NumPy would keep this array as an entry, in place of the object that it holds.
+    return array[()] if index and array.dtype == object else array
 
 
 def unwrapped(value: Any, name: str) -> Array:

@@ -9,18 +9,11 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from .._compiled import driver
 from .._errors import require_finite
-from .._inputs import (
-    as_equations,
-    as_numbers,
-    as_weights,
-    kernel_dtype,
-    tolerance,
-    unknowns,
-)
+from .._inputs import as_numbers, as_weights, tolerance
 from .._lstsq import FitReport, LstsqResult
 from .._pickles import Stored
-from .._types import DType, Shape
-from .locks import lock_for
+from .._types import Integer, Real, Shape
+from . import Stream
 from .storage import widened
 from .triangle import Triangle
 
@@ -32,7 +25,7 @@ _WAITING = 128
 _stage_row = driver.stage_row
 
 
-class StreamingFit:
+class StreamingFit(Stream):
     """Least squares on rows that arrive, in memory that does not grow with their number.
 
     It never holds the rows, so it cannot refine: its accuracy is that of
@@ -60,26 +53,21 @@ class StreamingFit:
     """
 
     __module__ = "householder"
-    _n: int
-    _dtype: DType
     _tol: float | None
     _forget: float
-    _lock: Any
 
     def __init__(
         self,
-        n: int,
+        n: Integer,
         *,
         dtype: DTypeLike = np.float64,
-        tol: float | None = None,
-        forget: float = 1.0,
+        tol: Real | None = None,
+        forget: Real = 1.0,
     ) -> None:
         if isinstance(forget, bool) or not isinstance(forget, numbers.Real) or not 0 < forget <= 1:
             raise ValueError(f"forget must be a number above 0 and at most 1, not {forget!r}.")
-        self._n, self._forget = unknowns(n, 1), float(forget)
-        self._dtype = kernel_dtype(np.dtype(dtype), "dtype")
-        self._tol = None if tol is None else tolerance(tol, 0.0)
-        self._lock = lock_for(self)
+        super().__init__(n, 1, dtype)
+        self._tol, self._forget = tolerance(tol), float(forget)
         self._adopt(Triangle.empty(self._n, 1, self._dtype), None)
 
     def _adopt(self, triangle: Triangle, side_shape: Shape | None) -> None:
@@ -133,7 +121,7 @@ class StreamingFit:
                 self._add_block(as_numbers(rows, "rows"), as_numbers(b, "b"), weights)
 
     def _add_block(self, rows: Any, b: Any, weights: Any) -> None:
-        block, rhs, shape = as_equations(rows, b, self._n, self._dtype, self._side_shape)
+        block, rhs, shape = self._as_block(rows, b, self._side_shape)
         if weights is not None:
             weights = as_weights(weights, len(block), None)[0]
         if rows.ndim == 1 and (weights is None or weights[0]):
@@ -181,13 +169,13 @@ class StreamingFit:
             elif more_shape is not None:
                 self._adopt(triangle.merge(more, self._forget), shape)
 
-    def _fields(self, report: bool) -> list[Any]:
+    def _fields(self, report: bool) -> Any:
         triangle, shape = self._current()
         # Rows that are long forgotten add no rounding errors.
         rows = min(triangle.equations, 8 / max(1 - self._forget, 1e-300))
         tol = driver.fit_tolerance(self._dtype, rows, self._n) if self._tol is None else self._tol
-        forgetting = self._forget < 1 and self._tol != 0
-        return triangle.fit(tol, self._dtype, shape or (), forgetting=forgetting, report=report)
+        fades = self._forget < 1 and self._tol != 0
+        return triangle.fit(tol, self._dtype, shape or (), report, fades)
 
     def result(self) -> LstsqResult:
         """What `lstsq` would give for the rows so far, whatever their rank.
@@ -236,7 +224,7 @@ class StreamingFit:
             state = {"version": FORMAT_VERSION, "n": self._n, "dtype": self._dtype.name}
             state |= {"tol": self._tol, "forget": self._forget, "side_shape": self._side_shape}
             state |= {"count": self._count, "waiting": self._waiting[: self._count].copy()}
-            state |= self._triangle._asdict()
+            state |= vars(self._triangle)
             state["tails"] = state.pop("rss")
             if math.isnan(self._triangle.observations):
                 del state["observations"]
@@ -244,12 +232,12 @@ class StreamingFit:
 
     def __setstate__(self, state: Any) -> None:
         stored = Stored("StreamingFit", state, FORMAT_VERSION)
-        n, dtype, shape = stored.count("n"), stored.dtype(), stored.side_shape()
+        n, dtype, shape = stored.stream()
         k, count = math.prod(shape or ()), stored.count("count", _WAITING)
         uncounted = math.nan if stored.count("equations") else 0.0
         triangle = Triangle(
             stored.array("rows", (n + k, n), widened(dtype)),
-            stored.scales("scales", n + k),
+            stored.array("scales", (n + k,), "d"),
             stored.array("tails", (k,), "d"),
             stored.array("levels", (n,), "d"),
             stored.count("equations"),

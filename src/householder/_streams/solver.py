@@ -7,19 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._compiled import driver
-from .._errors import Call, conclude, overflow, require_finite
-from .._inputs import as_equations, as_numbers, default_tolerance, kernel_dtype, tolerance, unknowns
+from .._errors import default_tolerance, refusal, require_finite
+from .._inputs import as_numbers, tolerance
 from .._pickles import Stored
-from .._types import Array, Shape
-from .locks import lock_for
-from .storage import LQ, as_columns, blank_rows, padded
+from .._types import Array, Integer, Real, Shape
+from . import Stream
+from .storage import LQ, as_solution, blank_rows
 
 # Raise it with any change to the state, and migrate every older one in __setstate__.
 # Version 1 had no number: it is the attributes of the object, among them a `_State`.
 FORMAT_VERSION = 2
 _PROBES, _SEGMENT = driver.STREAM_PROBES, driver.STREAM_SEGMENT
-# The arrays of a segment, and their names in a pickle.
-_PARTS = {"factors": "factors", "beta": "pivots", "tau": "weights", "row_norms": "first_norms"}
 
 
 class _State(NamedTuple):
@@ -30,25 +28,29 @@ class _State(NamedTuple):
     y: Array
     side_shape: Shape | None
 
-    def filled(self) -> list[LQ]:
-        """The segments, cut down to their reflectors."""
-        counts = range(self.rank, 0, -_SEGMENT)
-        return [
-            each._replace(**{name: getattr(each, name)[:count] for name in _PARTS})
-            for each, count in zip(self.segments, counts, strict=False)
-        ]
+    def parts(self, n: int) -> dict[str, Array]:
+        """Views of what the arrays hold so far, by their names in a pickle."""
+        parts = {"y": self.y[:, :n]}
+        for index, count in enumerate(range(self.rank, 0, -_SEGMENT)):
+            each = self.segments[index]
+            arrays = each.factors[:, : each.columns], each.beta, each.tau, each.row_norms
+            names = (f"{name} {index}" for name in ("factors", "pivots", "weights", "first_norms"))
+            parts |= {name: array[:count] for name, array in zip(names, arrays, strict=True)}
+        return parts
+
+
+def _arrived(*fields: Any) -> LQ:
+    """A segment of version 1."""
+    return LQ(*fields[:6])
 
 
 def _as_stored(n: int, dtype: Any, tol: float, state: _State) -> dict[str, Any]:
     stored = {"version": FORMAT_VERSION, "n": n, "dtype": np.dtype(dtype).name, "tol": tol}
-    stored |= {"rank": int(state.rank), "rcond": float(state.rcond), "y": state.y[:, :n].copy()}
-    for index, each in enumerate(state.filled()):
-        each = each._replace(factors=each.factors[:, : each.columns])
-        stored |= {f"{key} {index}": getattr(each, name).copy() for name, key in _PARTS.items()}
-    return stored | {"side_shape": state.side_shape}
+    stored |= {"rank": int(state.rank), "rcond": float(state.rcond), "side_shape": state.side_shape}
+    return stored | {name: part.copy() for name, part in state.parts(n).items()}
 
 
-class StreamingSolver:
+class StreamingSolver(Stream):
     """Solve equations as they arrive, in half the memory of the whole matrix.
 
     It scales each equation, but cannot scale columns ahead of time or refine, since it
@@ -81,11 +83,13 @@ class StreamingSolver:
 
     __module__ = "householder"
 
-    def __init__(self, n: int, *, dtype: DTypeLike = np.float64, tol: float | None = None) -> None:
-        self._n, self._dtype = unknowns(n, 0), kernel_dtype(np.dtype(dtype), "dtype")
-        self._tol = tolerance(tol, default_tolerance(self._dtype))
-        self._lock = lock_for(self)
-        self._state = _State(0, 1.0, (), blank_rows(_PROBES, self._n, self._dtype), None)
+    def __init__(
+        self, n: Integer, *, dtype: DTypeLike = np.float64, tol: Real | None = None
+    ) -> None:
+        super().__init__(n, 0, dtype)
+        tol = tolerance(tol)
+        self._tol = default_tolerance(self._dtype) if tol is None else tol
+        self._state = _State(0, 1.0, (), blank_rows(_PROBES, self._n, dtype=self._dtype), None)
 
     def __repr__(self) -> str:
         return f"StreamingSolver(n={self._n}, dtype={self._dtype}, rank={self.rank})"
@@ -122,14 +126,15 @@ class StreamingSolver:
         rows, b = as_numbers(rows, "rows"), as_numbers(b, "b")
         with self._lock:
             state, n, dtype = self._state, self._n, self._dtype
-            block, rhs, shape = as_equations(rows, b, n, dtype, state.side_shape)
+            block, rhs, shape = self._as_block(rows, b, state.side_shape)
             require_finite("rows", rows)
             require_finite("b", b)
-            rank, y = state.rank + len(block), blank_rows(_PROBES + rhs.shape[1], n, dtype)
+            rank, y = state.rank + len(block), blank_rows(_PROBES + rhs.shape[1], n, dtype=dtype)
             y[: len(state.y)] = state.y
             segments = self._grown(state.segments, min(rank, n))
-            outcome = driver.extend(segments, y, state.rank, state.rcond, self._tol, block, rhs)
-            rcond = conclude(outcome, Call(block, None, (), dtype, self._tol))
+            rcond = driver.extend(segments, y, state.rank, state.rcond, self._tol, block, rhs)
+            if isinstance(rcond, driver.Diagnosis):
+                raise refusal(rcond, dtype, self._tol, {})
             self._state = _State(rank, rcond, segments, y, shape)
 
     def _grown(self, segments: tuple[LQ, ...], rank: int) -> tuple[LQ, ...]:
@@ -157,11 +162,8 @@ class StreamingSolver:
         if state.side_shape is None:
             return np.zeros(self._n, self._dtype)
         rows = state.y[_PROBES:].copy()
-        driver.apply_q(rows, self._n, state.filled(), backward=True, threaded=True)
-        x = as_columns(rows, self._n, self._dtype)
-        if not np.isfinite(x).all():
-            raise overflow(self._dtype)
-        return x.reshape(self._n, *state.side_shape)
+        driver.apply_q(rows, self._n, state.segments, backward=True, rank=state.rank)
+        return as_solution(rows, (self._n, *state.side_shape), self._dtype)
 
     def __getstate__(self) -> dict[str, Any]:
         return _as_stored(self._n, self._dtype, self._tol, self._state)
@@ -170,14 +172,11 @@ class StreamingSolver:
         if isinstance(state, dict) and isinstance(state.get("_state"), _State):
             state = _as_stored(state["_n"], state["_dtype"], state["_tol"], state["_state"])
         stored = Stored("StreamingSolver", state, FORMAT_VERSION)
-        n, dtype, shape = stored.count("n"), stored.dtype(), stored.side_shape()
-        nrhs = 0 if shape is None else math.prod(shape)
-        rank, y = stored.count("rank", n), stored.array("y", (_PROBES + nrhs, n), dtype)
+        n, dtype, shape = stored.stream()
+        rank, rows = stored.count("rank", n), _PROBES + (0 if shape is None else math.prod(shape))
+        stored.array("y", (rows, n), dtype)  # Before any memory is taken on the word of n.
         StreamingSolver.__init__(self, n, dtype=dtype, tol=stored.figure("tol"))
-        restored = _State(rank, stored.figure("rcond"), self._grown((), rank), padded(y), shape)
-        for index, each in enumerate(restored.filled()):
-            each = each._replace(factors=each.factors[:, : each.columns])
-            for name, key in _PARTS.items():
-                part = getattr(each, name)
-                part[...] = stored.array(f"{key} {index}", part.shape, part.dtype)
+        y = blank_rows(rows, n, dtype=dtype)
+        restored = _State(rank, stored.figure("rcond"), self._grown((), rank), y, shape)
+        stored.fill(restored.parts(n))
         self._state = restored

@@ -1,44 +1,71 @@
-"""Working storage for the kernels that Python drives: `StreamingSolver`'s and Dask's.
+"""Working storage for the kernels that Python drives: the streams' and Dask's.
 
 As in the kernels, a right-hand side or a solution is held as a row: its conjugate transpose.
 """
 
-from typing import Any, NamedTuple
+import math
+import sys
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._compiled import driver
+from .._errors import overflow
 from .._inputs import insulated, require_addressable
-from .._types import Array, DType
+from .._types import Array, DType, Shape
 
 
 def widened(dtype: DType) -> DType:
     return np.promote_types(dtype, np.float64)
 
 
-def blank_rows(count: int, columns: int, dtype: DType) -> Array:
-    """Aligned rows of zeros, with the padding that the kernels need."""
-    length = driver.padded_length(columns)
-    size = count * length * dtype.itemsize
+def _zeros(shape: Shape, dtype: DType) -> Array:
+    """They start on a cache line."""
+    size = math.prod(shape) * dtype.itemsize
     require_addressable(size)
     memory = np.zeros(size + 64, np.uint8)
-    return np.ndarray((count, length), dtype, memory, driver.misalignment(memory))
+    return np.ndarray(shape, dtype, memory, driver.misalignment(memory))
 
 
-def padded(values: Array) -> Array:
-    rows = blank_rows(len(values), values.shape[1], values.dtype)
-    rows[:, : values.shape[1]] = values
-    return rows
+def blank_rows(*shape: int, dtype: DType) -> Array:
+    """Rows of zeros, with the padding that the kernels need."""
+    return _zeros((*shape[:-1], driver.padded_length(shape[-1])), dtype)
+
+
+def copied(array: Array) -> Array:
+    copy = _zeros(array.shape, array.dtype)
+    copy[...] = array
+    return copy
 
 
 @insulated
-def as_columns(rows: Array, n: int, dtype: DType) -> Array:
-    """Solutions as the caller has them, with no negative zeros."""
-    columns: Array = (rows[:, :n].conj().T + 0).astype(dtype, order="C")
-    return columns
+def as_solution(rows: Array, shape: Shape, dtype: DType) -> Array:
+    """As the caller has it: finite, and with no negative zeros."""
+    x: Array = (rows[:, : shape[0]].conj().T + 0).astype(dtype, order="C")
+    if not np.isfinite(x).all():
+        raise overflow(dtype)
+    return x.reshape(shape)
 
 
-class LQ(NamedTuple):
+class Record:
+    """A dataclass of arrays that Dask may send to another worker."""
+
+    def __sizeof__(self) -> int:
+        """So that workers know when to spill."""
+        return sum(
+            getattr(each, "nbytes", 0) or sys.getsizeof(each) for each in vars(self).values()
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Arrays may lie anywhere in a network buffer."""
+        for name, value in state.items():
+            astray = isinstance(value, np.ndarray) and driver.misalignment(value)
+            setattr(self, name, copied(value) if astray else value)
+
+
+@dataclass
+class LQ(Record):
     """Rows of L and their reflectors, as householder_core.pyx lays them out."""
 
     factors: Array
@@ -47,27 +74,8 @@ class LQ(NamedTuple):
     beta: Array
     tau: Array
     row_norms: Array
-    # Never read: older pickles hold a seventh item.
-    unused: Array | None = None
 
     @classmethod
     def blank(cls, rows: int, columns: int, dtype: DType, offset: int = 0) -> "LQ":
-        count = min(rows, columns - offset)
-        factors = blank_rows(rows, columns, dtype)
-        return cls(
-            factors, columns, offset, np.zeros(count, dtype), np.zeros(count), np.zeros(rows)
-        )
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _arrived, tuple(self)
-
-
-def _arrived(factors: Array, columns: int, offset: int, *vectors: Any) -> LQ:
-    """Unpickle factors, whose arrays may lie anywhere in a network buffer."""
-    if factors.size and driver.misalignment(factors):
-        factors = padded(factors[:, :columns])
-    return LQ(factors, columns, offset, *map(aligned, vectors))
-
-
-def aligned(array: Any) -> Any:
-    return array.copy() if isinstance(array, np.ndarray) and not array.flags.aligned else array
+        factors = blank_rows(rows, columns, dtype=dtype)
+        return cls(factors, columns, offset, np.zeros(rows, dtype), np.zeros(rows), np.zeros(rows))

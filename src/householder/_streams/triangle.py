@@ -1,14 +1,15 @@
 """The state of a fit whose equations come in parts, as src/native/dense/update.pxd has it."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._compiled import driver
-from .._errors import Call, conclude, overflow, require_finite
+from .._errors import overflow, refusal, require_finite
 from .._types import Array, DType, Shape
-from .storage import aligned, widened
+from .storage import Record, widened
 
 
 def _faded_count(weights: Array | None, rows: int, forget: float) -> float:
@@ -20,7 +21,8 @@ def _faded_count(weights: Array | None, rows: int, forget: float) -> float:
         return float((forget ** np.flatnonzero(weights[::-1])).sum())
 
 
-class Triangle(NamedTuple):
+@dataclass
+class Triangle(Record):
     """n equations that stand for all that have come. No method changes it."""
 
     rows: Array
@@ -51,7 +53,7 @@ class Triangle(NamedTuple):
         if not len(a):
             return self
         rhs = b[:, None] if b.ndim == 1 else b
-        arrays = driver.absorb_rows(self.aligned(), a, rhs, weights, forget, serial)
+        arrays = driver.absorb_rows(self, a, rhs, weights, forget, serial)
         if arrays is None:
             require_finite(name, a, first_row, weights)
             require_finite("b", b, first_row, weights)
@@ -59,37 +61,31 @@ class Triangle(NamedTuple):
         return self._followed_by(arrays, len(a), _faded_count(weights, len(a), forget), forget)
 
     def merge(self, other: "Triangle", forget: float = 1.0) -> "Triangle":
-        arrays = driver.merge_triangles(self.aligned(), other.aligned(), forget)
+        arrays = driver.merge_triangles(self, other, forget)
         return self._followed_by(arrays, other.equations, other.observations, forget)
 
     def _followed_by(
-        self, arrays: Any, rows: int, observations: float, forget: float
+        self,
+        arrays: tuple[Array, Array, Array, Array],
+        rows: int,
+        observations: float,
+        forget: float,
     ) -> "Triangle":
         observations += self.observations * forget**rows
-        return Triangle._make([*arrays, self.equations + rows, observations])
+        return Triangle(*arrays, self.equations + rows, observations)
 
-    def fit(
-        self,
-        tol: float,
-        dtype: DType,
-        shape: Shape,
-        *,
-        forgetting: bool = False,
-        report: bool = False,
-    ) -> list[Any]:
+    def fit(self, tol: float, dtype: DType, shape: Shape, report: bool, fades: bool = False) -> Any:
         """The fields of an `LstsqResult` or a `FitReport`, for rows of b that have this shape."""
-        (n,), (k,), own = self.levels.shape, self.rss.shape, self.aligned()
+        (n,), (k,), own = self.levels.shape, self.rss.shape, self
         if k == 0:
             rows = np.pad(self.rows, ((0, 1), (0, 0)))
-            own = own._replace(rows=rows, scales=np.append(self.scales, 1), rss=np.zeros(1))
-        outcome = driver.fit_triangle(own, dtype.char in "fF", tol, forgetting, report)
-        x, residuals, rank, rcond, *rest = conclude(outcome, Call(self.rows, None, (), dtype, tol))
+            own = replace(self, rows=rows, scales=np.append(self.scales, 1), rss=np.zeros(1))
+        outcome = driver.fit_triangle(own, dtype.char in "fF", tol, fades, report)
+        if type(outcome) is driver.Outcome and outcome.failure:
+            raise refusal(outcome.failure, dtype, tol, {})
+        x, residuals, rank, rcond, *rest = outcome
         fields = [x[:, :k].reshape(n, *shape), residuals[:k], rank, rcond]
         if report:
             freedom, variance, covariance, errors, dependent = rest
             fields += freedom, variance[:k], covariance, errors[:, :k].reshape(n, *shape), dependent
         return fields
-
-    def aligned(self) -> "Triangle":
-        """Unpickled arrays may lie anywhere in a network buffer."""
-        return Triangle(*map(aligned, self))

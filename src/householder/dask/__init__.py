@@ -15,7 +15,8 @@ except ImportError as error:
 
 from .. import _inputs
 from .._compiled import driver
-from .._types import Deficient, DType, Refine
+from .._errors import default_tolerance
+from .._types import Deficient, DType, Real, Refine
 from . import _graph
 
 __all__ = ["lstsq", "solve"]
@@ -45,7 +46,7 @@ def _checked(a: Any, b: Any, square: bool) -> tuple[Any, Any, DType]:
     return a, b, dtype
 
 
-def solve(a: Any, b: Any, *, tol: float | None = None, refine: Refine = "auto") -> da.Array:
+def solve(a: Any, b: Any, *, tol: Real | None = None, refine: Refine = "auto") -> da.Array:
     """Solve ``a @ x = b`` lazily, a block of rows at a time.
 
     Parameters
@@ -70,18 +71,16 @@ def solve(a: Any, b: Any, *, tol: float | None = None, refine: Refine = "auto") 
     >>> householder.dask.solve(a, np.arange(40)).compute()[:3]
     array([39., 38., 37.])
     """
-    _inputs.check_choice("refine", refine)
+    given = _inputs.check_options({"tol": tol, "refine": refine})["tol"]
     a, b, dtype = _checked(a, b, square=True)
-    return _graph.solve(
-        a, b, dtype, _inputs.tolerance(tol, _inputs.default_tolerance(dtype)), refine
-    )
+    return _graph.solve(a, b, dtype, default_tolerance(dtype) if given is None else given, refine)
 
 
 def lstsq(
     a: Any,
     b: Any,
     *,
-    tol: float | None = None,
+    tol: Real | None = None,
     refine: Refine = "auto",
     deficient: Deficient = "raise",
 ) -> da.Array:
@@ -107,13 +106,12 @@ def lstsq(
     >>> householder.dask.lstsq([[1, 0], [1, 1], [1, 2]], [1, 2, 6]).compute()
     array([0.5, 2.5])
     """
-    _inputs.check_choice("refine", refine)
-    _inputs.check_choice("deficient", deficient)
+    given = _inputs.check_options({"tol": tol, "refine": refine, "deficient": deficient})["tol"]
     a, b, dtype = _checked(a, b, square=False)
     if a.shape[0] < a.shape[1] and deficient == "raise":
         raise LinAlgError(
             f"a has shape {a.shape}, but must be no wider than tall. "
             'Use deficient="shortest" for the minimum-norm answer.'
         )
-    tol = _inputs.tolerance(tol, driver.fit_tolerance(dtype, *a.shape))
-    return _graph.lstsq(a, b, dtype, tol, refine, deficient)
+    threshold = driver.fit_tolerance(dtype, *a.shape) if given is None else given
+    return _graph.lstsq(a, b, dtype, threshold, refine, deficient)

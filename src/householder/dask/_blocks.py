@@ -12,6 +12,7 @@ import dask
 import dask.array as da
 import numpy as np
 from dask.array.core import normalize_chunks
+from dask.core import flatten
 from dask.task_spec import Task, TaskRef
 from dask.utils import parse_bytes
 
@@ -31,23 +32,6 @@ def as_block(block: Any, name: str, shape: Shape, declared: DType) -> Array:
     return np.require(array, dtype, "A")
 
 
-@dataclass(frozen=True)
-class Blocks:
-    """A Dask array whose chunks are blocks, and what it takes to check one."""
-
-    array: Any
-    name: str
-    declared: DType
-
-    def __iter__(self) -> Any:
-        """For each block, a part of a task that gives it."""
-        array = self.array
-        for i, height in enumerate(array.chunks[0]):
-            shape = (height, *array.shape[1:])
-            chunk = TaskRef((array.name, i, 0)[: array.ndim + 1])
-            yield Task(None, as_block, chunk, self.name, shape, self.declared)
-
-
 def most_rows(a: Any) -> int:
     """How many rows Dask's `array.chunk-size` allows a task to take at once."""
     size = parse_bytes(dask.config.get("array.chunk-size"))
@@ -64,16 +48,20 @@ def block_height(a: Any, least: int) -> int:
     return int(max(min(max(height, least), most_rows(a) // 16 * 16), min(16, height)))
 
 
-def in_blocks(array: Any, name: str, height: int) -> Blocks:
-    chunks = normalize_chunks((height, -1)[: array.ndim], array.shape)
+def in_blocks(array: Any, name: str, height: int) -> tuple[da.Array, list[Task]]:
+    """A Dask array whose chunks are blocks; and for each, a part of a task that gives it."""
+    chunks, declared = normalize_chunks((height, -1)[: array.ndim], array.shape), array.dtype
     if not isinstance(array, da.Array):
-        return Blocks(_from_memory(array, chunks), name, array.dtype)
-    if array.chunks == chunks:
-        return Blocks(array, name, array.dtype)
-    # Regrouping would cast every chunk to the dtype of the first.
-    check = partial(_as_chunk, name=name, declared=array.dtype)
-    checked = array.map_blocks(check, meta=np.empty(0, kernel_dtype(array.dtype, name)))
-    return Blocks(checked.rechunk(chunks, method="tasks"), name, array.dtype)
+        array = _from_memory(array, chunks)
+    elif array.chunks != chunks:
+        # Regrouping would cast every chunk to the dtype of the first.
+        check = partial(_as_chunk, name=name, declared=declared)
+        checked = array.map_blocks(check, meta=np.empty(0, kernel_dtype(declared, name)))
+        array = checked.rechunk(chunks, method="tasks")
+    return array, [
+        Task(None, as_block, TaskRef(key), name, (rows, *array.shape[1:]), declared)
+        for key, rows in zip(flatten(array.__dask_keys__()), chunks[0], strict=True)
+    ]
 
 
 def _as_chunk(chunk: Any, name: str, declared: DType, block_info: Any = None) -> Array:

@@ -5,20 +5,18 @@ No task changes its inputs, and each uses one thread. An *attempt* follows one `
 
 import copy
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._compiled import driver
 from .._errors import not_finite
-from .._streams.storage import LQ, padded, widened
+from .._streams.storage import LQ, Record, copied, widened
 from .._types import Array, DType, Refine
-from ._rows import load, magnitude, padded_scales, unit_scale
-from ._tasks import Sized, task
 
 
-@dataclass(frozen=True)
-class Plan(Sized):
+@dataclass
+class Plan(Record):
     n: int
     height: int
     result: DType
@@ -26,19 +24,19 @@ class Plan(Sized):
     refine: Refine
     # The precision of the factors.
     dtype: DType
-    row_scale: Array | None = None
-    guide: Array | None = None
     # Whether to factor in single precision instead, if the column scales turn out even.
     try_single: bool = False
     # Whether to go on with the right-hand sides that stalled, and not start afresh.
     continues: bool = False
+    # Weights for the entries of a row in choosing its scale, which then starts from `row_scale`.
+    guide: Array | None = None
+    # What `choose_scales` finds. The last is the largest entry of each column, if one has vanished.
+    row_scale: Any = None
+    column_scale: Any = None
+    unscaled_sizes: Array | None = None
 
     def rows(self, index: int) -> slice:
         return slice(index * self.height, min((index + 1) * self.height, self.n))
-
-    @property
-    def eps(self) -> float:
-        return float(np.finfo(self.result).eps)
 
     @property
     def is_single(self) -> bool:
@@ -49,101 +47,74 @@ class Plan(Sized):
         """Whether the factors have less precision than the result."""
         return self.dtype.itemsize < self.result.itemsize
 
-    @property
-    def by_solution(self) -> bool:
-        return self.continues and self.guide is not None
+
+def padded_scales(n: int, values: Array | float = 1.0) -> Array:
+    scales = np.ones(driver.padded_length(n))
+    scales[:n] = values
+    return scales
 
 
-def first_plan(plan: Plan) -> Plan:
-    return plan
+def magnitude(values: Array) -> Array:
+    """max(|re|, |im|), which cannot overflow."""
+    size: Array = abs(values.real)
+    return np.maximum(size, abs(values.imag)) if values.dtype.kind == "c" else size
 
 
-class Measure(NamedTuple):
-    row_scale: Array
-    column_sizes: Array
-    unscaled_sizes: Array | None
+def unit_scale(sizes: Array) -> Array:
+    """The normal powers of two that bring the sizes closest to [1, 2); 1 for zero."""
+    return np.where(sizes > 0, np.ldexp(1.0, np.clip(1 - np.frexp(sizes)[1], -1022, 1022)), 1.0)
 
 
-@task
-def measure(plan: Plan, a: Array, index: int) -> Measure | ValueError:
-    """An error is returned, not raised, so that the first block's is the one that counts."""
-    rows = plan.rows(index)
-    scale = None if plan.row_scale is None else plan.row_scale[rows]
-    loaded = load(a, plan.dtype, row_scale=scale, guide=plan.guide)
-    if not loaded.is_finite and (error := not_finite("a", a, first_row=rows.start)):
+def measure(plan: Plan, a: Array, index: int) -> tuple[Array, Array, Array | None] | ValueError:
+    """The block's row scales, and its columns' sizes with them and perhaps without.
+
+    An error is returned, not raised, so that the first block's is the one that counts.
+    """
+    rows, panel = plan.rows(index), LQ.blank(len(a), plan.n, plan.dtype)
+    scale = np.ones(len(a)) if plan.guide is None else plan.row_scale[rows].copy()
+    sizes = driver.copy_rows(a, panel, scale, padded_scales(plan.n), True, plan.guide)
+    if not np.isfinite(panel.row_norms).all() and (error := not_finite("a", a, (), rows.start)):
         return error
-    vanishing = driver.is_vanishing(loaded.column_sizes.min())
-    return Measure(
-        loaded.row_scale, loaded.column_sizes, magnitude(a).max(0) if vanishing else None
-    )
+    return scale, sizes, magnitude(a).max(0) if driver.is_vanishing(sizes.min()) else None
 
 
-@dataclass(frozen=True)
-class Scales(Sized):
-    plan: Plan
-    rows: Array
-    columns: Array
-    # The largest entry of each column of a, if one has vanished.
-    unscaled_sizes: Array | None
-
-
-@task
-def choose_scales(plan: Plan, measures: list[Any]) -> Scales:
+def choose_scales(plan: Plan, measures: list[Any]) -> Plan:
     for each in measures:
         if isinstance(each, ValueError):
             raise copy.copy(each)
     rows, sizes, unscaled = zip(*measures, strict=True)
     size = np.max(sizes, 0)
-    scales = Scales(
+    single = plan.try_single and size.max() < driver.BADLY_SCALED_RATIO * size.min()
+    return replace(
         plan,
-        padded_scales(plan.n, np.concatenate(rows)),
-        padded_scales(plan.n, unit_scale(size)),
-        np.max(unscaled, 0).astype(float) if driver.is_vanishing(size.min()) else None,
+        dtype=np.dtype("F" if plan.dtype.kind == "c" else "f") if single else plan.dtype,
+        row_scale=padded_scales(plan.n, np.concatenate(rows)),
+        column_scale=padded_scales(plan.n, unit_scale(size)),
+        unscaled_sizes=np.max(unscaled, 0) if driver.is_vanishing(size.min()) else None,
     )
-    if plan.try_single and size.max() < driver.BADLY_SCALED_RATIO * size.min():
-        single = np.dtype(np.complex64 if plan.dtype.kind == "c" else np.float32)
-        return replace(scales, plan=replace(plan, dtype=single))
-    return scales
 
 
-@task
-def scale_block(scales: Scales, a: Array, index: int) -> LQ:
-    rows = scales.plan.rows(index)
-    return load(
-        a,
-        scales.plan.dtype,
-        offset=rows.start,
-        row_scale=scales.rows[rows],
-        column_scale=scales.columns,
-    ).panel
+def scale_block(plan: Plan, a: Array, index: int) -> LQ:
+    rows = plan.rows(index)
+    panel = LQ.blank(len(a), plan.n, plan.dtype, rows.start)
+    driver.copy_rows(a, panel, plan.row_scale[rows].copy(), plan.column_scale, False, None)
+    return panel
 
 
-@task
 def apply_panel(block: LQ, panel: LQ) -> LQ:
-    factors = padded(block.factors[:, : block.columns])
-    driver.apply_q(factors, block.columns, [panel], backward=False)
-    return block._replace(factors=factors)
+    block = replace(block, factors=copied(block.factors))
+    driver.apply_q(block.factors, block.columns, [panel], backward=False)
+    return block
 
 
-@task
 def factor_panel(block: LQ) -> LQ:
-    panel = block._replace(
-        factors=padded(block.factors[:, : block.columns]),
-        beta=block.beta.copy(),
-        tau=block.tau.copy(),
+    panel = replace(
+        block, factors=copied(block.factors), beta=block.beta.copy(), tau=block.tau.copy()
     )
     driver.factor_rows(panel)
     return panel
 
 
-class Summary(NamedTuple):
-    row_norms: Array
-    # The first row that depends on those before it, and whether one does so exactly.
-    dependent_row: int | None
-    singular: bool
-
-
-@task
-def summarize(panel: LQ, scales: Scales) -> Summary:
-    row = driver.dependent_row(panel, scales.plan.tol)
-    return Summary(panel.row_norms, row, not panel.beta.all())
+def summarize(panel: LQ, plan: Plan) -> tuple[Array, int, bool]:
+    """Its rows' norms; the first that depends on those before it; whether one does so exactly."""
+    return panel.row_norms, driver.dependent_row(panel, plan.tol), not panel.beta.all()

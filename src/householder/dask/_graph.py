@@ -9,12 +9,13 @@ from dask.task_spec import List, Task, TaskRef
 from dask.tokenize import tokenize
 
 from .._compiled import driver
+from .._inputs import insulated
 from .._types import Deficient, DType, Refine, Shape
 from . import _factor as factoring
 from . import _fit as fit
 from . import _outcome as outcome
 from . import _refine as refining
-from ._blocks import Blocks, block_height, in_blocks, most_rows
+from ._blocks import block_height, in_blocks, most_rows
 
 # A graph is fixed before any number is known. It holds this many solves for each
 # of two factorizations, and the tasks that turn out not to be needed return at once.
@@ -28,17 +29,23 @@ _FAN_IN = 8
 _FIT_ROUNDS = {"none": 0, "auto": 4, "extra": 12}
 
 
+@insulated
+def _run(function: Callable[..., Any], first: Any, *rest: Any, **constants: Any) -> Any:
+    """A task that is given None, for work that is not needed, passes None on."""
+    return None if first is None else function(first, *rest, **constants)
+
+
 class _Graph:
-    def __init__(self, a: Blocks, b: Blocks, *options: object) -> None:
-        self._inputs = a.array, b.array
-        self._token = tokenize(self._inputs, options)
+    def __init__(self, a: Any, b: Any, refine: Refine, *options: object) -> None:
+        self._inputs, self.refine = (a, b), refine
+        self._token = tokenize(self._inputs, refine, options)
         self._tasks: dict[Any, Any] = {}
 
     def add(self, function: Callable[..., Any], *inputs: Any, **constants: Any) -> TaskRef:
         """A task on the results of others, given singly or in lists."""
         key = f"householder-{function.__name__}-{self._token}", len(self._tasks)
         arguments = (List(*each) if isinstance(each, list) else each for each in inputs)
-        self._tasks[key] = Task(key, function, *arguments, **constants)
+        self._tasks[key] = Task(key, _run, function, *arguments, **constants)
         return TaskRef(key)
 
     def result(
@@ -47,47 +54,32 @@ class _Graph:
         """The array of one chunk that a last task gives."""
         name = f"householder-solution-{self._token}"
         key = (name, *[0] * len(shape))
-        self._tasks[key] = Task(key, finish, *inputs, shape=shape)
+        self._tasks[key] = Task(key, _run, finish, *inputs, shape=shape)
         graph = HighLevelGraph.from_collections(name, self._tasks, self._inputs)
         return da.Array(graph, name, [(size,) for size in shape], dtype)
 
 
-def _factor(graph: _Graph, scales: TaskRef, blocks: list[Any]) -> list[TaskRef]:
+def _attempt(
+    graph: _Graph, plan: Any, blocks: list[Task], b: Task, sweeps: int, run: int, *earlier: TaskRef
+) -> TaskRef:
+    measures = [graph.add(factoring.measure, plan, a, index=i) for i, a in enumerate(blocks)]
+    plan = graph.add(factoring.choose_scales, plan, measures)
     panels: list[TaskRef] = []
     for i, block in enumerate(blocks):
-        rows = graph.add(factoring.scale_block, scales, block, index=i)
+        rows = graph.add(factoring.scale_block, plan, block, index=i)
         for panel in panels:
             rows = graph.add(factoring.apply_panel, rows, panel)
         panels.append(graph.add(factoring.factor_panel, rows))
-    return panels
-
-
-def _attempt(
-    graph: _Graph,
-    plan: TaskRef,
-    blocks: list[Any],
-    b: Any,
-    sweeps: int,
-    refine: Refine,
-    run: int,
-    *earlier: TaskRef,
-) -> TaskRef:
-    measures = [
-        graph.add(factoring.measure, plan, block, index=i) for i, block in enumerate(blocks)
-    ]
-    scales = graph.add(factoring.choose_scales, plan, measures)
-    panels = _factor(graph, scales, blocks)
-    summaries = [graph.add(factoring.summarize, panel, scales) for panel in panels]
-    state = graph.add(refining.begin, scales, b, summaries, *earlier)
+    summaries = [graph.add(factoring.summarize, panel, plan) for panel in panels]
+    state = graph.add(refining.begin, plan, b, summaries, *earlier)
     runs = [panels[i : i + run] for i in range(0, len(panels), run)]
     for turn in range(sweeps):
-        sweep = state
         for some in runs:
-            sweep = graph.add(refining.forward, sweep, some)
+            state = graph.add(refining.forward, state, some)
         for some in reversed(runs):
-            sweep = graph.add(refining.backward, sweep, some)
-        state = graph.add(refining.correct, sweep)
-        if refine != "none":
+            state = graph.add(refining.backward, state, some)
+        state = graph.add(refining.correct, state)
+        if graph.refine != "none":
             parts = [graph.add(refining.residual, state, a, index=i) for i, a in enumerate(blocks)]
             state = graph.add(refining.review, state, parts, last=turn == sweeps - 1)
     return state
@@ -98,16 +90,15 @@ def solve(a: Any, b: Any, dtype: DType, tol: float, refine: Refine) -> da.Array:
     if n == 0 or b.size == 0:
         return da.zeros(b.shape, dtype=dtype, chunks=-1)  # type: ignore[no-any-return]
     height = block_height(a, min(n // 32, 256) // 16 * 16)
-    inputs = in_blocks(a, "a", height), in_blocks(b, "b", n)
     run = min(max(most_rows(a) // height, 1), _PANELS_AT_ONCE)
-    graph, blocks, (rhs,) = _Graph(*inputs, "solve", tol, refine, run), list(inputs[0]), inputs[1]
+    (a, blocks), (b, (rhs,)) = in_blocks(a, "a", height), in_blocks(b, "b", n)
+    graph = _Graph(a, b, refine, "solve", tol, run)
     mixed = refine == "auto" and n in _MIXED_SIZES and b.size // n <= n // 64
-    start = factoring.Plan(n, height, dtype, tol, refine, dtype, try_single=mixed)
-    plan = graph.add(factoring.first_plan, plan=start)
-    sweeps = _SWEEPS["extra" if driver.wants_last_bit(start) else refine]
-    first = _attempt(graph, plan, blocks, rhs, sweeps[0] + 2 * mixed, refine, run)
-    plan = graph.add(outcome.second_plan, first)
-    second = _attempt(graph, plan, blocks, rhs, sweeps[1], refine, run, first)
+    plan = factoring.Plan(n, height, dtype, tol, refine, dtype, try_single=mixed)
+    sweeps = _SWEEPS["extra" if driver.wants_last_bit(plan) else refine]
+    first = _attempt(graph, plan, blocks, rhs, sweeps[0] + 2 * mixed, run)
+    second_plan = graph.add(outcome.second_plan, first)
+    second = _attempt(graph, second_plan, blocks, rhs, sweeps[1], run, first)
     return graph.result(outcome.finish, first, second, shape=b.shape, dtype=dtype)
 
 
@@ -118,9 +109,9 @@ def lstsq(
     if 0 in shape or len(a) == 0:
         return da.zeros(shape, dtype=dtype, chunks=-1)  # type: ignore[no-any-return]
     height = block_height(a, 4 * a.shape[1])
-    inputs = in_blocks(a, "a", height), in_blocks(b, "b", height)
-    graph = _Graph(*inputs, "lstsq", tol, refine, deficient)
-    blocks = list(zip(*inputs, strict=True))
+    (a, rows), (b, sides) = in_blocks(a, "a", height), in_blocks(b, "b", height)
+    graph = _Graph(a, b, refine, "lstsq", tol, deficient)
+    blocks = list(zip(rows, sides, strict=True))
     level = [
         graph.add(fit.compress, *pair, first_row=index * height, dtype=dtype)
         for index, pair in enumerate(blocks)

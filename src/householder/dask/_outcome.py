@@ -8,30 +8,28 @@ from dataclasses import replace
 import numpy as np
 
 from .._compiled import driver
-from .._errors import ill_conditioned, overflow, stalled
-from .._streams.storage import padded, widened
+from .._errors import overflow, refusal
+from .._streams.storage import widened
 from .._types import Array, Shape
-from ._factor import Plan
+from ._factor import Plan, padded_scales, unit_scale
 from ._refine import State
-from ._rows import padded_scales, unit_scale
-from ._tasks import task
 
 
-def _guided(plan: Plan, state: State, y: Array, unknowns: Array) -> Plan | None:
-    guide = driver.guide(y.astype(plan.dtype), unknowns.copy(), plan.n)
-    return None if guide is None else replace(plan, row_scale=state.scales.rows, guide=guide)
+def _guided(plan: Plan, y: Array, unknowns: Array) -> Plan | None:
+    guide = driver.guide(
+        np.pad(y.astype(plan.dtype), (0, len(unknowns) - len(y))), unknowns, plan.n
+    )
+    return None if guide is None else replace(plan, guide=guide)
 
 
-@task
 def second_plan(state: State) -> Plan | None:
-    scales = state.scales
     plan = replace(state.plan, dtype=widened(state.plan.dtype), try_single=False)
-    if state.rcond < state.floor:
+    if state.under_floor:
         if state.plan.is_mixed:
             return plan
-        if scales.unscaled_sizes is None:
-            return _guided(plan, state, state.probe_solution, scales.columns)
-        guide = padded_scales(plan.n, unit_scale(scales.unscaled_sizes))
+        if plan.unscaled_sizes is None:
+            return _guided(plan, state.probe_solution, plan.column_scale)
+        guide = padded_scales(plan.n, unit_scale(plan.unscaled_sizes.astype(float)))
         return replace(plan, row_scale=np.ones(plan.n), guide=guide)
     _, columns, refused = driver.stalled_records(plan, state.records, state.rcond)
     if not columns:
@@ -39,21 +37,20 @@ def second_plan(state: State) -> Plan | None:
     if state.plan.is_single:
         return replace(plan, continues=not state.plan.is_mixed)
     # One scaling must serve all, so it goes to a column that would otherwise be refused.
-    y = padded(state.x[None, :, min(refused or columns)])[0]
-    return _guided(replace(plan, continues=True), state, y, padded_scales(plan.n))
+    y = state.x[:, min(refused or columns)]
+    return _guided(replace(plan, continues=True), y, padded_scales(plan.n))
 
 
-@task
 def finish(first: State, second: State | None, shape: Shape) -> Array:
     plan = first.plan
     if second and not second.plan.continues:
         better = plan.is_mixed or driver.overrules(plan, second.rcond, first.rcond)
         first, second = second if better else first, None
-    if not first.passes:
-        raise ill_conditioned(first.rcond, plan.tol, first.row)
     last = second or first
-    if not np.isfinite(last.x).all():
+    if first.passes and not np.isfinite(last.x).all():
         raise overflow(plan.result)
-    if driver.stalled_records(plan, last.records, first.rcond)[2]:
-        raise stalled(first.rcond, plan.tol)
-    return last.x.reshape(shape)
+    if first.passes and not driver.stalled_records(plan, last.records, first.rcond)[2]:
+        return last.x.reshape(shape)
+    reason, row = ("stalled", -1) if first.passes else ("ill-conditioned", first.row)
+    options = {"tol": plan.tol, "refine": plan.refine}
+    raise refusal(driver.Diagnosis(reason, 0, first.rcond, row, 0), plan.result, plan.tol, options)

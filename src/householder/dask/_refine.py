@@ -4,50 +4,43 @@ They bring the solves and the residuals; the driver's own refinement takes them 
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._compiled import driver
 from .._errors import require_finite
-from .._streams.storage import LQ, aligned, blank_rows, widened
+from .._streams.storage import LQ, Record, blank_rows, copied, widened
 from .._types import Array
-from ._factor import Plan, Scales, Summary
-from ._rows import magnitude, padded_scales, residuals, unit_scale
-from ._tasks import Sized, task
+from ._factor import Plan, magnitude, padded_scales, unit_scale
+
+# The matrices of the driver's `Chunk`, each with a padded row for every right-hand side.
+_B, _Y, _Y_LOW, _DROPPED, _R, _BOUNDS = range(6)
 
 
-class Rows(NamedTuple):
-    """A padded row of each for every right-hand side, as in the driver's `Chunk`."""
-
-    b: Array
-    y: Array
-    y_low: Array
-    dropped: Array
-    r: Array
-    bounds: Array
-
-
-@dataclass(frozen=True)
-class State(Sized):
+@dataclass
+class State(Record):
     """An attempt's progress."""
 
-    scales: Scales
-    # As in a `Summary`, for the whole matrix.
-    row: int | None
-    singular: bool
+    plan: Plan
+    # What `summarize` gives, for the whole matrix.
     row_norms: Array
+    row: int
+    singular: bool
     b: Array
-    # The driver's part: the best answers so far; and the rows and the record of each right-hand
+    # The driver's part: the best answers so far; and the chunk and the record of each right-hand
     # side, of which the first ones are still going.
     x: Array
-    rows: Rows
+    chunk: Array
     records: Array
     going: int
-    # What inverse iteration has come to. Its estimate of rcond is from above.
+    # What inverse iteration has come to, and the driver's verdicts on that. Its estimate of rcond
+    # is from above. Until there is one, b is scaled to leave room for the worst.
     probe: Array
-    rcond: float
+    rcond: float = 2.0**-52
     estimating: bool = True
+    under_floor: bool = False
+    passes: bool = False
     # The rows that the next sweep solves for, in the precision of the factors, and their scales.
     work: Any = None
     work_scale: Any = None
@@ -55,78 +48,44 @@ class State(Sized):
     probe_solution: Any = None
 
     @property
-    def plan(self) -> Plan:
-        return self.scales.plan
-
-    @property
-    def started(self) -> bool:
-        return self.probe_solution is not None
-
-    @property
-    def floor(self) -> float:
-        return driver.floor_of(self.plan, self.plan.is_mixed)
-
-    @property
-    def passes(self) -> bool:
-        if self.plan.is_mixed or self.plan.continues:
-            return self.rcond >= self.floor if self.plan.is_mixed else self.rcond > 0
-        return driver.passes_verdict(self.plan, self.rcond, self.singular)
-
-    @property
     def sweeping(self) -> bool:
         return self.estimating or (self.going > 0 and self.passes)
 
 
-def _stepped(state: State, step: str, **found: Array) -> State:
-    """Put what has been found in a copy of the rows, and let the driver take it in."""
-    scales = replace(
-        state.scales, rows=aligned(state.scales.rows), columns=aligned(state.scales.columns)
+def _stepped(state: State, step: str, found: Array | None = None, *more: Array) -> State:
+    """Let the driver take in what was `found` for r and the bounds. Then r and `more` are work."""
+    state = replace(
+        state, x=state.x.copy(), chunk=copied(state.chunk), records=state.records.copy()
     )
-    rows = Rows(*(each.copy() for each in state.rows))
-    state = replace(state, scales=scales, x=state.x.copy(), rows=rows, records=state.records.copy())
-    for name, values in found.items():
-        getattr(rows, name)[: state.going, : values.shape[1]] = values
-    return replace(state, going=driver.step_refinement(step, state.plan, state))
-
-
-def _with_work(state: State, *more: Array) -> State:
-    """Rows are rounded to the precision of the factors from a size that it can hold."""
-    rows = np.concatenate([state.rows.r[: state.going], *more])
-    scale = np.ones((len(rows), 1))
+    if found is not None:
+        state.chunk[_R : _R + len(found), : state.going, : found.shape[-1]] = found
+    state.going = driver.step_refinement(step, state.plan, state)
+    rows = np.concatenate([state.chunk[_R, : state.going], *more])
+    state.work_scale = np.ones((len(rows), 1))
+    # Rows are rounded to the precision of the factors from a size that it can hold.
     if state.plan.is_single:
-        scale = unit_scale(magnitude(rows).max(1, keepdims=True) / 2**20)
-    return replace(state, work=(rows * scale).astype(state.plan.dtype), work_scale=scale)
+        state.work_scale = unit_scale(magnitude(rows).max(1, keepdims=True) / 2**20)
+    state.work = (rows * state.work_scale).astype(state.plan.dtype)
+    return state
 
 
-@task
-def begin(scales: Scales, b: Array, summaries: list[Summary], *earlier: State) -> State:
+def begin(plan: Plan, b: Array, summaries: list[Any], *earlier: State) -> State:
     require_finite("b", b)
-    plan, b = scales.plan, b.reshape(len(b), -1)
+    b = b.reshape(len(b), -1)
     x, records = np.zeros(b.shape, plan.result), np.zeros((b.shape[1], driver.RECORD_BYTES), "B")
     if plan.continues:
         x, records = earlier[0].x, driver.stalled_records(plan, earlier[0].records, 0)[0]
-    probe = blank_rows(1, plan.n, np.dtype(np.float64))
-    driver.probes(0, probe[0, : plan.n])
-    norms = padded_scales(plan.n, np.concatenate([each.row_norms for each in summaries]))
-    dependent = (each.dependent_row for each in summaries)
-    state = State(
-        scales,
-        row=next((row for row in dependent if row is not None), None),
-        singular=any(each.singular for each in summaries),
-        row_norms=norms,
-        b=b,
-        x=x,
-        rows=Rows(*(blank_rows(len(records), plan.n, widened(plan.result)) for _ in Rows._fields)),
-        records=records,
-        going=len(records),
-        probe=(probe * norms).astype(plan.dtype),
-        # Until there is an estimate, b is scaled to leave room for the worst.
-        rcond=np.finfo(float).eps,
-    )
-    return _with_work(replace(_stepped(state, "begin"), rcond=1.0), probe)
+    probe = blank_rows(1, plan.n, dtype=np.dtype(np.float64))
+    probe[0, : plan.n] = driver.probes(plan.n)
+    parts, dependent, singular = zip(*summaries, strict=True)
+    norms = padded_scales(plan.n, np.concatenate(parts))
+    row = next((row for row in dependent if row >= 0), -1)
+    chunk = blank_rows(_BOUNDS + 1, len(records), plan.n, dtype=widened(plan.result))
+    start = (probe * norms).astype(plan.dtype)
+    state = State(plan, norms, row, any(singular), b, x, chunk, records, len(records), start)
+    return replace(_stepped(state, "begin", None, probe), rcond=1.0)
 
 
-@task
 def forward(state: State, panels: list[LQ]) -> State:
     if not state.sweeping:
         return state
@@ -140,7 +99,6 @@ def forward(state: State, panels: list[LQ]) -> State:
     return replace(state, work=work, probe=probe)
 
 
-@task
 def backward(state: State, panels: list[LQ]) -> State:
     if not state.sweeping:
         return state
@@ -156,43 +114,36 @@ def _norm(values: Array) -> float:
     return float(np.sqrt(np.square(abs(values), dtype=np.float64).sum()))
 
 
-def _estimated(state: State) -> State:
-    """Take in a round of inverse iteration."""
-    probe = state.probe * state.row_norms
-    growth = _norm(probe)
-    rcond = min(1 / growth, 1.0) if 0 < growth < np.inf else 0.0
-    return replace(
-        state,
-        rcond=rcond,
-        probe=(probe * rcond * state.row_norms).astype(state.plan.dtype),
-        estimating=not driver.is_estimate_final(rcond, state.rcond, state.floor),
-    )
-
-
-@task
 def correct(state: State) -> State:
-    """Take in what a sweep has found: the first solutions, or corrections."""
+    """Take in what a sweep has found: solutions or corrections, and a round of the estimate."""
     if not state.sweeping:
         return state
-    found = state.work / state.work_scale
-    state = _estimated(state) if state.estimating else state
-    state = _stepped(state, "solved", r=found[: state.going])
-    return _with_work(state if state.started else replace(state, probe_solution=found[-1].copy()))
+    found, state = state.work / state.work_scale, replace(state)
+    if state.estimating:
+        probe = state.probe * state.row_norms
+        growth = _norm(probe)
+        rcond = min(1 / growth, 1.0) if 0 < growth < np.inf else 0.0
+        verdicts = driver.judge(state.plan, rcond, state.rcond, state.singular)
+        state.estimating, state.under_floor, state.passes = verdicts
+        state.rcond, state.probe = rcond, (probe * rcond * state.row_norms).astype(state.plan.dtype)
+    state = _stepped(state, "solved", found[None, : state.going])
+    if state.probe_solution is None:
+        state.probe_solution = found[-1].copy()
+    return state
 
 
-@task
-def residual(state: State, a: Array, index: int) -> tuple[Array, Array] | None:
+def residual(state: State, a: Array, index: int) -> Array | None:
+    """The block's part of the rows b - y A^H and |y| |A|^T + |b|, for the scaled matrix A."""
     if not (state.going and state.sweeping):
         return None
-    scales, part = state.scales, state.plan.rows(index)
-    rows = Rows(*(each[: state.going, : state.plan.n] for each in state.rows))
-    return residuals(a, scales.rows[part], scales.columns, rows.b[:, part], rows.y, rows.y_low)
+    plan, part, chunk = state.plan, state.plan.rows(index), state.chunk[:, : state.going]
+    rows = blank_rows(3, state.going, len(a), dtype=chunk.dtype)
+    rows[0, :, : len(a)] = chunk[_B, :, part]
+    driver.residuals(a, plan.row_scale[part], plan.column_scale, chunk[_Y], chunk[_Y_LOW], rows)
+    return rows[1:, :, : len(a)]
 
 
-@task
-def review(state: State, parts: list[tuple[Array, Array]], last: bool) -> State:
+def review(state: State, parts: list[Array], last: bool) -> State:
     if not (state.going and state.sweeping):
         return state
-    r, bounds = (np.concatenate(pieces, 1) for pieces in zip(*parts, strict=True))
-    step = "measured last" if last else "measured"
-    return _with_work(_stepped(state, step, r=r, bounds=bounds))
+    return _stepped(state, "measured last" if last else "measured", np.concatenate(parts, -1))

@@ -5,7 +5,9 @@
 cdef dict _GOALS = {"none": UNREFINED, "auto": BACKWARD, "extra": EXTRA}
 cdef dict _ERRORS = {"raise": RAISE, "nan": FILL, "warn": WARN}
 cdef object _AS_NUMPY = object()
-AS_NUMPY = _AS_NUMPY
+# In place of b, for an inverse.
+cdef object _IDENTITY = object()
+AS_NUMPY, IDENTITY = _AS_NUMPY, _IDENTITY
 cdef dict _TRANSPOSES = {"N": 0, "T": 1, "H": 2}
 cdef int[4] _TYPE_CODES = [np.NPY_FLOAT, np.NPY_DOUBLE, np.NPY_CFLOAT, np.NPY_CDOUBLE]
 
@@ -13,11 +15,6 @@ cdef int[4] _TYPE_CODES = [np.NPY_FLOAT, np.NPY_DOUBLE, np.NPY_CFLOAT, np.NPY_CD
 cdef int _choice(value, dict choices) except -2:
     """What the option stands for, or -1."""
     return choices.get(value, -1) if isinstance(value, str) else -1
-
-
-cdef Goal _goal(refine, Py_ssize_t n) except *:
-    """For an option that has been checked."""
-    return default_goal(n, inverse=False) if refine == "auto" else _GOALS[refine]
 
 
 cdef int _error_mode(errors, np.ndarray a, np.ndarray b) except -2:
@@ -46,7 +43,7 @@ cdef double _tolerance(tol, Kind kind) except -2:
     """Or -1."""
     if tol is None:
         return DEFAULT_TOL * eps_of(kind)
-    return tol if (type(tol) is float or type(tol) is int) and 0 <= tol < 1e308 else -1
+    return tol if (type(tol) is float or type(tol) is int) and 0 <= tol <= DBL_MAX else -1
 
 
 cdef bint _is_nest(value, int depth) noexcept:

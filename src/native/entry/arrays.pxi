@@ -61,7 +61,7 @@ cdef double* _reals(np.ndarray vector, Py_ssize_t size) except? NULL:
 cdef LQ _lq(panel, bint written) except *:
     """From a householder._streams.storage.LQ."""
     cdef LQ f
-    for part in (panel.factors, *panel[3:6]) if written else ():
+    for part in (panel.factors, panel.beta, panel.tau, panel.row_norms) if written else ():
         _written(part)
     f.factors = _matrix(panel.factors, _kind(panel.factors), panel.columns)
     f.offset = panel.offset
@@ -79,3 +79,14 @@ cdef bytearray _lqs(panels, bint written):
     for index in range(len(panels)):
         (<LQ*><char*>memory)[index] = _lq(panels[index], written)
     return memory
+
+
+cdef np.ndarray _view(void* data, Kind kind, np.npy_intp size, owner):
+    """The kernels' memory as a vector, which keeps its owner alive."""
+    array = np.PyArray_SimpleNewFromData(1, &size, _TYPE_CODES[<int>kind], data)
+    np.set_array_base(array, owner)
+    return array
+
+
+cdef np.ndarray _rows_view(Matrix* m, Py_ssize_t rows, owner):
+    return _view(m.data, m.kind, rows * m.stride, owner).reshape(rows, m.stride)[:, :m.columns]

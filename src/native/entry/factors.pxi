@@ -30,24 +30,22 @@ cdef class Factors:
         """Views of the factors' arrays, by their names in a pickle."""
         cdef Factored* out = &self.factored
         cdef Py_ssize_t n = out.lq.factors.rows
-        factors = self._view(out.lq.factors.data, out.lq.factors.kind, n * out.lq.factors.stride)
         return {
-            "factors": factors.reshape(n, out.lq.factors.stride)[:, :n],
-            "pivots": self._view(out.lq.beta, out.lq.factors.kind, n),
-            "weights": self._view(out.lq.tau, FLOAT64, n),
-            "first_norms": self._view(out.lq.row_norms, FLOAT64, n),
-            "row_scale": self._view(out.row_scale, FLOAT64, n),
-            "column_scale": self._view(out.column_scale, FLOAT64, n),
+            "factors": _rows_view(&out.lq.factors, n, self),
+            "pivots": _view(out.lq.beta, out.lq.factors.kind, n, self),
+            "weights": _view(out.lq.tau, FLOAT64, n, self),
+            "first_norms": _view(out.lq.row_norms, FLOAT64, n, self),
+            "row_scale": _view(out.row_scale, FLOAT64, n, self),
+            "column_scale": _view(out.column_scale, FLOAT64, n, self),
         }
 
-    cdef _view(self, void* data, Kind kind, np.npy_intp size):
-        array = np.PyArray_SimpleNewFromData(1, &size, _TYPE_CODES[<int>kind], data)
-        np.set_array_base(array, self)
-        return array
 
-
-cdef Factors _new_factors(Py_ssize_t n, Kind kind):
+cdef Factors _new_factors(Operand a, Kind kind, double tol):
+    """With its copy of the matrix, and room for the rest."""
     cdef Factors factors = Factors.__new__(Factors)
+    cdef Py_ssize_t n = a.rows
+    cdef Call call
+    cdef Team team = _alone(&call)
     cdef Py_ssize_t size = size_of(kind), factor_bytes = min(n, MAX_ROWS) * stride_for(n) * size
     cdef np.npy_intp[2] shape = [n, n]
     while n <= MAX_ROWS and laying_out(&factors.arena):
@@ -56,6 +54,10 @@ cdef Factors _new_factors(Py_ssize_t n, Kind kind):
     if not factors.arena.block:
         raise memory_error(<double>n * n * size)
     factors.a = np.PyArray_EMPTY(2, shape, _TYPE_CODES[<int>kind], False)
+    factors.tol = tol
+    begin_call(&call)
+    copy_operand(a, kind, factors.a.data, &team)
+    _finish(&call)
     return factors
 
 
@@ -64,14 +66,12 @@ def blank_factors(np.ndarray a, double tol, double rcond, order=None):
 
     `order` is as the property gives it, and its columns must be permutations.
     """
-    cdef Factors factors = _new_factors(a.shape[0], _kind(a))
+    cdef Factors factors = _new_factors(_source(a), _kind(a), tol)
     cdef Factored* out = &factors.factored
     cdef Py_ssize_t n = a.shape[0], j
     memset(out.lq.factors.data, 0, n * out.lq.factors.stride * size_of(out.lq.factors.kind))
     fill_padded(out.row_scale, n, 1)
     fill_padded(out.column_scale, n, 1)
-    _copy_matrix(_source(a), out.lq.factors.kind, factors.a.data)
-    factors.tol = tol
     out.rcond = rcond
     if order is not None:
         for j in range(n):
@@ -89,23 +89,12 @@ cdef int _retrace(Factors factors) except -1:
     cdef bint sparse
     begin_call(&crew.call)
     sparse = dense.find_ordering(ordering, a, KEEP_ORDER, &memory, &crew.team)
-    if sparse:
-        ordering.singular = False
-        factors.factored.lq.ordering = ordering
     release(memory.block)
     _finish(&crew.call)
     if not memory.block:
         raise memory_error(memory.used)
     if not sparse:
         raise ValueError("This pickled Factorization is damaged: a dense matrix has no 'order'.")
+    ordering.singular = False
+    factors.factored.lq.ordering = ordering
     return 0
-
-
-cdef int _copy_matrix(Operand a, Kind kind, char* memory) except -1:
-    cdef Call call
-    cdef Team team
-    team.threads = 1
-    team.call = &call
-    begin_call(&call)
-    copy_operand(a, kind, memory, &team)
-    return _finish(&call)

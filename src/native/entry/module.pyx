@@ -8,6 +8,7 @@ cimport householder as c_api
 cimport numpy as np
 from cpython.exc cimport PyErr_Occurred
 from cpython.pycapsule cimport PyCapsule_New
+from libc.float cimport DBL_MAX
 from libc.math cimport INFINITY
 from libc.stddef cimport ptrdiff_t
 from libc.string cimport memcpy, memset

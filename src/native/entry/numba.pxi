@@ -58,6 +58,3 @@ ADDRESSES = {
     "solve": <size_t>_table_solve, "inv": <size_t>_table_inv, "det": <size_t>_table_det,
     "slogdet": <size_t>_numba_slogdet, "lstsq": <size_t>_numba_lstsq, "pinv": <size_t>_numba_pinv,
 }
-STATUSES = (
-    c_api.HOUSEHOLDER_ILL_CONDITIONED, c_api.HOUSEHOLDER_NOT_FINITE, c_api.HOUSEHOLDER_OVERFLOW,
-    c_api.HOUSEHOLDER_NO_MEMORY)

@@ -52,16 +52,14 @@ cdef void _add_rhs(
     add_axis(&p.rhs, p.k, Offsets(a=0, b=1 if b is None else b.strides[b.ndim - 1], x=1, weights=0))
 
 
-cdef void _work_on(
-    Problem* p, Factored* out, Ordering* ordering, int threads, Call* call,
-) noexcept nogil:
-    if out:
-        factor_matrix(p, out, ordering, threads, call)
-    else:
+cdef void _work_on(Problem* p, Factors out, int threads, Call* call) noexcept nogil:
+    if out is None:
         solve_problem(p, threads, call)
+    else:
+        factor_matrix(p, &out.factored, &out.ordering, threads, call)
 
 
-cdef int _run(Problem* p, Factored* out=NULL, Ordering* ordering=NULL) except -1:
+cdef int _run(Problem* p, Factors out=None) except -1:
     """Solve the problem; or only factor its matrix, into `out`."""
     global latest_routes
     cdef double work = work_of(p) * p.matrices.size
@@ -70,18 +68,22 @@ cdef int _run(Problem* p, Factored* out=NULL, Ordering* ordering=NULL) except -1
     begin_call(&call)
     # Taking the GIL back can cost a whole switch interval, so tiny calls keep it.
     if work < 4e5:
-        _work_on(p, out, ordering, threads, &call)
+        _work_on(p, out, threads, &call)
     else:
         with nogil:
-            _work_on(p, out, ordering, threads, &call)
+            _work_on(p, out, threads, &call)
     latest_routes = p.routes
     return _finish(&call)
 
 
-cdef _solve(
-    np.ndarray a, np.ndarray b, np.ndarray x, refine, tol, errors, np.ndarray reports,
-    Factors factors, trans,
+def solve(
+    matrices, sides, np.ndarray x, refine, tol, errors="raise", np.ndarray reports=None,
+    Factors factors=None, trans="N",
 ):
+    """Fill x, or a new array if it is None; and `reports` if given. `factors` are the matrix's."""
+    cdef np.ndarray a = _plain_matrices(matrices), b = _plain_array(sides)
+    if a is None or (b is None and sides is not _IDENTITY):
+        return None
     cdef int goal = _choice(refine, _GOALS), mode = _error_mode(errors, a, b)
     cdef int transpose = 0 if factors is None else _choice(trans, _TRANSPOSES)
     cdef Operand matrix = _source(a)
@@ -115,25 +117,6 @@ cdef _solve(
         p.reports = <Report*>_reals(reports, x.size // matrix.rows * 4)
     _run(&p)
     return None if _is_left_to_numpy(&p, errors) else _outcome(&p, x)
-
-
-def solve(
-    a, b, np.ndarray x, refine, tol, errors="raise", np.ndarray reports=None,
-    Factors factors=None, trans="N",
-):
-    """Fill x, or a new array if it is None; and `reports` if given. `factors` are a's."""
-    cdef np.ndarray matrices = _plain_matrices(a), rhs = _plain_array(b)
-    if matrices is None or rhs is None:
-        return None
-    return _solve(matrices, rhs, x, refine, tol, errors, reports, factors, trans)
-
-
-def invert(a, np.ndarray x, refine, tol, errors, Factors factors=None):
-    """`solve` for the identity."""
-    cdef np.ndarray matrices = _plain_matrices(a)
-    if matrices is None:
-        return None
-    return _solve(matrices, None, x, refine, tol, errors, None, factors, "N")
 
 
 def determinant(a, bint logarithm, errors, Factors factors=None):
@@ -185,9 +168,19 @@ def factor(a, tol):
     cdef Problem p
     if threshold < 0:
         return None
-    cdef Factors factors = _new_factors(source.rows, kind)
-    _copy_matrix(source, kind, factors.a.data)
+    cdef Factors factors = _new_factors(source, kind, threshold)
     _describe(&p, _source(factors.a), kind, UNREFINED, threshold)
-    factors.tol = threshold
-    _run(&p, &factors.factored, &factors.ordering)
+    _run(&p, factors)
     return _outcome(&p, factors)
+
+
+def is_regular(np.ndarray a):
+    """In exact arithmetic; or None, if memory is short."""
+    cdef Operand matrix = _operand(a)
+    cdef Py_ssize_t row
+    cdef Call call
+    begin_call(&call)
+    with nogil:
+        row = dense.exactly_dependent_row(&matrix, &call)
+    _finish(&call)
+    return None if row < 0 else row == matrix.rows

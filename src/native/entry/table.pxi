@@ -63,7 +63,7 @@ cdef int _square_status(
         p.b_stride = b.row_stride
     add_axis(&p.rhs, k, Offsets(a=0, b=b.column_stride if b else 1, x=1, weights=0))
     _begin_compiled_call(&call)
-    _work_on(&p, NULL, NULL, _threads_for(work_of(&p)), &call)
+    solve_problem(&p, _threads_for(work_of(&p)), &call)
     end_call(&call)
     return _status_of(p.failure)
 

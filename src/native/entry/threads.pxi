@@ -52,6 +52,11 @@ def in_standard_mode(function, /, *arguments, **options):
         end_call(&call)
 
 
+cdef Team _alone(Call* call) noexcept nogil:
+    """One thread, with no scratch memory."""
+    return Team(1, call, shared=NULL, shared_bytes=0, private=NULL, private_bytes=0)
+
+
 cdef class _Crew:
     """A team and its scratch memory, for one call."""
 

@@ -19,40 +19,6 @@ cdef inline Matrix _batch(
     return some_rows(rows, block * nrhs + first, min(nrhs - first, <Py_ssize_t>SWEEP_RHS))
 
 
-cdef inline Py_ssize_t find_gradients(
-    DistributedFit* d, Equations* e, Matrix* out, Call* call,
-) noexcept nogil:
-    """Add to three blocks of zeros the high halves, low halves and bounds of the gradients.
-
-    Returns 0, or the bytes that could not be had.
-    """
-    cdef Py_ssize_t nrhs = e.rhs.rows, first = 0, i
-    cdef Arena arena = empty_arena()
-    cdef Gradients g
-    g.equations = e
-    g.scales = d.scales
-    g.team.threads = 1
-    g.team.call = call
-    g.v.data = NULL
-    while laying_out(&arena):
-        dense.lay_out_gradients(&g, &arena, min(nrhs, <Py_ssize_t>SWEEP_RHS), out.kind)
-    if not arena.block:
-        return arena.used
-    while first < nrhs and not call.interrupted:
-        g.t = _batch(&d.rows, SCALED, nrhs, first)
-        g.t_low = _batch(&d.rows, SCALED_LOW, nrhs, first)
-        g.high = _batch(out, 0, nrhs, first)
-        g.low = _batch(out, 1, nrhs, first)
-        g.bounds = _batch(out, 2, nrhs, first)
-        g.first_rhs = first
-        for i in range(g.t.rows):
-            g.going[i] = is_going(&d.progresses[first + i].progress)
-        dense.sweep_gradients(&g)
-        first += SWEEP_RHS
-    release(arena.block)
-    return 0
-
-
 cdef inline void _convert(DistributedFit* d, int source, int target) noexcept nogil:
     """Between ANSWERS and SCALED."""
     cdef Py_ssize_t n = d.rows.columns, nrhs = d.rows.rows // DISTRIBUTED_ROWS, rhs, j
@@ -110,62 +76,68 @@ cdef inline State _correct(DistributedFit* d, FitLQ* f, Fit* fit, FitResult* out
     return MEASURING if going else NO_PROGRESS if stalled else CONVERGED
 
 
-cdef inline State advance(
-    DistributedFit* d, Fit* fit, bint starting, FitResult* out,
-) noexcept nogil:
-    """Start from the ANSWERS; or correct them. `fit` has the equations of the triangle."""
-    cdef State standing = NO_PROGRESS
-    cdef FitLQ f
-    open_fit_lq(&f)
-    if factor_fit(&f, fit, UNPIVOTED, out):
-        standing = _start(d, &f, fit, out) if starting else _correct(d, &f, fit, out)
-    close_fit_lq(&f)
-    return standing
+cdef Matrix _blocks(np.ndarray rows, Equations* stored) except *:
+    return _matrix(rows.reshape(-1, rows.shape[2]), stored.m.kind, stored.m.rows)
 
 
 cdef DistributedFit _distributed(state, Equations* stored) except *:
-    """From the arrays of a householder.dask._fit.Refinement."""
-    cdef Py_ssize_t n = stored.m.rows, nrhs = stored.rhs.rows
-    cdef DistributedFit d
-    d.scales = _reals(state.scales, n + nrhs)
-    d.rows = _matrix(state.rows, stored.m.kind, n)
-    d.progresses = <FitProgress*>_reals(state.progresses, nrhs * PROGRESS_SIZE)
-    if d.rows.rows != DISTRIBUTED_ROWS * nrhs:
-        raise ValueError("working storage does not fit the triangle")
-    return d
+    """From a householder.dask._fit.Fit."""
+    return DistributedFit(
+        _blocks(state.rows, stored), _reals(state.scales, stored.m.rows + stored.rhs.rows),
+        <FitProgress*>_reals(state.progresses, stored.rhs.rows * PROGRESS_SIZE))
 
 
-def fit_gradients(triangle, state, np.ndarray a, np.ndarray b, np.ndarray out):
-    """Fill the padded rows `out` as `find_gradients` does."""
-    cdef Equations stored = _stored_equations(triangle), e = _new_equations(a, b, &stored)
+def fit_gradients(state, a, b, out):
+    """Add to three blocks of zeros the high halves, low halves and bounds of the gradients."""
+    cdef Equations stored = _stored_equations(state.triangle), e = _new_equations(a, b)
     cdef DistributedFit d = _distributed(state, &stored)
-    cdef Matrix rows = _matrix(_written(out), stored.m.kind, stored.m.rows)
-    cdef Py_ssize_t wanted
+    cdef Matrix rows = _blocks(_written(out), &stored)
+    cdef Py_ssize_t nrhs = e.rhs.rows, first = 0, i
+    cdef Arena arena = empty_arena()
     cdef Call call
-    if rows.rows != 3 * stored.rhs.rows:
-        raise ValueError("working storage does not fit the triangle")
+    cdef Gradients g
+    g.equations = &e
+    g.scales = d.scales
+    g.team = _alone(&call)
+    g.v.data = NULL
+    while laying_out(&arena):
+        dense.lay_out_gradients(&g, &arena, min(nrhs, <Py_ssize_t>SWEEP_RHS), rows.kind)
+    if not arena.block:
+        raise memory_error(arena.used)
     begin_call(&call)
     with nogil:
-        wanted = find_gradients(&d, &e, &rows, &call)
+        while first < nrhs and not call.interrupted:
+            g.t = _batch(&d.rows, SCALED, nrhs, first)
+            g.t_low = _batch(&d.rows, SCALED_LOW, nrhs, first)
+            g.high = _batch(&rows, 0, nrhs, first)
+            g.low = _batch(&rows, 1, nrhs, first)
+            g.bounds = _batch(&rows, 2, nrhs, first)
+            g.first_rhs = first
+            for i in range(g.t.rows):
+                g.going[i] = is_going(&d.progresses[first + i].progress)
+            dense.sweep_gradients(&g)
+            first += SWEEP_RHS
+    release(arena.block)
     _finish(&call)
-    if wanted:
-        raise memory_error(wanted)
 
 
-def advance_fit(triangle, state, refine, double eps, bint starting):
-    """Change the state as `advance` does. Returns where it stands, and rcond."""
-    cdef Equations e = _stored_equations(triangle)
+def advance_fit(state, bint starting):
+    """Start from the ANSWERS, or correct them, in place. Returns where they stand, and rcond."""
+    cdef Equations e = _stored_equations(state.triangle)
     cdef DistributedFit d = _distributed(state, &e)
-    cdef Request request = Request(goal=_goal(refine, e.m.rows), n=e.m.rows, eps=eps, tol=0)
     cdef FitResult out = new_result(some_rows(&d.rows, 0, e.rhs.rows), NULL)
     cdef Call call
-    cdef Fit fit = new_fit(e, e.m.kind, request, 1, &call)
-    cdef State standing
-    for array in state:
-        _written(array)
+    cdef Fit fit = new_fit(e, e.m.kind, _request(state, e.m.rows), 1, &call)
+    cdef State standing = NO_PROGRESS
+    cdef FitLQ f
+    # The rank has been decided.
+    fit.request.tol = 0
     begin_call(&call)
     with nogil:
-        standing = advance(&d, &fit, starting, &out)
+        open_fit_lq(&f)
+        if factor_fit(&f, &fit, UNPIVOTED, &out):
+            standing = _start(&d, &f, &fit, &out) if starting else _correct(&d, &f, &fit, &out)
+        close_fit_lq(&f)
     _finish(&call)
     if out.failure.reason:
         raise memory_error(out.failure.size)

@@ -5,35 +5,34 @@ RECORD_BYTES = sizeof(Rhs)
 BADLY_SCALED_RATIO = BADLY_SCALED
 
 
-cdef Request _request(plan) except *:
-    return Request(goal=_goal(plan.refine, plan.n), n=plan.n, eps=plan.eps, tol=plan.tol)
+cdef Request _request(plan, Py_ssize_t n) except *:
+    """From the options in a `Plan` or a `Fit`."""
+    return Request(
+        default_goal(n, inverse=False) if plan.refine == "auto" else <Goal>_GOALS[plan.refine], n=n,
+        eps=eps_of(FLOAT32 if plan.result.char in "fF" else FLOAT64), tol=plan.tol)
 
 
 def wants_last_bit(plan):
-    return _request(plan).goal >= LAST_BIT
+    return _request(plan, plan.n).goal >= LAST_BIT
 
 
-def floor_of(plan, bint single):
-    cdef Request request = _request(plan)
-    return rcond_floor(&request, single)
-
-
-def passes_verdict(plan, double rcond, bint singular):
-    cdef Request request = _request(plan)
-    return passes(&request, rcond, singular)
+def judge(plan, double rcond, double before, bint singular):
+    """Whether to estimate again; whether better factors are to be sought; whether these serve."""
+    cdef Request request = _request(plan, plan.n)
+    cdef double floor = rcond_floor(&request, plan.is_mixed)
+    cdef bint final = rcond == 0 or rcond > CLEAR_MARGIN * floor or has_levelled_off(rcond, before)
+    return not final, rcond < floor, (
+        rcond >= floor if plan.is_mixed else rcond > 0 if plan.continues
+        else passes(&request, rcond, singular))
 
 
 def overrules(plan, double rcond, double before):
-    cdef Request request = _request(plan)
+    cdef Request request = _request(plan, plan.n)
     return is_far_better(&request, rcond, before)
 
 
 def is_vanishing(double column_size):
     return has_vanished(column_size)
-
-
-def is_estimate_final(double rcond, double before, double threshold):
-    return rcond == 0 or rcond > CLEAR_MARGIN * threshold or has_levelled_off(rcond, before)
 
 
 def guide(np.ndarray y, np.ndarray unknowns, Py_ssize_t n):
@@ -52,12 +51,12 @@ cdef CallerArrays _arrays(np.ndarray b, np.ndarray x) except *:
 
 
 cdef Chunk _chunk(rows, np.ndarray records, Py_ssize_t n) except *:
-    cdef Kind kind = _kind(_written(rows.y))
+    cdef Kind kind = _kind(_written(rows))
     return Chunk(
-        capacity=len(records), rhs=<Rhs*>_written(records).data, b=_matrix(rows.b, kind, n),
-        y=_matrix(rows.y, kind, n), y_low=_matrix(rows.y_low, kind, n),
-        dropped=_matrix(rows.dropped, kind, n), r=_matrix(rows.r, kind, n),
-        bounds=_matrix(rows.bounds, kind, n), scratch=NULL)
+        capacity=len(records), rhs=<Rhs*>_written(records).data, b=_matrix(rows[0], kind, n),
+        y=_matrix(rows[1], kind, n), y_low=_matrix(rows[2], kind, n),
+        dropped=_matrix(rows[3], kind, n), r=_matrix(rows[4], kind, n),
+        bounds=_matrix(rows[5], kind, n), scratch=NULL)
 
 
 ctypedef struct DistributedRefinement:
@@ -84,31 +83,30 @@ cdef void _take_distributed_residual(Refinement* job, Py_ssize_t i) noexcept nog
 
 
 def step_refinement(str step, plan, state):
-    """Step the state's x, rows and records in place. Returns how many rows are still going.
+    """Step the state's x, chunk and records in place. Returns how many rows are still going.
 
     The step is "begin", "solved", "measured", or "measured last" if no correction can follow.
     """
     cdef np.ndarray b = state.b
-    cdef Request request = _request(plan)
+    cdef Request request = _request(plan, plan.n)
     cdef Py_ssize_t length = round_up(request.n, PADDING), i
     cdef FactorCondition condition = FactorCondition(
         state.rcond, single=plan.is_single, fills_zeros=False)
     cdef Call call
-    cdef Team team
-    team.threads = 1
-    team.call = &call
-    cdef double* unknowns = _reals(state.scales.columns, length)
+    cdef Team team = _alone(&call)
+    cdef double* unknowns = _reals(plan.column_scale, length)
     cdef double least, most
     dense.span_of(unknowns, request.n, &least, &most)
     cdef DistributedRefinement whole = DistributedRefinement(
         Refinement(
-            chunk=_chunk(state.rows, state.records, request.n), arrays=_arrays(b, state.x),
-            equations=_reals(state.scales.rows, length), unknowns=unknowns, largest_scale=most,
+            chunk=_chunk(state.chunk, state.records, request.n), arrays=_arrays(b, state.x),
+            equations=_reals(plan.row_scale, length), unknowns=unknowns, largest_scale=most,
             spread=most / least, condition=condition,
             targets=with_factors(targets_for(&request), condition), ordering=NULL, team=&team,
             many=False, rationed=False, guarded=False, lift=0, going=state.going,
-            started=state.started),
-        request, last=step == "measured last", by_solution=plan.by_solution)
+            started=state.probe_solution is not None),
+        request, last=step == "measured last",
+        by_solution=plan.continues and plan.guide is not None)
     cdef Refinement* job = &whole.job
     job.targets.diverging &= request.goal != EXTRA
     if step == "begin":
@@ -131,7 +129,7 @@ def step_refinement(str step, plan, state):
 
 def stalled_records(plan, np.ndarray records, double rcond):
     """The records of the right-hand sides that have stalled; their columns; and those to refuse."""
-    cdef Request request = _request(plan)
+    cdef Request request = _request(plan, plan.n)
     records = records.copy()
     cdef Rhs* rhs = <Rhs*>records.data
     cdef Py_ssize_t i
