@@ -115,6 +115,6 @@ def _labels_fit(original: Any, shape: Shape) -> bool:
 def _warn(warning: Warning) -> None:
     """Point at the first line outside this package."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("householder._"):
+    while frame.f_back and str(frame.f_globals.get("__name__")).startswith("householder._"):
         frame, level = frame.f_back, level + 1
     warnings.warn(warning, stacklevel=level)

@@ -1,5 +1,6 @@
 """The wording of every failure: its cause, and a remedy that the call at hand has."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -87,6 +88,7 @@ class IllConditionedWarning(_Figures, RuntimeWarning):
     __module__ = "householder"
 
 
+@functools.cache
 def default_tolerance(dtype: DType) -> float:
     """For square systems."""
     return DEFAULT_TOL_EPS * float(np.finfo(dtype).eps)

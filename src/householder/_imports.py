@@ -1,4 +1,4 @@
-"""Meeting optional packages without importing them."""
+"""Acting on a package if and when the program imports it."""
 
 import sys
 from collections.abc import Callable
@@ -7,11 +7,6 @@ from types import ModuleType
 from typing import Any
 
 Action = Callable[[ModuleType], object]
-
-
-def is_a(value: object, module: str, name: str) -> bool:
-    """Until a class exists, as while another thread imports its module, it has no instances."""
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
 class _Loader:

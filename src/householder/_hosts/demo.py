@@ -10,6 +10,9 @@ import numpy as np
 from .. import config, solve
 from .._types import Array
 
+_Solver = Callable[[Array, Array], Array]
+_SOLVERS: dict[str, _Solver] = {"householder.solve": solve, "numpy.linalg.solve": np.linalg.solve}
+
 
 def multiple_shooting(intervals: int = 200, step: float = 0.3) -> Array:
     """A two-point boundary value problem, well conditioned, on which LU's entries explode."""
@@ -34,17 +37,13 @@ def rounded_exact_solution(a: Array, b: Array) -> Array:
 def _compare_with_exact(title: str, a: Array, b: Array) -> None:
     exact = rounded_exact_solution(a, b)
     print(f"\n{title}, n = {len(a)}, against rational arithmetic")
-    solvers: dict[str, Callable[[Array, Array], Array]] = {
-        "householder.solve": solve,
-        "numpy.linalg.solve": np.linalg.solve,
-    }
-    for name, solver in solvers.items():
+    for name, solver in _SOLVERS.items():
         x = solver(a, b)
         error, right = abs(x - exact).max() / abs(exact).max(), np.count_nonzero(x == exact)
         print(f"  {name:<21}error {error:7.1e}   {right} of {len(a)} entries have every bit right")
 
 
-def _measure(solver: Callable[[Array, Array], Array], a: Array, x: Array) -> str:
+def _measure(solver: _Solver, a: Array, x: Array) -> str:
     b, times = a @ x, []
     # Lets the other library's idle threads stop spinning.
     time.sleep(0.2)
@@ -76,5 +75,5 @@ def demonstrate() -> None:
     for title, a in systems.items():
         print(f"\n{title}, n = {len(a)}")
         x = rng.integers(1, 100, len(a)).astype(float)
-        print(f"  householder.solve    {_measure(solve, a, x)}")
-        print(f"  numpy.linalg.solve   {_measure(np.linalg.solve, a, x)}")
+        for name, solver in _SOLVERS.items():
+            print(f"  {name:<21}{_measure(solver, a, x)}")

@@ -5,7 +5,7 @@ import numbers
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import Any, TypeVar, cast, get_args
 
 import numpy as np
@@ -61,6 +61,7 @@ def tolerance(tol: Any) -> float | None:
     raise ValueError(f"tol must be None or a finite number that is 0 or more, not {tol!r}.")
 
 
+@lru_cache
 def kernel_dtype(dtype: DType, name: str) -> DType:
     """The dtype in which entries of this one are solved."""
     if dtype.kind in "biu":
@@ -115,6 +116,7 @@ def as_numbers(value: Any, name: str) -> Array:
     return array
 
 
+@lru_cache
 def result_dtype(a: DType, b: DType) -> DType:
     return np.promote_types(kernel_dtype(a, "a"), kernel_dtype(b, "b"))
 

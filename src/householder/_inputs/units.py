@@ -4,8 +4,6 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._imports import is_a
-
 # What astropy's units decompose to if they have an offset or a logarithm. It does not mark them.
 _ASTROPY_SCALES = {"deg_C", "deg_F", "dex", "mag"}
 
@@ -24,22 +22,27 @@ class Quantity(NamedTuple):
         return self.is_proportional and bool(self.unit == self.unit**0)
 
 
+def _is_a(value: object, module: str, name: str) -> bool:
+    """Until a class exists, as while another thread imports its module, it has no instances."""
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
 def as_quantity(value: Any) -> Quantity | None:
     if not (hasattr(type(value), "unit") or hasattr(value, "units")):
         return None
-    if is_a(value, "astropy.units", "Quantity") or (
-        is_a(value, "astropy.table.column", "BaseColumn") and value.unit is not None
+    if _is_a(value, "astropy.units", "Quantity") or (
+        _is_a(value, "astropy.table.column", "BaseColumn") and value.unit is not None
     ):
         astropy, unit = sys.modules["astropy.units"], value.unit
         proportional = isinstance(unit, astropy.UnitBase) and _ASTROPY_SCALES.isdisjoint(
             base.name for base in unit.decompose().bases
         )
         return Quantity(value.value, unit, astropy.Quantity, astropy, proportional)
-    if is_a(value, "unyt", "unyt_array"):
+    if _is_a(value, "unyt", "unyt_array"):
         unyt, unit = sys.modules["unyt"], value.units
         proportional = not (unit.base_offset or unit.dimensions.has(unyt.dimensions.logarithmic))
         return Quantity(value.d, unit, _in_unyt, unyt, proportional)
-    if is_a(value, "pint.facets.plain", "PlainQuantity"):
+    if _is_a(value, "pint.facets.plain", "PlainQuantity"):
         proportional = type(value)(0.0, value.units).to_root_units().magnitude == 0
         return Quantity(value.magnitude, value.units, type(value), value._REGISTRY, proportional)
     return None
@@ -54,28 +57,25 @@ class Units:
     """The units of a call's arguments, by name, and in `bare` the arguments without them."""
 
     def __init__(self, **arguments: Any) -> None:
-        self._found = {
-            name: quantity for name, value in arguments.items() if (quantity := as_quantity(value))
-        }
-        self.bare = [
-            self._found[name].numbers if name in self._found else value
-            for name, value in arguments.items()
-        ]
-        for name, each in self._found.items():
-            if not each.is_proportional:
+        self._found: dict[str, Quantity] = {}
+        for name, value in arguments.items():
+            if not (quantity := as_quantity(value)):
+                continue
+            if not quantity.is_proportional:
                 raise TypeError(
-                    f"{name} has the unit '{each.unit}', which has an offset or is logarithmic. "
-                    "Convert it to one that can be multiplied."
+                    f"{name} has the unit '{quantity.unit}', which has an offset or is "
+                    "logarithmic. Convert it to one that can be multiplied."
                 )
-        if len({id(each.registry) for each in self._found.values()}) > 1:
-            raise TypeError("The arguments have units of different libraries or registries.")
+            if any(each.registry is not quantity.registry for each in self._found.values()):
+                raise TypeError("The arguments have units of different libraries or registries.")
+            self._found[name], arguments[name] = quantity, quantity.numbers
+        self.bare = arguments.values()
 
     def give(self, result: Any, **powers: int) -> Any:
         """The result, in the product of these powers of the arguments' units."""
         unit = None
         for name, each in self._found.items():
             if name in powers:
-                unit = (
-                    each.unit ** powers[name] if unit is None else unit * each.unit ** powers[name]
-                )
+                factor = each.unit ** powers[name]
+                unit = factor if unit is None else unit * factor
         return result if unit is None else each.make(result, unit)

@@ -147,10 +147,10 @@ def stage_row(np.ndarray waiting, Py_ssize_t place, row, b, weight, Py_ssize_t n
     cdef Call call
     begin_call(&call)
     try:
-        weight = 1.0 if weight is None else weight
+        set_entry(&out, 0, last, 1)
         return (
             _stage_values(&out, 0, row, n, False) and _stage_values(&out, n, b, last - n, scalar)
-            and isinstance(weight, float) and weight >= 0
-            and _stage_values(&out, last, weight, 1, True))
+            and (weight is None or isinstance(weight, float) and weight >= 0
+                 and _stage_values(&out, last, weight, 1, True)))
     finally:
         end_call(&call)

@@ -81,7 +81,8 @@ def solve(
     Factors factors=None, trans="N",
 ):
     """Fill x, or a new array if it is None; and `reports` if given. `factors` are the matrix's."""
-    cdef np.ndarray a = _plain_matrices(matrices), b = _plain_array(sides)
+    cdef np.ndarray a = _plain_matrices(matrices)
+    cdef np.ndarray b = None if sides is _IDENTITY else _plain_array(sides)
     if a is None or (b is None and sides is not _IDENTITY):
         return None
     cdef int goal = _choice(refine, _GOALS), mode = _error_mode(errors, a, b)
