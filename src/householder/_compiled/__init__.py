@@ -3,16 +3,14 @@
 import os
 from typing import Any
 
-from . import _driver as driver
-from ._simd import ISA, SUPPORTED
-from ._threads import govern
-from ._version import __version__
+from .. import _driver as driver
+from .._simd import ISA, SUPPORTED
+from .._version import __version__
+from .threads import govern
 
-govern(driver)
+govern()
 
-C_API = driver.C_API
-
-__all__ = ["C_API", "config", "driver", "get_include"]
+__all__ = ["config", "driver", "get_include"]
 
 
 def get_include() -> str:
@@ -29,7 +27,7 @@ def get_include() -> str:
     >>> os.listdir(householder.get_include())
     ['householder.h']
     """
-    return os.path.join(os.path.dirname(__file__), "include")
+    return os.path.join(os.path.dirname(os.path.dirname(__file__)), "include")
 
 
 def config() -> dict[str, Any]:
