@@ -1,8 +1,8 @@
 """Dense linear systems by Householder reflections: a right answer or a clear error.
 
-Use `solve` in place of `numpy.linalg.solve`. For up to 16 right-hand sides it returns the exact
-solution, rounded to the nearest floating-point number, so the bits are the same on every machine.
-It refuses a matrix that is too close to singular, and says why. No function changes its inputs.
+Use `solve` in place of `numpy.linalg.solve`. One system gets the exact solution, rounded once, so
+the bits are the same on every machine; anything else gets it with ``refine="extra"``. A matrix that
+is too close to singular is refused, with the reason. No function changes its inputs.
 
 Square systems
 --------------

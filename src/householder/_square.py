@@ -121,8 +121,8 @@ def inv(
     a : (..., n, n) array_like
         A matrix, or a stack of them.
     tol, refine, errors
-        As for `solve`. Up to n = 16 the default gives the exact inverse, rounded to nearest.
-        Beyond that it refines only where it sees a need, and "extra" gives the exact inverse.
+        As for `solve`. "extra" gives the exact inverse, rounded to nearest. The default nearly
+        always does up to n = 16, and beyond that refines only where it sees a need.
 
     Returns
     -------
