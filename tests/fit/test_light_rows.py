@@ -98,10 +98,31 @@ def test_rows_beyond_the_range_of_one_scale(heavy, light, rng):
     assert_columns(hh.lstsq(a[:, :2], b, tol=1e-15).x, exact_fit(a[:, :2], b).x)
 
 
-@pytest.mark.xfail(strict=True, reason="A stream loses such rows, and only its rank shows it")
-def test_streamed_rows_beyond_the_range_of_one_scale(rng):
-    a, b, sizes = uneven_fit(rng, (5, 2, 6), 1, 1e-295)
-    stream = hh.StreamingFit(5, tol=1e-15)
-    with pytest.raises(hh.IllConditionedError):
-        stream.add(a * sizes[:, None], b * sizes)
-        stream.result()
+@pytest.mark.parametrize("blocks", [1, 2, 9])
+@pytest.mark.parametrize(("heavy", "light"), [(1, 1e-295), (1e150, 1e-150), (1e300, 1e-300)])
+def test_streamed_rows_beyond_the_range_of_one_scale(heavy, light, blocks, rng):
+    """The fit is refused for as long as its rank needs them, in whatever order they come."""
+    for _ in range(10):
+        a, b, sizes = uneven_fit(rng, (5, 2, 6), heavy, light)
+        a, b = a * sizes[:, None], b * sizes
+        added, merged = hh.StreamingFit(5, tol=1e-15), hh.StreamingFit(5, tol=1e-15)
+        for rows in np.array_split(np.arange(len(a)), blocks):
+            part = hh.StreamingFit(5, tol=1e-15)
+            for stream in added, part:
+                stream.add(a[rows], b[rows])
+            merged.merge(part)
+        more, more_b = heavy * random(rng, (4, 5)), heavy * random(rng, 4)
+        for stream in added, merged:
+            for rows in slice(1), slice(1, None):
+                with pytest.raises(hh.IllConditionedError, match="badly scaled"):
+                    stream.result()
+                stream.add(more[rows], more_b[rows])
+            assert_columns(stream.result().x, exact_fit(np.vstack([a, more]), np.r_[b, more_b]).x)
+
+
+def test_a_stream_of_short_rank_is_not_refused_for_a_row_that_is_noise(rng):
+    a, b = random(rng, (12, 3)) * [1, 1, 0], random(rng, 12)
+    a[5] *= 1e-300
+    stream = hh.StreamingFit(3)
+    stream.add(a, b)
+    assert_columns(stream.result().x, exact_fit(a, b).x)

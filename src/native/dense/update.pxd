@@ -16,7 +16,7 @@ from dense.pivoting cimport factor_pivoted
 from dense.rows cimport fetch_block, largest_of, scale_row, span_of, square_of, unless_weightless
 from dense.substitution cimport apply_q
 from layout.equations cimport (
-    ALWAYS, IF_STALE, IF_UNEVEN, Equations, Pivoting, Triangle, fetch_roots, settle,
+    ALWAYS, IF_STALE, IF_UNEVEN, LEAST_LEVEL, Equations, Pivoting, Triangle, fetch_roots, settle,
 )
 from layout.matrix cimport BADLY_SCALED, row_start
 from machine.scalar cimport exponent_of, field, modulus, round_up, shifted, unit_scale
@@ -139,7 +139,7 @@ cdef inline void _pivot(
     cdef double unit = unit_scale(heaviest), size
     cdef field* row
     for j in range(round_up(columns, PADDING)):
-        t.levels[j] = max(t.levels[j] * unit, 1e-290) if j < columns else 0
+        t.levels[j] = max(t.levels[j] * unit, LEAST_LEVEL) if j < columns else 0
     for i in range(t.lq.factors.rows):
         row = row_start(&t.lq.factors, i, _)
         size = 0
@@ -150,15 +150,7 @@ cdef inline void _pivot(
         t.scales[i] = size
     factor_pivoted(&t.lq, t.rhs.rows, t.swaps, t.levels if uneven else NULL, 0, call, _)
     for j in range(columns):
-        t.levels[j] = min(t.levels[j] / unit, DBL_MAX) if t.levels[j] > 1e-290 else 0
-
-
-cdef inline bint _pivots(Pivoting pivoting, bint uneven, bint stale) noexcept nogil:
-    if pivoting == IF_UNEVEN:
-        return uneven
-    if pivoting == IF_STALE:
-        return uneven or stale
-    return pivoting == ALWAYS
+        t.levels[j] = min(t.levels[j] / unit, DBL_MAX) if t.levels[j] > LEAST_LEVEL else 0
 
 
 cdef inline void update_triangle(
@@ -167,7 +159,7 @@ cdef inline void update_triangle(
 ) noexcept nogil:
     """Take in equations first..first + count."""
     cdef Py_ssize_t n = t.lq.factors.rows, columns = t.head + count, j
-    cdef double heaviest = 0, lightest = INFINITY
+    cdef double heaviest = 0, lightest = INFINITY, raised
     cdef double* roots = t.roots if fetch_roots(e, first, count, t.roots) else NULL
     cdef bint stale = False
     settle(t)
@@ -182,11 +174,17 @@ cdef inline void update_triangle(
     t.lightest = min(t.lightest, lightest)
     cdef bint uneven = heaviest > BADLY_SCALED * lightest
     t.live = True
-    t.pivoted = _pivots(pivoting, uneven, stale)
+    t.pivoted = pivoting >= (IF_UNEVEN if uneven else IF_STALE if stale else ALWAYS)
     if t.pivoted:
         if not (t.exact or e.levels):
             _raise_levels(t.levels + t.head, roots, count, n)
+        span_of(t.levels, columns, &lightest, &raised)
         _pivot(t, heaviest, uneven, team.call, _)
+        # A stream must remember equations that were too light, while its rank may need them.
+        if pivoting == IF_UNEVEN and lightest * unit_scale(heaviest) <= LEAST_LEVEL:
+            for j in range(n):
+                if not (t.levels[j] and (<field*>t.lq.beta)[j] != 0):
+                    t.levels[j] = lightest
     elif factor_lq(&t.lq, team, 0, _):
         apply_q(&t.rhs, &t.lq, 1, backward=False, many=t.rhs.rows >= BLOCKED_RHS, team=team, _=_)
     if not (t.pivoted and uneven):

@@ -13,6 +13,10 @@ from machine.scalar cimport parts_in, pieces, round_up, size_of
 from machine.team cimport Team
 from machine.tuning cimport MAX_SHARES, PADDING
 
+cdef extern from *:
+    # An equation under this share of the heaviest is lost, since one scale cannot hold both.
+    const double LEAST_LEVEL "1e-290"
+
 cdef enum:
     # The right-hand sides whose gradients one pass over the equations finds.
     SWEEP_RHS = 16
@@ -58,6 +62,7 @@ ctypedef struct Gradients:
     char* unknowns
     char* sums
 
+# Each pivots wherever those before it do.
 cdef enum Pivoting:
     NEVER
     # If the equations are badly scaled.
