@@ -76,11 +76,11 @@ cdef inline Vec[field] bound_rcond(
 
 cdef inline Vec[field] _residual_rows(
     Vec[field]* a, Vec[field]* b, Vec[field]* y, Vec[field]* y_low, Vec[field]* r, Py_ssize_t n,
-    bint exact, Py_ssize_t rows,
+    bint exact, Vec[field] error, Py_ssize_t rows,
 ) noexcept nogil:
-    """Fill r for up to four rows; y_low may be NULL. Returns their backward error."""
+    """Fill r for up to four rows; y_low may be NULL. Returns `error` raised to theirs."""
     cdef Py_ssize_t i, j, run
-    cdef Vec[field] zero = Vec[field](0.0), error = zero, size, unknown
+    cdef Vec[field] zero = Vec[field](0.0), size, unknown
     cdef Vec[field] bounds[4]
     cdef Vec[field] highs[4]
     cdef Vec[field] lows[4]
@@ -120,7 +120,7 @@ cdef inline Vec[field] _residual_rows(
     for i in range(rows):
         r[i] = highs[i]
         error = larger(absolute(highs[i]) * rough_inverse(bounds[i]), error)
-    return larger(error, swap_parts(error))
+    return error
 
 
 cdef inline Vec[field] residual_in_lanes(
@@ -130,23 +130,18 @@ cdef inline Vec[field] residual_in_lanes(
     cdef Vec[field]* b = rhs + B * n
     cdef Vec[field]* y = rhs + Y * n
     cdef Vec[field]* r = rhs + R * n
-    cdef Vec[field]* y_low = rhs + Y_LOW * n
-    cdef Vec[field] error = Vec[field](0.0), found
+    cdef Vec[field]* y_low = rhs + Y_LOW * n if corrected else <Vec[field]*>NULL
+    cdef Vec[field] error = Vec[field](0.0)
     cdef Py_ssize_t i = 0
-    if not corrected:
-        y_low = NULL
     while i + 4 <= n:
-        found = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, exact, 4)
-        error = larger(found, error)
+        error = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, exact, error, 4)
         i += 4
     if n & 2:
-        found = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, exact, 2)
-        error = larger(found, error)
+        error = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, exact, error, 2)
         i += 2
     if n & 1:
-        found = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, exact, 1)
-        error = larger(found, error)
-    return error
+        error = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, exact, error, 1)
+    return magnitude(error)
 
 
 cdef inline Vec[field] _in_both_parts(Vec[field] mask) noexcept nogil:

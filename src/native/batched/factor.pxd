@@ -9,7 +9,7 @@ from machine.scalar cimport field
 from machine.vec cimport VECTOR_BYTES, Vec, add_parts, conjugate, fma, mul_add, mul_sub, times
 
 
-cdef inline inlined _reflect(
+cdef inline inlined reflect_lanes(
     Vec[field]* c, Vec[field]* v, Vec[field]* tau, Py_ssize_t step, Py_ssize_t k, Py_ssize_t n,
     Py_ssize_t rows,
 ) noexcept nogil:
@@ -53,17 +53,6 @@ cdef inline inlined _make_reflector(
         m[INVERSES * n + k] = conjugate(beta) / add_parts(beta * beta)
 
 
-cdef inline void _factor_row(
-    Vec[field]* m, Py_ssize_t k, Py_ssize_t end, Py_ssize_t n,
-) noexcept nogil:
-    """Make reflector k, and apply it to the rows up to `end`."""
-    cdef Vec[field]* c = m + MATRIX * n + n * n
-    cdef Py_ssize_t i
-    _make_reflector[field](c + k * n, m, k, n, n)
-    for i in range(k + 1, end):
-        _reflect[field](c + i * n, c + k * n, m + TAU * n + k, 0, k, n, 1)
-
-
 cdef inline void factor_long_lanes(
     Vec[field]* m, Vec[field]* c, Py_ssize_t n, Py_ssize_t length,
 ) noexcept nogil:
@@ -78,13 +67,13 @@ cdef inline void factor_long_lanes(
         i = k + 1
         _make_reflector[field](v, m, k, length, n)
         while i + 4 <= n:
-            _reflect[field](c + i * length, v, tau + k, 0, k, length, 4)
+            reflect_lanes[field](c + i * length, v, tau + k, 0, k, length, 4)
             i += 4
         if i + 2 <= n:
-            _reflect[field](c + i * length, v, tau + k, 0, k, length, 2)
+            reflect_lanes[field](c + i * length, v, tau + k, 0, k, length, 2)
             i += 2
         if i < n:
-            _reflect[field](c + i * length, v, tau + k, 0, k, length, 1)
+            reflect_lanes[field](c + i * length, v, tau + k, 0, k, length, 1)
         square = m[BETA * n + k] * m[BETA * n + k]
         for i in range(k):
             lower[k * n + i] = v[i]
@@ -92,31 +81,25 @@ cdef inline void factor_long_lanes(
         m[SQUARES * n + k] = add_parts(square)
 
 
-cdef inline void reflect_long_lanes(
-    Vec[field]* row, Vec[field]* m, Vec[field]* c, Py_ssize_t n, Py_ssize_t length,
-) noexcept nogil:
-    """By the reflectors of `factor_long_lanes`, first to last."""
-    cdef Py_ssize_t k
-    for k in range(n):
-        _reflect[field](row, c + k * length, m + TAU * n + k, 0, k, length, 1)
-
-
 cdef inline void factor_lanes(Batch batch, Py_ssize_t n, field* _element) noexcept nogil:
     """Factor four rows at a time: they stay in cache while all earlier reflectors pass."""
     cdef Vec[field]* m
     cdef Vec[field]* c
-    cdef Py_ssize_t k, member, earlier, end = (n - 1) % 4 + 1
+    cdef Py_ssize_t k, member, i, end = (n - 1) % 4 + 1
     for k in range(n):
         if k == end:
             for member in range(batch.size):
                 m = matrix_of(batch, member, _element)
                 c = m + MATRIX * n + n * n
-                for earlier in range(k):
-                    _reflect[field](
-                        c + k * n, c + earlier * n, m + TAU * n + earlier, 0, earlier, n, 4)
+                for i in range(k):
+                    reflect_lanes[field](c + k * n, c + i * n, m + TAU * n + i, 0, i, n, 4)
         end += 4 * (k == end)
         for member in range(batch.size):
-            _factor_row[field](matrix_of(batch, member, _element), k, end, n)
+            m = matrix_of(batch, member, _element)
+            c = m + MATRIX * n + n * n
+            _make_reflector[field](c + k * n, m, k, n, n)
+            for i in range(k + 1, end):
+                reflect_lanes[field](c + i * n, c + k * n, m + TAU * n + k, 0, k, n, 1)
 
 
 cdef inline inlined divide_lanes(
@@ -153,7 +136,7 @@ cdef inline inlined _substitute(
     cdef Py_ssize_t k
     divide_lanes[field](y, m, step, n, rows)
     for k in range(n - 2, -1, -1):
-        _reflect[field](y, m + MATRIX * n + n * n + k * n, m + TAU * n + k, step, k, n, rows)
+        reflect_lanes[field](y, m + MATRIX * n + n * n + k * n, m + TAU * n + k, step, k, n, rows)
 
 
 cdef inline void substitute_lanes(Batch batch, Vec[field]* y, Py_ssize_t n) noexcept nogil:

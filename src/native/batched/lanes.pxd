@@ -41,12 +41,11 @@ ctypedef struct LaneOffsets:
     # Whether the offsets are known to rise by the size of an element.
     bint adjacent
 
-# A vector of matrices: where they lie, the number of the first, and flags for those that failed.
+# A vector of matrices: where they lie, and the number of the first.
 ctypedef struct MatrixLanes:
     Offsets places[MAX_LANES]
     Py_ssize_t number
     LaneOffsets a
-    unsigned doubtful
 
 # A vector of right-hand sides: where they lie, their matrices, and the number of the first.
 ctypedef struct RhsLanes:
@@ -199,7 +198,7 @@ cdef inline void find_matrices(
     group.a.count = count
     group.a.adjacent = False
     for lane in range(width_of(_)):
-        group.places[lane] = group.places[lane - 1] if lane >= count else locate(
+        group.places[lane] = group.places[lane - 1] if lane >= max(count, 1) else locate(
             &p.matrices, first + lane, origin())
         group.a.offsets[lane] = group.places[lane].a
 

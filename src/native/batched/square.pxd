@@ -13,14 +13,14 @@ from batched.accuracy cimport (
 )
 from batched.factor cimport factor_lanes, substitute_lanes
 from batched.lanes cimport (
-    B, BETA, COLUMN_SCALE, MATRIX, R, RHS_ROWS, ROW_SCALE, TAU, Y, Batch, LaneOffsets, MatrixLanes,
-    RhsLanes, aim_lanes, find_matrices, gather_matrices, load_lane_rhs, matrix_of, matrix_vectors,
+    B, BETA, COLUMN_SCALE, MATRIX, R, RHS_ROWS, ROW_SCALE, TAU, Y, Batch, MatrixLanes, RhsLanes,
+    aim_lanes, find_matrices, gather_matrices, load_lane_rhs, matrix_of, matrix_vectors,
     scale_lanes, scale_rhs, scatter_lanes,
 )
 from layout.problem cimport Problem, report_at
 from layout.request cimport DETERMINANT, EXACT, HARMLESS_GAIN, LAST_BIT, UNREFINED, Targets
 from layout.square cimport LaneDeterminant, ScaledNumber, StackSlice
-from machine.inlining cimport inlined, isolated
+from machine.inlining cimport isolated
 from machine.scalar cimport exponent_of, field, is_single, parts_of, size_of
 from machine.tuning cimport BATCH, BATCH_BYTES
 from machine.vec cimport (
@@ -59,25 +59,19 @@ cdef inline Py_ssize_t lane_bytes(Problem* p, bint by_rhs) noexcept nogil:
     return (n * RHS_ROWS + matrix_vectors(n) * _groups_for(p, by_rhs)) * VECTOR_BYTES
 
 
-cdef inline inlined _load_matrices(
-    Problem* p, Vec[field]* a, LaneOffsets* at, Py_ssize_t n,
-) noexcept nogil:
-    cdef Py_ssize_t i
-    gather_matrices[field](a, &p.a, at, n, n)
-    if parts_of(<field*>NULL) == 2 and p.a.conjugated != p.conjugated:
-        for i in range(n * n):
-            a[i] = conjugate(a[i])
-
-
 cdef inline isolated _factor(
     Problem* p, StackSlice* job, Batch batch, MatrixLanes* groups, Vec[field]* rconds, unrolled* _,
 ) noexcept nogil:
     """Read, scale and factor the matrices, and bound rcond: by 0 where the lane has failed."""
-    cdef Py_ssize_t n = _size(p.a.rows, _), i
+    cdef Py_ssize_t n = _size(p.a.rows, _), i, j
     cdef Vec[field]* m
     cdef Vec[field] bound
     for i in range(batch.size):
-        _load_matrices[field](p, matrix_of(batch, i, <field*>NULL) + MATRIX * n, &groups[i].a, n)
+        m = matrix_of(batch, i, <field*>NULL) + MATRIX * n
+        gather_matrices[field](m, &p.a, &groups[i].a, n, n)
+        if field is not double and p.a.conjugated != p.conjugated:
+            for j in range(n * n):
+                m[j] = conjugate(m[j])
     for i in range(batch.size):
         rconds[i] = scale_lanes[field](matrix_of(batch, i, <field*>NULL), n)
     factor_lanes[field](batch, n, NULL)

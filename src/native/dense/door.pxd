@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int64_t
 
-from layout.equations cimport SVD, Equations, Gradients, LineNorms, Pivoting, Swaps, Triangle
+from layout.equations cimport SVD, Equations, Gradients, Pivoting, Swaps, Triangle
 from layout.fit_problem cimport Series
 from layout.long_numbers cimport LongPass
 from layout.matrix cimport LQ, Factored, Matrix, OrderSource, Ordering, Row
@@ -61,10 +61,9 @@ cdef void clear_small_residuals(Row r, Row bounds, double limit) noexcept nogil
 cdef double largest_unmet(Row r, Row bounds, double limit) noexcept nogil
 cdef double largest_unknown(Row y, double* scales) noexcept nogil
 cdef bint drop_if_negligible(Row y, double* scales, double level, double share) noexcept nogil
-cdef int depth_of(LongPass* job, char* buffer, Kind kind) noexcept nogil
-cdef Py_ssize_t long_scratch_bytes(LongPass* job, Kind kind) noexcept nogil
-cdef void subtract_products(LongPass* job, Kind kind) noexcept nogil
-cdef void find_closed(LongPass* job, Kind kind) noexcept nogil
+cdef void plan_pass(LongPass* job, char* buffer, int spread) noexcept nogil
+cdef void subtract_products(LongPass* job) noexcept nogil
+cdef void find_closed(LongPass* job) noexcept nogil
 cdef double probe_inverse(Operand* a, Operand* x, char* scratch) noexcept nogil
 cdef double dynamic_range(Row y, Ordering* ordering) noexcept nogil
 cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogil
@@ -82,13 +81,9 @@ cdef Py_ssize_t factor_pivoted(
 cdef void update_triangle(
     Triangle* t, Equations* e, Py_ssize_t first, Py_ssize_t count, Pivoting pivoting, Team* team,
 ) noexcept nogil
-cdef void bidiagonalize(SVD* s, Call* call) noexcept nogil
-cdef void diagonalize(SVD* s, Call* call) noexcept nogil
+cdef void decompose(SVD* s, Matrix* c, Team* team) noexcept nogil
 cdef void add_adjoint_product(
     Matrix* c, Matrix* a, Matrix* b, Call* call, bint lower,
-) noexcept nogil
-cdef void find_norms(
-    Operand m, LineNorms rows, LineNorms columns, char* scratch, Kind kind,
 ) noexcept nogil
 cdef void fit_series(Series* s) noexcept nogil
 cdef void lay_out_gradients(Gradients* g, Arena* arena, Py_ssize_t nrhs, Kind kind) noexcept nogil

@@ -1,6 +1,5 @@
 # The door to the dense kernels, compiled for each instruction set. Here the element type is chosen.
-
-from libc.stdint cimport int64_t
+# A kernel that treats the two parts alike takes a complex row as a real one of twice the length.
 
 cimport dense.correction as _correction
 cimport dense.envelope as _envelope
@@ -9,7 +8,6 @@ cimport dense.factor as _factor
 cimport dense.long_residual as _long
 cimport dense.matching as _matching
 cimport dense.modular as _modular
-cimport dense.norms as _norms
 cimport dense.pattern as _pattern
 cimport dense.pivoting as _pivoting
 cimport dense.residual as _residual
@@ -22,18 +20,8 @@ cimport dense.svd as _svd
 cimport dense.sweep as _sweep
 cimport dense.update as _update
 
-from dense.factor cimport factor_lq
-from dense.substitution cimport apply_any_q, solve_any_l
-from layout.equations cimport SVD, Equations, Gradients, LineNorms, Pivoting, Swaps, Triangle
-from layout.fit_problem cimport Series
-from layout.long_numbers cimport LongPass
-from layout.matrix cimport LQ, Factored, Matrix, OrderSource, Ordering, Row, reflector_count
-from layout.operand cimport Operand
-from layout.request cimport Progress, Targets, Uncertainty
-from layout.square cimport CallerArrays, Iterate, Residual, RhsPlace, ScaledNumber, Scaling
-from machine.arena cimport Arena
-from machine.scalar cimport COMPLEX, COMPLEX64, FLOAT32, FLOAT64, Kind, cdouble, cfloat, is_complex
-from machine.team cimport Call, Team
+from layout.matrix cimport reflector_count
+from machine.scalar cimport COMPLEX, COMPLEX64, FLOAT32, FLOAT64, cfloat, is_complex
 from machine.vec cimport VECTOR_BYTES
 
 _modular.list_primes()
@@ -45,57 +33,50 @@ cdef Py_ssize_t vector_bytes() noexcept nogil:
 
 cdef bint factor(LQ* f, Team* team, double floor) noexcept nogil:
     if f.factors.kind == FLOAT32:
-        return factor_lq(f, team, floor, <float*>NULL)
-    elif f.factors.kind == FLOAT64:
-        return factor_lq(f, team, floor, <double*>NULL)
-    elif f.factors.kind == COMPLEX64:
-        return factor_lq(f, team, floor, <cfloat*>NULL)
-    else:
-        return factor_lq(f, team, floor, <cdouble*>NULL)
+        return _factor.factor_lq(f, team, floor, <float*>NULL)
+    if f.factors.kind == FLOAT64:
+        return _factor.factor_lq(f, team, floor, <double*>NULL)
+    if f.factors.kind == COMPLEX64:
+        return _factor.factor_lq(f, team, floor, <cfloat*>NULL)
+    return _factor.factor_lq(f, team, floor, <cdouble*>NULL)
 
 
 cdef Py_ssize_t dependent_row(LQ* f, double tol) noexcept nogil:
     if f.factors.kind == FLOAT32:
         return _factor.dependent_row(f, 0, reflector_count(f), tol, <float*>NULL)
-    elif f.factors.kind == FLOAT64:
+    if f.factors.kind == FLOAT64:
         return _factor.dependent_row(f, 0, reflector_count(f), tol, <double*>NULL)
-    elif f.factors.kind == COMPLEX64:
+    if f.factors.kind == COMPLEX64:
         return _factor.dependent_row(f, 0, reflector_count(f), tol, <cfloat*>NULL)
-    else:
-        return _factor.dependent_row(f, 0, reflector_count(f), tol, <cdouble*>NULL)
+    return _factor.dependent_row(f, 0, reflector_count(f), tol, <cdouble*>NULL)
 
 
 cdef double estimate_rcond(LQ* f, double threshold, double* closer, char* vector) noexcept nogil:
     if f.factors.kind == FLOAT32:
         return _estimates.estimate_rcond(f, threshold, closer, <float*>vector)
-    elif f.factors.kind == FLOAT64:
+    if f.factors.kind == FLOAT64:
         return _estimates.estimate_rcond(f, threshold, closer, <double*>vector)
-    elif f.factors.kind == COMPLEX64:
+    if f.factors.kind == COMPLEX64:
         return _estimates.estimate_rcond(f, threshold, closer, <cfloat*>vector)
-    else:
-        return _estimates.estimate_rcond(f, threshold, closer, <cdouble*>vector)
+    return _estimates.estimate_rcond(f, threshold, closer, <cdouble*>vector)
 
 
 cdef void apply_q(
     Matrix* rows, LQ* f, Py_ssize_t count, bint adjoint, bint many, Team* team,
 ) noexcept nogil:
-    apply_any_q(rows, f, count, adjoint, many, team)
+    _substitution.apply_any_q(rows, f, count, adjoint, many, team)
 
 
 cdef void solve_l(Matrix* rows, LQ* f, bint adjoint, bint many, Team* team) noexcept nogil:
-    solve_any_l(rows, f, adjoint, many, team)
+    _substitution.solve_any_l(rows, f, adjoint, many, team)
 
 
 cdef double largest_of(Row row) noexcept nogil:
-    if row.parts == 2:
-        return _rows.largest_of(<cdouble*>row.data, row.length)
-    return _rows.largest_of(<double*>row.data, row.length)
+    return _rows.largest_of(<double*>row.data, row.length * row.parts)
 
 
 cdef bint is_finite(Row row) noexcept nogil:
-    if row.parts == 2:
-        return _rows.is_finite(<cdouble*>row.data, row.length)
-    return _rows.is_finite(<double*>row.data, row.length)
+    return _rows.is_finite(<double*>row.data, row.length * row.parts)
 
 
 cdef void span_of(double* sizes, Py_ssize_t n, double* least, double* most) noexcept nogil:
@@ -109,10 +90,7 @@ cdef double square_of(Matrix* m, Py_ssize_t row, Py_ssize_t start) noexcept nogi
 
 
 cdef void scale_row(Row row, double factor) noexcept nogil:
-    if row.parts == 2:
-        _rows.scale_row(<cdouble*>row.data, row.length, factor)
-    else:
-        _rows.scale_row(<double*>row.data, row.length, factor)
+    _rows.scale_row(<double*>row.data, row.length * row.parts, factor)
 
 
 cdef void subtract_row(Row row, Row other, cdouble factor) noexcept nogil:
@@ -216,10 +194,8 @@ cdef void correct_row(
 
 
 cdef void clear_small_residuals(Row r, Row bounds, double limit) noexcept nogil:
-    if r.parts == 2:
-        _correction.clear_small_residuals(<cdouble*>r.data, <cdouble*>bounds.data, r.length, limit)
-    else:
-        _correction.clear_small_residuals(<double*>r.data, <double*>bounds.data, r.length, limit)
+    _correction.clear_small_residuals(
+        <double*>r.data, <double*>bounds.data, r.length * r.parts, limit)
 
 
 cdef double largest_unmet(Row r, Row bounds, double limit) noexcept nogil:
@@ -240,27 +216,22 @@ cdef bint drop_if_negligible(Row y, double* scales, double level, double share) 
     return _correction.drop_if_negligible(<double*>y.data, scales, y.length, level, share)
 
 
-cdef int depth_of(LongPass* job, char* buffer, Kind kind) noexcept nogil:
-    if is_complex(kind):
-        return _long.depth_of(job, buffer, <cdouble*>NULL)
-    return _long.depth_of(job, buffer, <double*>NULL)
+cdef void plan_pass(LongPass* job, char* buffer, int spread) noexcept nogil:
+    if is_complex(job.kind):
+        _long.plan_pass(job, buffer, spread, <cdouble*>NULL)
+    else:
+        _long.plan_pass(job, buffer, spread, <double*>NULL)
 
 
-cdef Py_ssize_t long_scratch_bytes(LongPass* job, Kind kind) noexcept nogil:
-    if is_complex(kind):
-        return _long.long_scratch_bytes(job, <cdouble*>NULL)
-    return _long.long_scratch_bytes(job, <double*>NULL)
-
-
-cdef void subtract_products(LongPass* job, Kind kind) noexcept nogil:
-    if is_complex(kind):
+cdef void subtract_products(LongPass* job) noexcept nogil:
+    if is_complex(job.kind):
         _long.subtract_products(job, <cdouble*>NULL)
     else:
         _long.subtract_products(job, <double*>NULL)
 
 
-cdef void find_closed(LongPass* job, Kind kind) noexcept nogil:
-    if is_complex(kind):
+cdef void find_closed(LongPass* job) noexcept nogil:
+    if is_complex(job.kind):
         _long.find_closed(job, <cdouble*>NULL)
     else:
         _long.find_closed(job, <double*>NULL)
@@ -328,18 +299,11 @@ cdef void update_triangle(
         _update.update_triangle(t, e, first, count, pivoting, team, <double*>NULL)
 
 
-cdef void bidiagonalize(SVD* s, Call* call) noexcept nogil:
-    if is_complex(s.rhs.kind):
-        _svd.bidiagonalize(s, call, <cdouble*>NULL)
+cdef void decompose(SVD* s, Matrix* c, Team* team) noexcept nogil:
+    if is_complex(c.kind):
+        _svd.decompose(s, c, team, <cdouble*>NULL)
     else:
-        _svd.bidiagonalize(s, call, <double*>NULL)
-
-
-cdef void diagonalize(SVD* s, Call* call) noexcept nogil:
-    if is_complex(s.rhs.kind):
-        _svd.diagonalize(s, call, <cdouble*>NULL)
-    else:
-        _svd.diagonalize(s, call, <double*>NULL)
+        _svd.decompose(s, c, team, <double*>NULL)
 
 
 cdef void add_adjoint_product(
@@ -349,15 +313,6 @@ cdef void add_adjoint_product(
         _rows.add_adjoint_product(c, a, b, call, <cdouble*>NULL, lower)
     else:
         _rows.add_adjoint_product(c, a, b, call, <double*>NULL, lower)
-
-
-cdef void find_norms(
-    Operand m, LineNorms rows, LineNorms columns, char* scratch, Kind kind,
-) noexcept nogil:
-    if is_complex(kind):
-        _norms.find_norms(m, rows, columns, <cdouble*>scratch)
-    else:
-        _norms.find_norms(m, rows, columns, <double*>scratch)
 
 
 cdef void fit_series(Series* s) noexcept nogil:

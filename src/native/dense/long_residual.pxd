@@ -13,9 +13,8 @@
 from libc.float cimport DBL_MIN
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint64_t
-from libc.string cimport memset
 
-from dense.rows cimport fetch_rows
+from dense.rows cimport fetch_rows, span_of
 from layout.long_numbers cimport (
     COUNT, EXPONENT, HALF_BITS, LIMBS, LIMB_BITS, LongPass, LongResidual, int128, split_limb,
 )
@@ -27,8 +26,8 @@ from machine.scalar cimport exponent_of, field, parts_of, pieces, power_of_two
 from machine.team cimport interrupted, lowest_bit, private_memory, run_typed_tasks
 from machine.tuning cimport CACHE_LINE, FETCH_ROWS, LONG_RHS
 from machine.vec cimport (
-    Vec, absolute, as_parts, at_most, both, first_part, fma, is_blank, largest, load,
-    load_first, part_flags, scaled, smaller, store, store_totals, times_i, width_of,
+    Vec, absolute, as_parts, at_most, both, first_part, fma, is_blank, largest, load, load_first,
+    part_flags, scaled, smaller, store, store_totals, times_i, width_of,
 )
 
 cdef enum:
@@ -56,32 +55,28 @@ ctypedef struct Equation:
     int* term_places
     # The limbs that its products fall in.
     Extent reach
-
-ctypedef struct LongScratch:
-    char* rows
-    Equation equation
+    # Scratch: the sums of its limbs; and FETCH_ROWS rows of the matrix from `top` on, which lie at
+    # `rows`, in place or in the buffer.
     int128* sums
+    char* buffer
+    char* rows
+    Py_ssize_t top, stride
 
 
-cdef inline LongScratch _lay_out(Arena* arena, LongPass* job, field* _) noexcept nogil:
+cdef inline Equation _lay_out(Arena* arena, LongPass* job, field* _) noexcept nogil:
     cdef Py_ssize_t length = stride_for(job.a.columns) * parts_of(_)
-    cdef LongScratch scratch
-    scratch.rows = take(arena, FETCH_ROWS * length * sizeof(double))
-    scratch.equation.marks = <Mark*>take(arena, length * sizeof(Mark))
-    scratch.equation.slices = <double*>take(arena, 3 * length * sizeof(double))
-    scratch.equation.vector_places = <int*>take(arena, length * sizeof(int))
-    scratch.equation.lows = <int64_t*>take(arena, length * sizeof(int64_t))
-    scratch.equation.highs = <int64_t*>take(arena, length * sizeof(int64_t))
-    scratch.equation.limbs = <int*>take(arena, length * sizeof(int))
-    scratch.equation.term_places = <int*>take(arena, length * sizeof(int))
-    scratch.sums = <int128*>take(arena, job.room * sizeof(int128))
-    return scratch
-
-
-cdef inline Py_ssize_t long_scratch_bytes(LongPass* job, field* _) noexcept nogil:
-    cdef Arena arena = empty_arena()
-    _lay_out(&arena, job, _)
-    return arena.used + CACHE_LINE
+    cdef Equation e
+    e.marks = <Mark*>take(arena, length * sizeof(Mark))
+    e.slices = <double*>take(arena, 3 * length * sizeof(double))
+    e.vector_places = <int*>take(arena, length * sizeof(int))
+    e.lows = <int64_t*>take(arena, length * sizeof(int64_t))
+    e.highs = <int64_t*>take(arena, length * sizeof(int64_t))
+    e.limbs = <int*>take(arena, length * sizeof(int))
+    e.term_places = <int*>take(arena, length * sizeof(int))
+    e.sums = <int128*>take(arena, job.room * sizeof(int128))
+    e.buffer = take(arena, FETCH_ROWS * length * sizeof(double))
+    e.top = -1
+    return e
 
 
 cdef inline int _limb_of(int bit) noexcept nogil:
@@ -211,7 +206,7 @@ cdef inline void _subtract_slices(
 
 
 cdef inline void _subtract_terms(
-    int128* sums, Equation e, int64_t* steps, Py_ssize_t t, Py_ssize_t end,
+    int128* sums, Equation* e, int64_t* steps, Py_ssize_t t, Py_ssize_t end,
 ) noexcept nogil:
     """Neighbours in one limb are added up in registers."""
     cdef int128 low, high
@@ -246,14 +241,14 @@ cdef inline void _carry(
 
 
 cdef inline isolated _subtract(
-    int64_t* number, Equation* e, LongResidual* side, int128* scratch, Py_ssize_t room,
+    int64_t* number, Equation* e, LongResidual* side, Py_ssize_t room,
 ) noexcept nogil:
     cdef int unit = side.grid - FRACTION_BITS, count = number[COUNT], k
     cdef int bit = number[EXPONENT] - unit if count else 0, lowest = _limb_of(bit)
     # A sum has the bits of two limbs and more, so two more take the last carry.
     cdef int first = min(e.reach.first, lowest)
     cdef int length = max(e.reach.end + 2, lowest + count + 1) - first
-    cdef int128* sums = scratch - first
+    cdef int128* sums = e.sums - first
     cdef Py_ssize_t width = width_of(e.slices)
     cdef Mark start = e.marks[max(e.columns.first, side.moving.first) // width]
     cdef Mark stop = e.marks[pieces(min(e.columns.end, side.moving.end), width)]
@@ -263,67 +258,60 @@ cdef inline isolated _subtract(
         side.overflowed = True
         return
     for k in range(length):
-        scratch[k] = 0
+        sums[first + k] = 0
     for k in range(count):
         sums[lowest + k] = <int128>number[LIMBS + k] * (1LL << bit - lowest * LIMB_BITS)
     _subtract_slices(sums, e, side, start.vector, stop.vector)
-    _subtract_terms(sums, e[0], side.steps, start.term, stop.term)
-    _carry(number, scratch, length, unit + first * LIMB_BITS)
+    _subtract_terms(sums, e, side.steps, start.term, stop.term)
+    _carry(number, e.sums, length, unit + first * LIMB_BITS)
 
 
-cdef inline field* _fetch(
-    LongPass* job, Py_ssize_t top, char* buffer, Py_ssize_t* stride, field* _,
-) noexcept nogil:
-    """FETCH_ROWS rows. Each may be read only within its extent."""
-    cdef Operand a = job.a
-    cdef Py_ssize_t rows = min(a.rows - top, <Py_ssize_t>FETCH_ROWS)
-    cdef Py_ssize_t start = trim(&a, top, rows, width_of(_))
-    stride[0] = stride_for(job.a.columns)
-    return fetch_rows(&a, top, rows, <field*>buffer + start, stride) - start
-
-
-cdef inline Extent _columns_of(LongPass* job, Py_ssize_t i, field* _) noexcept nogil:
-    return extent_of(&job.a, i, 1, width_of(_))
+cdef inline field* _row(LongPass* job, Equation* e, Py_ssize_t i, field* _) noexcept nogil:
+    """Of the matrix. It may be read only within its extent."""
+    cdef Py_ssize_t top = i - i % FETCH_ROWS, count, start
+    cdef Operand a
+    if e.top != top:
+        a = job.a
+        count = min(a.rows - top, <Py_ssize_t>FETCH_ROWS)
+        start = trim(&a, top, count, width_of(_))
+        e.top, e.stride = top, stride_for(job.a.columns)
+        e.rows = <char*>(fetch_rows(&a, top, count, <field*>e.buffer + start, &e.stride) - start)
+    return <field*>e.rows + (i - top) * e.stride
 
 
 cdef inline void _subtract_task(void* data, Py_ssize_t index, int thread, field* _) noexcept nogil:
     """For FETCH_ROWS equations and LONG_RHS residuals."""
     cdef LongPass* job = <LongPass*>data
-    cdef Arena arena = Arena(private_memory(job.team, thread), used=0)
-    cdef LongScratch scratch = _lay_out(&arena, job, _)
-    cdef Py_ssize_t parts = parts_of(_), blocks = pieces(job.a.rows, FETCH_ROWS), stride, i, k, rhs
+    cdef Arena arena = Arena(private_memory(&job.team, thread), used=0)
+    cdef Equation e = _lay_out(&arena, job, _)
+    cdef Py_ssize_t parts = parts_of(_), blocks = pieces(job.a.rows, FETCH_ROWS), i, k, rhs
     cdef Py_ssize_t top = index % blocks * FETCH_ROWS, first = index // blocks * LONG_RHS
     cdef Py_ssize_t last = min(first + LONG_RHS, job.count)
     cdef Extent moving = job.residuals[first].moving, columns
     cdef LongResidual* side
-    cdef field* rows = NULL
-    # Under this, an entry may have lost bits between its two scales.
-    cdef double least_sliced = max(
-        power_of_two(52 - FRACTION_BITS), 2 * DBL_MIN * job.largest_scale)
     for rhs in range(first, last):
         moving.first = min(moving.first, job.residuals[rhs].moving.first)
         moving.end = max(moving.end, job.residuals[rhs].moving.end)
     for k in range(top * parts, min(top + FETCH_ROWS, job.a.rows) * parts):
         i = k // parts
-        columns = _columns_of(job, i, _)
+        columns = extent_of(&job.a, i, 1, width_of(_))
         columns.first = max(columns.first, moving.first // parts & -width_of(_))
         columns.end = min(columns.end, pieces(moving.end, parts))
         if columns.first >= columns.end:
             continue
-        rows = rows if rows else _fetch(job, top, scratch.rows, &stride, _)
         _take_apart(
-            &scratch.equation, rows + (i - top) * stride, columns, k % parts, job.row_scale[i],
-            job.column_scale, least_sliced)
+            &e, _row(job, &e, i, _), columns, k % parts, job.row_scale[i], job.column_scale,
+            job.least_sliced)
         for rhs in range(first, last):
             side = job.residuals[rhs]
             if side.moving.first < columns.end * parts and columns.first * parts < side.moving.end:
-                _subtract(side.r + k * job.room, &scratch.equation, side, scratch.sums, job.room)
+                _subtract(side.r + k * job.room, &e, side, job.room)
 
 
 cdef inline void subtract_products(LongPass* job, field* _) noexcept nogil:
     """r -= A d, for each residual and its step."""
     run_typed_tasks(
-        job.team, pieces(job.a.rows, FETCH_ROWS) * pieces(job.count, LONG_RHS),
+        &job.team, pieces(job.a.rows, FETCH_ROWS) * pieces(job.count, LONG_RHS),
         (area_of(&job.a) + 30.0 * job.a.rows) * sizeof(field) * (2 + job.count),
         _subtract_task[field], job, _)
 
@@ -349,54 +337,49 @@ cdef inline void _close(
 
 
 cdef inline void find_closed(LongPass* job, field* _) noexcept nogil:
-    """For each residual: the equations that hold exactly, and whose unknowns its step leaves."""
+    """For residuals that are not advancing: the equations that hold exactly, and whose unknowns the
+    step leaves."""
     cdef Arena arena = Arena(job.team.private, used=0)
-    cdef LongScratch scratch = _lay_out(&arena, job, _)
-    cdef Py_ssize_t parts = parts_of(_), stride, block, top, k, rhs
+    cdef Equation e = _lay_out(&arena, job, _)
+    cdef Py_ssize_t parts = parts_of(_), i, k, rhs
     cdef LongResidual* side
-    cdef field* rows
-    for rhs in range(job.count):
-        job.residuals[rhs].closed = 0
-        memset(job.residuals[rhs].held, 0, stride_for(job.a.columns) * sizeof(field))
-    for block in range(pieces(job.a.rows, FETCH_ROWS)):
-        top = block * FETCH_ROWS
-        if top and interrupted(job.team.call):
+    for k in range(job.a.rows * parts):
+        i = k // parts
+        if k % 64 == 63 and interrupted(job.team.call):
             return
-        rows = NULL
         for rhs in range(job.count):
             side = job.residuals[rhs]
-            for k in range(top * parts, min(top + FETCH_ROWS, job.a.rows) * parts):
-                if side.r[k * job.room + COUNT]:
-                    continue
-                rows = rows if rows else _fetch(job, top, scratch.rows, &stride, _)
-                _close(
-                    side, rows + (k // parts - top) * stride, _columns_of(job, k // parts, _),
-                    k % parts)
+            if not (side.advancing or side.r[k * job.room + COUNT]):
+                _close(side, _row(job, &e, i, _), extent_of(&job.a, i, 1, width_of(_)), k % parts)
 
 
-cdef inline int depth_of(LongPass* job, char* buffer, field* _) noexcept nogil:
-    """The last bit of no scaled entry lies more bits than this under 1.
-
-    `buffer` has room for FETCH_ROWS padded rows.
-    """
-    cdef Py_ssize_t stride, block, top, i, j
+cdef inline void plan_pass(LongPass* job, char* buffer, int spread, field* _) noexcept nogil:
+    """For right-hand sides that span up to so many bits. `buffer` holds FETCH_ROWS padded rows."""
+    cdef Arena arena = empty_arena()
     cdef Vec[double] least, sizes
+    cdef double lowest, highest
+    cdef Py_ssize_t i, j
     cdef Extent columns
-    cdef field* rows
-    cdef int depth = 0, lowest = 1024, bit
-    for j in range(job.a.columns):
-        lowest = min(lowest, exponent_of(job.column_scale[j]))
-    for block in range(pieces(job.a.rows, FETCH_ROWS)):
-        top = block * FETCH_ROWS
-        rows = _fetch(job, top, buffer, &stride, _)
-        for i in range(top, min(top + FETCH_ROWS, job.a.rows)):
-            least = Vec[double](INFINITY)
-            columns = _columns_of(job, i, _)
-            j = columns.first
-            while j < columns.end:
-                sizes = absolute(_real_row(rows + (i - top) * stride + j, columns.end - j, 0))
-                least = smaller(sizes | at_most(sizes, Vec[double](0.0)), least)
-                j += width_of(_)
-            bit = exponent_of(-first_part(largest(-least))) - 52
-            depth = max(depth, -(bit + exponent_of(job.row_scale[i]) + lowest))
-    return depth
+    cdef Equation e
+    cdef field* row
+    cdef int bit
+    span_of(job.column_scale, job.a.columns, &lowest, &highest)
+    # Under this, an entry may have lost bits between its two scales.
+    job.least_sliced = max(power_of_two(52 - FRACTION_BITS), 2 * DBL_MIN * highest)
+    e.buffer, e.top = buffer, -1
+    job.depth = 0
+    for i in range(job.a.rows):
+        row = _row(job, &e, i, _)
+        least = Vec[double](INFINITY)
+        columns = extent_of(&job.a, i, 1, width_of(_))
+        j = columns.first
+        while j < columns.end:
+            sizes = absolute(_real_row(row + j, columns.end - j, 0))
+            least = smaller(sizes | at_most(sizes, Vec[double](0.0)), least)
+            j += width_of(_)
+        bit = exponent_of(-first_part(largest(-least))) - 52
+        job.depth = max(job.depth, -(bit + exponent_of(job.row_scale[i]) + exponent_of(lowest)))
+    # A residual reaches from the correction, with limbs to spare, down to b or to the last step.
+    job.room = LIMBS + 9 + max(spread, job.depth) // LIMB_BITS
+    _lay_out(&arena, job, _)
+    job.team.private_bytes = arena.used + CACHE_LINE

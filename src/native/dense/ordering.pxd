@@ -191,16 +191,15 @@ cdef inline int _explore(OrderSearch* s, int row, int* finished) noexcept nogil:
     s.cursors[0] = 0
     _flip(_set(s, OPEN), row)
     while depth >= 0:
+        row = s.path[depth]
         reached = _take_next(s, BY_COLUMNS, s.partners[BY_ROWS][row], OPEN, s.cursors + depth)
         if reached < 0:
             finished[count] = row
             count += 1
-            row = s.path[max(depth - 1, 0)]
             depth -= 1
         else:
             depth += 1
-            row = reached
-            s.path[depth] = row
+            s.path[depth] = reached
             s.cursors[depth] = 0
     return count
 

@@ -148,9 +148,9 @@ cdef inline void _hand_out(
 ) noexcept nogil:
     """Store a vector of answers; but not those that are doubtful or out of range."""
     cdef field* _ = NULL
-    cdef Problem* p = &s.results.fits.problem
+    cdef Problem* p = &s.fits.problem
     cdef Py_ssize_t n = s.m.rows, size = size_of(p.kind), parts = parts_of(_), lane, rhs, place, j
-    cdef Py_ssize_t step = s.results.fits.x_stride * size
+    cdef Py_ssize_t step = s.fits.x_stride * size
     cdef Vec[field] top = Vec[field](FLT_MAX if is_single(p.kind) else DBL_MAX)
     cdef Vec[field] unit = inverse_binade(scale), residual = rss * unit * unit, factor
     cdef Vec[field]* answer = x + n * GROUP
@@ -164,11 +164,11 @@ cdef inline void _hand_out(
         rhs = first + lane
         if left >> lane * parts & 1:
             continue
-        place = locate(&p.rhs, rhs, s.results.at).x
+        place = locate(&p.rhs, rhs, s.at).x
         for j in range(n):
             write(p.x + place * size + j * step, p.kind, (<field*>(answer + j * GROUP))[lane])
-        store_figures(s.results.fits, place, (<double*>&residual)[lane * parts], n, s.rcond)
-        s.results.stored[rhs] = True
+        store_figures(s.fits, place, (<double*>&residual)[lane * parts], n, s.rcond)
+        s.stored[rhs] = True
 
 
 cdef inline void _series_task(void* data, Py_ssize_t index, int thread, field* _) noexcept nogil:

@@ -9,12 +9,14 @@ from libc.math cimport copysign, fabs, sqrt
 from libc.string cimport memset
 
 from dense.factor cimport factor_leaf
-from dense.rows cimport subtract_row
-from layout.equations cimport SVD
+from dense.rows cimport fetch_block, subtract_row
+from dense.substitution cimport apply_q
+from layout.equations cimport SVD, rows_as_operand
 from layout.matrix cimport Matrix, clear_rows, row_start
-from layout.operand cimport conjugate_of
+from layout.operand cimport adjoint_of, conjugate_of
 from machine.scalar cimport field, modulus, parts_of
-from machine.team cimport Call, interrupted
+from machine.team cimport Call, Team, interrupted
+from machine.tuning cimport BLOCKED_RHS
 from machine.vec cimport Vec, fma, load, store, width_of
 
 ctypedef struct Rotation:
@@ -39,23 +41,15 @@ cdef inline void _reflect_from_left(SVD* s, Py_ssize_t k, field* _) noexcept nog
             row_start(b, i, _) + start, product, n - start, conjugate_of(v[i]) * s.left.tau[k])
 
 
-cdef inline void bidiagonalize(SVD* s, Call* call, field* _) noexcept nogil:
-    """The diagonal is then right.beta, and the subdiagonal the conjugate of left.beta."""
-    cdef Py_ssize_t n = s.right.factors.rows, k
-    for k in range(n):
-        if n - k > 256 and interrupted(call):
-            return
-        factor_leaf(&s.right, k, k + 1, n, _)
-        if k + 1 < n:
-            _reflect_from_left(s, k, _)
-
-
 cdef inline field _phase(field value) noexcept nogil:
     return value * (1 / modulus(value)) if modulus(value) > 1e-290 else 1
 
 
 cdef inline void _make_real(SVD* s, field* _) noexcept nogil:
-    """Move the phases of the bidiagonal's entries into U^H and the right-hand sides."""
+    """Move the phases of the bidiagonal's entries into U^H and the right-hand sides.
+
+    Its diagonal is right.beta, and its subdiagonal the conjugate of left.beta.
+    """
     cdef Py_ssize_t n = s.right.factors.rows, k, j
     cdef field left = 1, right, entry
     clear_rows(&s.u)
@@ -141,7 +135,7 @@ cdef inline void _clear_below_zero(SVD* s, Py_ssize_t k, Py_ssize_t last, field*
         s.subdiagonal[i] = r.cosine * s.subdiagonal[i]
 
 
-cdef inline void diagonalize(SVD* s, Call* call, field* _) noexcept nogil:
+cdef inline void _diagonalize(SVD* s, Call* call, field* _) noexcept nogil:
     """Finish the decomposition of a bidiagonal whose largest entry is not far from 1."""
     cdef Py_ssize_t last = s.right.factors.rows - 1, steps = 0, first, k
     cdef double* d = s.values
@@ -165,3 +159,19 @@ cdef inline void diagonalize(SVD* s, Call* call, field* _) noexcept nogil:
         # Two or three steps find a value. This only makes sure that the loop ends.
         if steps % 32 == 0:
             negligible *= 2
+
+
+cdef inline void decompose(SVD* s, Matrix* c, Team* team, field* _) noexcept nogil:
+    """s.rhs becomes V^H c^H, and c is overwritten."""
+    cdef Py_ssize_t n = s.right.factors.rows, k
+    for k in range(n):
+        if n - k > 256 and interrupted(team.call):
+            return
+        factor_leaf(&s.right, k, k + 1, n, _)
+        if k + 1 < n:
+            _reflect_from_left(s, k, _)
+    apply_q(c, &s.right, 1, backward=False, many=c.rows >= BLOCKED_RHS, team=team, _=_)
+    fetch_block(
+        adjoint_of(rows_as_operand(c, 0, c.rows)), 0, n, 0, c.rows, <field*>s.rhs.data,
+        s.rhs.stride)
+    _diagonalize(s, team.call, _)

@@ -28,7 +28,7 @@ from layout.request cimport (
 )
 from layout.square cimport Iterate
 from machine.arena cimport Arena, laying_out, take_reals
-from machine.scalar cimport Kind, cdouble, exponent_of, modulus, shifted
+from machine.scalar cimport Kind, cdouble, exponent_of, modulus, shifted, two_sum
 from machine.team cimport Team
 from machine.tuning cimport BLOCKED_RHS
 from square.convergence cimport is_going, take_correction, take_residual
@@ -168,27 +168,16 @@ cdef inline void _solve_augmented(FitRefinement* r) noexcept nogil:
     _weigh(rest, r.gradients.equations, undo=True)
 
 
-cdef inline void _add_to_halves(double* high, double* low, double* d, Py_ssize_t n) noexcept nogil:
-    """high + low += d, by Knuth's two-sum."""
-    cdef double term, rounded, taken
-    cdef Py_ssize_t j
-    for j in range(n):
-        term = low[j] + d[j]
-        rounded = high[j] + term
-        taken = rounded - high[j]
-        low[j] = (high[j] - (rounded - taken)) + (term - taken)
-        high[j] = rounded
-
-
 cdef inline void _correct_other(FitRefinement* r, Fit* fit, Py_ssize_t i) noexcept nogil:
-    cdef Row other = row_of(&r.other, i)
     cdef Row d = row_of(&r.gradients.high if fit.minimum_norm else &r.gradients.rest, i)
-    if r.other_low.rows:
-        _add_to_halves(
-            <double*>other.data, <double*>row_of(&r.other_low, i).data, <double*>d.data,
-            other.length * other.parts)
-    else:
-        dense.subtract_row(other, d, -1)
+    cdef double* high = <double*>row_of(&r.other, i).data
+    cdef double* low = <double*>row_of(&r.other_low, i).data
+    cdef Py_ssize_t j
+    if not r.other_low.rows:
+        dense.subtract_row(row_of(&r.other, i), d, -1)
+        return
+    for j in range(d.length * d.parts):
+        high[j] = two_sum(high[j], low[j] + (<double*>d.data)[j], low + j)
 
 
 cdef inline void _find_gradients(FitRefinement* r, Fit* fit, Py_ssize_t first) noexcept nogil:

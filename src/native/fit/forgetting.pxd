@@ -10,7 +10,7 @@ from libc.string cimport memcpy
 from fit.policy cimport FADED_SHARE, forgetting_tol
 from fit.problem cimport Fit, FitResult
 from fit.solve cimport fit_any
-from fit.tsqr cimport IN_PIECES, TSQR, add_equations, open_tsqr
+from fit.tsqr cimport TSQR, add_equations, open_tsqr
 from householder._simd cimport dense
 from layout.equations cimport (
     IF_STALE, IF_UNEVEN, Equations, Triangle, settle, some_equations, weight_of,
@@ -96,7 +96,7 @@ cdef inline bint extend_triangle(
     """
     cdef Triangle* t = &c.triangle
     cdef Py_ssize_t n = e.m.rows, nrhs = e.rhs.rows
-    if not open_tsqr(c, e, stored.m.kind, IN_PIECES, nrhs, threads, call):
+    if not open_tsqr(c, e, stored.m.kind, False, nrhs, threads, call):
         return False
     dense.fetch_matrix(stored.m, t.lq.factors)
     dense.fetch_matrix(stored.rhs, t.rhs)

@@ -11,7 +11,7 @@ from fit.policy cimport (
     refines_fit,
 )
 from fit.problem cimport Fit, FitResult, has_memory
-from fit.tsqr cimport AT_ONCE, IN_PIECES, TSQR, add_equations, close_tsqr, open_tsqr, piece_for
+from fit.tsqr cimport TSQR, add_equations, close_tsqr, open_tsqr, piece_for
 from householder._simd cimport dense
 from layout.equations cimport (
     ALWAYS, NEVER, SWEEP_RHS, Equations, Triangle, imbalance_of, swap_entries,
@@ -112,7 +112,7 @@ cdef inline bint factor_fit(FitLQ* f, Fit* fit, FitRoute route, FitResult* out) 
         f.unit = take_lq(&f.arena, n, n, n, kind)
         f.vector = take_rows(&f.arena, 1, n, kind).data
         f.shifts = <int*>take(&f.arena, (nrhs if fit.minimum_norm else n) * sizeof(int))
-    open_tsqr(&f.tsqr, &e, kind, AT_ONCE if keeps_q else IN_PIECES, nrhs, fit.threads, fit.call)
+    open_tsqr(&f.tsqr, &e, kind, keeps_q, nrhs, fit.threads, fit.call)
     if not (has_memory(out, &f.arena) and has_memory(out, &f.tsqr.arena)):
         return False
     f.tsqr.triangle.exact = fit.exact
@@ -186,21 +186,15 @@ cdef inline void unscale(FitLQ* f, Fit* fit, double* scales, FitResult* out) noe
             set_entry(&out.x, rhs, 0, NAN)
 
 
-cdef inline double _largest_imaginary_part(Row x) noexcept nogil:
-    cdef double largest = 0
-    cdef Py_ssize_t j
-    for j in range(x.length):
-        largest = max(largest, fabs((<cdouble*>x.data)[j].imag))
-    return largest
-
-
 cdef inline bint _is_refined(Triangle* t, Fit* fit, Py_ssize_t rhs, FitResult* out) noexcept nogil:
     cdef Row x = row_of(&out.x, rhs)
     cdef double rss = 0 if fit.minimum_norm else t.rss[rhs]
-    cdef double size = dense.largest_of(x)
+    cdef double size = dense.largest_of(x), imaginary = 0
+    cdef Py_ssize_t j
+    for j in range(x.length if x.parts == 2 else 0):
+        imaginary = max(imaginary, fabs((<cdouble*>x.data)[j].imag))
     cdef bint nearly_exact = rss <= exact_rss(fit.equations.m.columns) * max(size * size, 1.0)
-    cdef bint nearly_real = x.parts == 2 and is_nearly_real(
-        _largest_imaginary_part(x), size, t.pivoted)
+    cdef bint nearly_real = x.parts == 2 and is_nearly_real(imaginary, size, t.pivoted)
     if rss != rss or not refines_fit(fit, out.rcond, imbalance_of(t), nearly_exact, nearly_real):
         return False
     return dense.is_finite(x)

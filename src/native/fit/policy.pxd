@@ -100,12 +100,16 @@ cdef inline bint suits_seminormal(double rcond) noexcept nogil:
     return rcond >= 1e-13
 
 
-cdef inline bint _is_ill_conditioned(double rcond) noexcept nogil:
-    return rcond < 1e-3
+cdef inline bint regains_digits(Goal goal, double rcond, bint uneven, double miss) noexcept nogil:
+    """Whether to refine for digits that may have been lost.
 
-
-cdef inline bint _may_have_lost_digits(double rcond, double imbalance) noexcept nogil:
-    return _is_ill_conditioned(rcond) or imbalance > BADLY_SCALED
+    A row that misses a subset by `miss` is taken for a combination of it, which moves x by
+    miss / rcond. Where the singular values fall past the tolerance with no gap, that leaves no
+    digits worth refining.
+    """
+    if goal == EXTRA:
+        return True
+    return goal >= BACKWARD and (rcond < 1e-3 or uneven) and miss <= 1e-3 * rcond
 
 
 cdef inline bint has_very_many_sides(Fit* fit) noexcept nogil:
@@ -113,25 +117,19 @@ cdef inline bint has_very_many_sides(Fit* fit) noexcept nogil:
     return fit.equations.rhs.rows >= SERIES_RHS * (fit.equations.m.rows + 4)
 
 
-cdef inline double _series_rcond_floor(double equations, double imbalance) noexcept nogil:
-    """The product with the pseudoinverse is off by equations eps^2 / rcond of the largest term.
+cdef inline bint suits_series(Fit* fit, double rcond, double imbalance) noexcept nogil:
+    """The product with the pseudoinverse is off by m eps^2 / rcond of the largest term.
 
     Heavy equations may make the other terms far smaller, and then its own error shows as well.
     """
-    cdef double floor = 64 * equations * DBL_EPSILON
-    if imbalance <= BADLY_SCALED:
-        return floor
-    if imbalance > MINIMUM_NORM_IMBALANCE:
-        return INFINITY
-    return max(floor, 2 * sqrt(DBL_EPSILON * imbalance / BADLY_SCALED))
-
-
-cdef inline bint suits_series(Fit* fit, double rcond, double imbalance) noexcept nogil:
     cdef Py_ssize_t n = fit.equations.m.rows, m = fit.equations.m.columns
-    if lacks_rank(fit, rcond) or rcond < _series_rcond_floor(m, imbalance):
+    cdef bint uneven = imbalance > BADLY_SCALED
+    if lacks_rank(fit, rcond) or rcond < 64 * DBL_EPSILON * m or imbalance > MINIMUM_NORM_IMBALANCE:
+        return False
+    if uneven and rcond < 2 * sqrt(DBL_EPSILON * imbalance / BADLY_SCALED):
         return False
     # It beats refining a few times n right-hand sides; and on a small matrix, even plain solves.
-    if fit.request.goal >= BACKWARD and _may_have_lost_digits(rcond, imbalance):
+    if regains_digits(fit.request.goal, rcond, uneven, miss=0):
         return fit.equations.rhs.rows >= MANY_RHS + 3 * n
     return has_very_many_sides(fit) and (
         m * n <= SERIES_ENTRIES or (n <= SERIES_COLUMNS and m <= SERIES_ROWS))
@@ -166,7 +164,8 @@ cdef inline Goal covariance_goal(Fit* fit, double rcond, double imbalance) noexc
     if goal == LAST_BIT and rcond < SURE_COVARIANCE_RCOND:
         return goal
     cdef bint refined = goal == BACKWARD or imbalance > BADLY_SCALED or not suits_seminormal(rcond)
-    return BACKWARD if refined and _is_ill_conditioned(rcond) else UNREFINED
+    goal = BACKWARD if refined else UNREFINED
+    return goal if regains_digits(goal, rcond, uneven=False, miss=0) else UNREFINED
 
 
 cdef inline double exact_rss(double equations) noexcept nogil:
@@ -187,22 +186,11 @@ cdef inline bint refines_fit(
 ) noexcept nogil:
     """For one right-hand side of a fit of full rank."""
     cdef Goal goal = fit.request.goal
-    if goal == EXTRA or (goal == LAST_BIT and (fit.equations.rhs.rows < MANY_RHS or nearly_exact)):
+    if goal == LAST_BIT and (fit.equations.rhs.rows < MANY_RHS or nearly_exact):
         return True
     if nearly_real:
         return goal != UNREFINED
-    return goal >= BACKWARD and _may_have_lost_digits(rcond, imbalance)
-
-
-cdef inline bint refines_split(Goal goal, double rcond, double miss, bint uneven) noexcept nogil:
-    """For a subset of rows with this rcond, which the nearest of the others misses by `miss`.
-
-    That row is taken for a combination of the subset, which moves x by miss / rcond. Where the
-    singular values fall past the tolerance with no gap, that leaves no digits worth refining.
-    """
-    if goal == EXTRA:
-        return True
-    return goal >= BACKWARD and (_is_ill_conditioned(rcond) or uneven) and miss < 1e-3 * rcond
+    return regains_digits(goal, rcond, imbalance > BADLY_SCALED, miss=0)
 
 
 cdef inline double seminormal_rcond(double rcond, double size, double image) noexcept nogil:
@@ -232,11 +220,6 @@ cdef inline bint is_diverging(
 cdef inline double coefficient_noise(double miss, double rcond) noexcept nogil:
     """The relative error in expressing a row in rows of this rcond, which it misses by so much."""
     return 16 * max(miss, DBL_EPSILON) / rcond
-
-
-cdef inline bint is_rounding(double difference, double terms) noexcept nogil:
-    """Whether two sums, whose terms add up to this in magnitude, differ only by their errors."""
-    return difference <= 32 * DBL_EPSILON * terms
 
 
 cdef inline bint is_cancellation_harmless(

@@ -70,11 +70,11 @@ cdef inline bint has_memory(FitResult* out, Arena* arena) noexcept nogil:
     return arena.block != NULL
 
 
-cdef inline Fit with_weighted_rows(Fit fit, Matrix copy) noexcept nogil:
+cdef inline void weigh_rows(Fit* fit, Matrix copy) noexcept nogil:
     """A wide A comes with weights for the rows of M, not the columns. They go into this copy."""
     cdef Py_ssize_t i
     if not (fit.minimum_norm and fit.equations.weights.data):
-        return fit
+        return
     dense.fetch_matrix(fit.equations.m, copy)
     for i in range(copy.rows):
         if weight_of(&fit.equations, i):
@@ -83,4 +83,3 @@ cdef inline Fit with_weighted_rows(Fit fit, Matrix copy) noexcept nogil:
             clear_row(row_of(&copy, i))
     fit.equations.m = rows_as_operand(&copy, 0, copy.rows)
     fit.equations.weights.data = NULL
-    return fit

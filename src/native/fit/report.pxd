@@ -9,11 +9,11 @@ from libc.string cimport memset
 
 from fit.full_rank cimport FitLQ, copy_row_of_l, factor_fit
 from fit.policy cimport PIVOTED, UNPIVOTED, covariance_goal
-from fit.problem cimport Fit, FitResult, has_memory, new_result, with_weighted_rows
+from fit.problem cimport Fit, FitResult, has_memory, new_result
 from fit.solve cimport find_pseudoinverse
 from householder._simd cimport dense
 from layout.equations cimport Triangle, imbalance_of, rows_as_operand, swap_rows
-from layout.fit_problem cimport CUT_SUSPECTS, Covariance, FitProblem, store_report
+from layout.fit_problem cimport CUT_SUSPECTS, FitProblem, store_report
 from layout.matrix cimport (
     BADLY_SCALED, LQ, Matrix, clear_row, clear_rows, copy_row, row_of, some_rows, take_lq,
     take_rows,
@@ -35,22 +35,10 @@ ctypedef struct Reporting:
     char* dependent
     # A row for each column of A, with the same dependences.
     Matrix columns
-    # Scratch: a wide A with its weights and after scaling, some rows of P^H, and the kept columns.
-    Matrix weighted, wide, block
+    # Scratch: a wide A after scaling, some rows of P^H, and the kept columns.
+    Matrix wide, block
     LQ kept
     double* distances
-
-
-cdef inline void _lay_out_reporting(Reporting* r, Fit* fit, Arena* arena) noexcept nogil:
-    cdef Py_ssize_t m = fit.equations.m.rows, n = fit.equations.m.columns if fit.minimum_norm else m
-    r.result = new_result(take_rows(arena, n, n, fit.kind), NULL)
-    r.dependent = take(arena, n)
-    r.columns = take_rows(arena, n * (r.rank < n), m, fit.kind)
-    r.weighted = take_rows(arena, m * fit.minimum_norm, n, fit.kind)
-    r.wide = take_rows(arena, m * fit.minimum_norm, n, fit.kind)
-    r.block = take_rows(arena, FETCH_ROWS, n, fit.kind)
-    r.kept = take_lq(arena, (m + 1) * (r.rank < n), m + 1, m, fit.kind)
-    r.distances = take_reals(arena, n)
 
 
 cdef inline void _invert_normal(Triangle* t, Team* team, Matrix* c) noexcept nogil:
@@ -200,26 +188,28 @@ cdef inline void report_on_matrix(
     FitProblem* q, Offsets at, Fit fit, FitLQ* f, bint answered,
 ) noexcept nogil:
     """For a matrix whose figures are stored. f is open, and may have its factors."""
-    cdef Py_ssize_t n = q.problem.a.columns, size = size_of(fit.kind), i, j
+    cdef Py_ssize_t m = fit.equations.m.rows, n = q.problem.a.columns, i, j
     cdef Arena arena = empty_arena()
-    cdef Matrix* c
     cdef Reporting r
     r.rank = q.ranks[system_at(&q.problem, at.x)]
     r.drops_small = q.treatment == CUT_SUSPECTS
     fit.equations.rhs.rows = 0
     while laying_out(&arena):
-        _lay_out_reporting(&r, &fit, &arena)
+        r.result = new_result(take_rows(&arena, n, n, fit.kind), NULL)
+        r.dependent = take(&arena, n)
+        r.columns = take_rows(&arena, n * (r.rank < n), m, fit.kind)
+        r.wide = take_rows(&arena, m * fit.minimum_norm, n, fit.kind)
+        r.block = take_rows(&arena, FETCH_ROWS, n, fit.kind)
+        r.kept = take_lq(&arena, (m + 1) * (r.rank < n), m + 1, m, fit.kind)
+        r.distances = take_reals(&arena, n)
     if has_memory(&r.result, &arena):
-        c = &r.result.x
-        clear_rows(c)
+        clear_rows(&r.result.x)
         memset(r.dependent, r.rank < n, n)
-        fit = with_weighted_rows(fit, r.weighted)
         if not (answered and _find_report(&r, f, &fit)):
             for i in range(n):
                 for j in range(i + 1):
-                    set_entry(c, i, j, NAN)
-        store_report(
-            q, at, Covariance(c.data, row_step=c.stride * size, column_step=size), r.dependent)
+                    set_entry(&r.result.x, i, j, NAN)
+        store_report(q, at, rows_as_operand(&r.result.x, 0, n), r.dependent)
     if r.result.failure.reason == NO_MEMORY:
         record(&q.problem, r.result.failure)
     release(arena.block)

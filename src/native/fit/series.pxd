@@ -10,25 +10,14 @@ from fit.policy cimport SERIES, exact_rss, series_sure_share
 from fit.problem cimport Fit, FitResult, new_fit, new_result
 from householder._simd cimport dense
 from layout.equations cimport plain_equations, rows_as_operand
-from layout.fit_problem cimport SERIES_CHUNK, FitDestination, Series
+from layout.fit_problem cimport SERIES_CHUNK, FitProblem, Series
 from layout.matrix cimport Matrix, clear_rows, row_of, take_rows
 from layout.operand cimport adjoint_of, set_entry
-from layout.problem cimport VIA_SERIES
+from layout.problem cimport VIA_SERIES, Offsets
 from layout.request cimport EXTRA, Request
 from machine.arena cimport Arena, empty_arena, laying_out, take
 from machine.scalar cimport size_of
-from machine.team cimport release
-
-
-cdef inline void _lay_out_series(Series* s, Fit* fit, Arena* arena) noexcept nogil:
-    cdef Py_ssize_t n = fit.equations.m.rows, m = fit.equations.m.columns
-    s.m = take_rows(arena, n, m, fit.kind)
-    s.inverse = take_rows(arena, n, m, fit.kind)
-    s.inverse_low = take_rows(arena, n, m, fit.kind)
-    s.team.threads = fit.threads
-    s.team.call = fit.call
-    s.team.private_bytes = (m + 2 * n) * SERIES_CHUNK * size_of(fit.kind)
-    s.team.private = take(arena, s.team.threads * s.team.private_bytes)
+from machine.team cimport Team, release
 
 
 cdef inline bint _invert(Series* s, FitLQ* f, Fit* fit, Matrix diagonal) noexcept nogil:
@@ -50,22 +39,26 @@ cdef inline bint _invert(Series* s, FitLQ* f, Fit* fit, Matrix diagonal) noexcep
     return refine_fit(f, &rows, &inverse) and not inverse.failure.reason
 
 
-cdef inline void fit_series(FitLQ* f, Fit* fit, FitDestination to, FitResult* out) noexcept nogil:
+cdef inline void fit_series(
+    FitLQ* f, Fit* fit, FitProblem* q, Offsets at, char* stored, FitResult* out,
+) noexcept nogil:
     """Store the answers that are beyond doubt: none after a stall, or if memory is short."""
+    cdef Py_ssize_t n = fit.equations.m.rows, m = fit.equations.m.columns
     cdef Arena arena = empty_arena()
+    cdef Team team = f.tsqr.team
     cdef Series s
     cdef Matrix diagonal
     if not factor_fit(f, fit, SERIES, out):
         return
-    s.b = adjoint_of(fit.equations.rhs)
-    s.scales = f.tsqr.triangle.scales
-    s.results = to
-    s.rcond = out.rcond
-    s.sure_share = series_sure_share(out.rcond)
-    s.exact_rss = exact_rss(fit.equations.m.columns)
+    team.private_bytes = (m + 2 * n) * SERIES_CHUNK * size_of(fit.kind)
     while laying_out(&arena):
-        _lay_out_series(&s, fit, &arena)
-        diagonal = take_rows(&arena, fit.equations.m.rows, fit.equations.m.rows, fit.kind)
+        team.private = take(&arena, team.threads * team.private_bytes)
+        diagonal = take_rows(&arena, n, n, fit.kind)
+        s = Series(
+            m=take_rows(&arena, n, m, fit.kind), inverse=take_rows(&arena, n, m, fit.kind),
+            inverse_low=take_rows(&arena, n, m, fit.kind), scales=f.tsqr.triangle.scales,
+            b=adjoint_of(fit.equations.rhs), rcond=out.rcond, exact_rss=exact_rss(m),
+            sure_share=series_sure_share(out.rcond), team=team, fits=q, at=at, stored=stored)
     if arena.block and _invert(&s, f, fit, diagonal):
         out.routes |= VIA_SERIES
         dense.fit_series(&s)

@@ -10,9 +10,7 @@ from libc.math cimport INFINITY, NAN, sqrt
 from libc.string cimport memset
 
 from fit.full_rank cimport FitLQ, close_fit_lq, factor_fit, fit_full_rank, open_fit_lq
-from fit.policy cimport (
-    UNPIVOTED, coefficient_noise, is_cancellation_harmless, is_rounding, refines_split,
-)
+from fit.policy cimport UNPIVOTED, coefficient_noise, is_cancellation_harmless, regains_digits
 from fit.problem cimport Fit, FitResult, has_answer, has_memory, new_fit, new_result
 from fit.subset cimport Subset, choose_rows, lay_out_subset
 from householder._simd cimport dense
@@ -27,7 +25,7 @@ from layout.operand cimport Operand, adjoint_of, get_entry, rows_from, set_entry
 from layout.problem cimport NO_FAILURE, OVERFLOW, SINGULAR, VIA_SUBSET, Reason, failure_of
 from layout.request cimport EXTRA, LAST_BIT, UNREFINED, Goal, Request
 from machine.arena cimport Arena, empty_arena, laying_out, take, take_reals
-from machine.scalar cimport Kind, cdouble, exponent_of, modulus, shifted
+from machine.scalar cimport cdouble, exponent_of, modulus, shifted
 from machine.team cimport release
 
 ctypedef struct RankFactors:
@@ -41,19 +39,6 @@ ctypedef struct RankFactors:
     Matrix g, trial
     # For each right-hand side, whether its answer is final.
     char* done
-
-
-cdef inline void _lay_out_split(RankFactors* s, Arena* arena, Fit* fit) noexcept nogil:
-    cdef Kind kind = fit.kind
-    cdef Py_ssize_t n = fit.equations.m.rows, k = fit.equations.rhs.rows
-    lay_out_subset(&s.subset, arena, n, kind)
-    s.rows = take_rows(arena, n + k * (not fit.minimum_norm), max(fit.equations.m.columns, n), kind)
-    s.scales = take_reals(arena, n + k)
-    s.coefficients = take_rows(arena, n + k, n, kind)
-    s.residuals = take_reals(arena, n + k)
-    s.g = take_rows(arena, n, n, kind)
-    s.trial = take_rows(arena, k, n, kind)
-    s.done = take(arena, k)
 
 
 cdef inline Fit _part_of(Fit* whole, Equations e, Goal goal, bint minimum_norm) noexcept nogil:
@@ -149,14 +134,15 @@ cdef inline bint _keeps_the_fit(
     cdef Py_ssize_t* order = s.subset.order
     cdef Matrix x = some_rows(&s.trial, rhs, 1), z = some_rows(&s.coefficients, n - rank + rhs, 1)
     cdef double least = _terms(&z, rank, order, scales), terms = _terms(&x, n, NULL, scales)
-    cdef double difference
+    # Both x and the coefficients have some.
+    cdef double rounding = 2 * coefficient_noise(miss=0, rcond=1), difference
     cdef cdouble value
     for j in range(rank):
         value = get_entry(&z, 0, j)
         for i in range(rank, n):
             value -= get_entry(&x, 0, order[i]) * get_entry(&s.coefficients, i - rank, j)
         difference = modulus(value - get_entry(&x, 0, order[j])) / scales[order[j]]
-        if not terms or not is_rounding(difference, least + terms):
+        if not terms or not difference <= rounding * (least + terms):
             set_entry(&x, 0, order[j], value)
     terms = _terms(&x, n, NULL, scales)
     return is_cancellation_harmless(
@@ -257,7 +243,7 @@ cdef inline void _fit_split(RankFactors* s, Fit* fit, Triangle* t, FitResult* ou
     out.rank = s.coefficients.columns = s.g.columns = rank
     # The triangle serves for the equations, unless G or z needs more digits than it has.
     cdef bint uneven = t.pivoted or is_badly_scaled(t.scales, n, BADLY_SCALED)
-    cdef bint refined = refines_split(fit.request.goal, s.subset.rcond, s.subset.miss, uneven)
+    cdef bint refined = regains_digits(fit.request.goal, s.subset.rcond, uneven, s.subset.miss)
     cdef Goal goal = LAST_BIT if refined else UNREFINED
     cdef Equations e = fit.equations if refined or t.pivoted else equations_of(t), gathered = e
     _gather_rows(s, &e)
@@ -278,11 +264,20 @@ cdef inline void _fit_split(RankFactors* s, Fit* fit, Triangle* t, FitResult* ou
 
 
 cdef inline void fit_short_rank(FitLQ* f, Fit* fit, FitResult* out) noexcept nogil:
+    cdef Py_ssize_t n = fit.equations.m.rows, k = out.x.rows
+    cdef Py_ssize_t length = max(fit.equations.m.columns, n)
     cdef Arena arena = empty_arena()
     cdef RankFactors s
     out.routes |= VIA_SUBSET
     while laying_out(&arena):
-        _lay_out_split(&s, &arena, fit)
+        lay_out_subset(&s.subset, &arena, n, fit.kind)
+        s.rows = take_rows(&arena, n + k * (not fit.minimum_norm), length, fit.kind)
+        s.scales = take_reals(&arena, n + k)
+        s.coefficients = take_rows(&arena, n + k, n, fit.kind)
+        s.residuals = take_reals(&arena, n + k)
+        s.g = take_rows(&arena, n, n, fit.kind)
+        s.trial = take_rows(&arena, k, n, fit.kind)
+        s.done = take(&arena, k)
     if has_memory(out, &arena):
         choose_rows(&s.subset, f, fit.request.tol, fit.most_rank)
         out.kept_rcond = s.subset.rcond

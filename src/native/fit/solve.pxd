@@ -5,7 +5,7 @@ from libc.string cimport memcpy
 
 from fit.full_rank cimport FitLQ, close_fit_lq, factor_fit, fit_full_rank, open_fit_lq
 from fit.policy cimport UNPIVOTED
-from fit.problem cimport Fit, FitResult, has_answer, has_memory, new_result, with_weighted_rows
+from fit.problem cimport Fit, FitResult, has_answer, has_memory, new_result, weigh_rows
 from fit.short_rank cimport fit_short_rank
 from fit.truncation cimport may_be_cut, truncate
 from layout.equations cimport rows_as_operand
@@ -53,7 +53,7 @@ cdef inline bint find_pseudoinverse(
     clear_rows(&identity)
     for i in range(n):
         set_entry(&identity, i, i, 1)
-    fit = with_weighted_rows(fit, weighted)
+    weigh_rows(&fit, weighted)
     fit.equations.rhs = rows_as_operand(&identity, 0, n)
     fit.minimum_norm = not fit.equations.scales
     if fit.equations.scales:

@@ -2,14 +2,13 @@
 
 from libc.math cimport INFINITY
 
-from fit.full_rank cimport FitLQ, close_fit_lq, open_fit_lq
 from fit.policy cimport (
     batched_rcond_floor, fit_targets, noise_ceiling, numpy_cutoff, tolerated_imbalance,
 )
-from fit.problem cimport Fit, has_answer
+from fit.problem cimport has_answer
 from fit.report cimport report_on_matrix
 from fit.staging cimport (
-    StagedFit, close_staging, fit_at, open_staging, solve_staged, store_staged, truncated_rank,
+    StagedFit, close_staging, open_staging, solve_staged, store_staged, truncated_rank,
 )
 from fit.suspects cimport find_suspect
 from householder._simd cimport batched
@@ -75,7 +74,7 @@ cdef inline void _treat_suspects(StagedFit* s) noexcept nogil:
     cdef Py_ssize_t system = system_at(&q.problem, s.at.x)
     if not _is_first_suspect(q, Suspect(NO_SUSPECT, system, index=-1, size=0, largest=0)):
         return
-    cdef Suspect found = find_suspect(q, &s.fit, &s.result)
+    cdef Suspect found = find_suspect(q, s.fit, s.given, &s.result)
     cdef double cutoff = numpy_cutoff(q.problem.a.rows, q.problem.a.columns)
     found.system = system
     if found.kind == NO_SUSPECT or not has_answer(&s.result):
@@ -87,21 +86,24 @@ cdef inline void _treat_suspects(StagedFit* s) noexcept nogil:
         _is_first_suspect(q, found)
 
 
-cdef inline void _fit_matrix(FitProblem* q, Offsets at, Fit fit) noexcept nogil:
-    """Fit all the right-hand sides of the matrix at `at`."""
+cdef inline void _fit_matrix(FitTasks* tasks, Offsets at, bint fitted) noexcept nogil:
+    """Fit all the right-hand sides of the matrix at `at`, unless that is done; and report."""
+    cdef FitProblem* q = tasks.fits
+    cdef Call* call = tasks.team.call
     cdef StagedFit s
-    if not open_staging(&s, q, at, fit):
+    if not open_staging(&s, q, at, tasks.threads, call):
         return
-    solve_staged(&s)
-    # A cut-off over NumPy's default has left nothing of them anyway.
-    if q.treatment != KEEP_SUSPECTS and has_answer(&s.result) and not (
-        fit.cutoff or fit.call.interrupted
-    ):
-        _treat_suspects(&s)
-    if not fit.call.interrupted:
+    if not fitted:
+        solve_staged(&s)
+        # A cut-off over NumPy's default has left nothing of them anyway.
+        if q.treatment != KEEP_SUSPECTS and has_answer(&s.result) and not (
+            s.fit.cutoff or call.interrupted
+        ):
+            _treat_suspects(&s)
+    if not (fitted or call.interrupted):
         store_staged(&s)
-        if q.reports:
-            report_on_matrix(q, at, s.fit, &s.factors, has_answer(&s.result))
+    if q.reports and not call.interrupted:
+        report_on_matrix(q, at, s.fit, &s.factors, has_answer(&s.result))
     lock(&q.problem.failure_lock)
     q.problem.routes |= s.result.routes
     unlock(&q.problem.failure_lock)
@@ -116,7 +118,6 @@ cdef inline void _fit_task(void* data, Py_ssize_t index, int thread) noexcept no
     cdef char* memory = private_memory(&tasks.team, thread)
     cdef int left
     cdef Offsets at
-    cdef FitLQ f
     cdef Operand a = p.a
     cdef Py_ssize_t m = a.rows, n = a.columns
     cdef FitSlice job = FitSlice(
@@ -135,12 +136,8 @@ cdef inline void _fit_task(void* data, Py_ssize_t index, int thread) noexcept no
         if left == NOTHING_LEFT and not inverts:
             continue
         at = locate(&p.matrices, item, origin())
-        if left == FIT_LEFT:
-            _fit_matrix(tasks.fits, at, fit_at(tasks.fits, at, tasks.threads, tasks.team.call))
-        elif left == REPORT_LEFT:
-            open_fit_lq(&f)
-            report_on_matrix(tasks.fits, at, fit_at(tasks.fits, at, 1, tasks.team.call), &f, True)
-            close_fit_lq(&f)
+        if left != NOTHING_LEFT:
+            _fit_matrix(tasks, at, fitted=left == REPORT_LEFT)
         if inverts:
             a.data = p.a.data + at.a
             symmetrize_all(p, &a, at)

@@ -8,7 +8,7 @@ from householder._simd cimport dense
 from layout.equations cimport Swaps, swap_entries, swap_rows, take_swaps
 from layout.matrix cimport LQ, Matrix, copy_row, padded_matrix, row_of, some_rows, take_lq
 from layout.operand cimport get_entry
-from machine.arena cimport Arena, take_reals
+from machine.arena cimport Arena, take, take_reals
 from machine.scalar cimport Kind, modulus, size_of
 from machine.team cimport Team, interrupted
 from machine.tuning cimport MANY_RHS, PIVOT_ROWS
@@ -22,14 +22,11 @@ ctypedef struct Subset:
     # Scratch.
     LQ lq
     Swaps swaps
-    Py_ssize_t* places
     double* squares
 
 
 cdef inline void lay_out_subset(Subset* c, Arena* arena, Py_ssize_t n, Kind kind) noexcept nogil:
-    cdef Swaps lists = take_swaps(arena, n)
-    c.order = lists.rows
-    c.places = lists.columns
+    c.order = <Py_ssize_t*>take(arena, n * sizeof(Py_ssize_t))
     c.swaps = take_swaps(arena, n)
     c.squares = take_reals(arena, n)
     c.lq = take_lq(arena, n, n, n, kind)
@@ -123,9 +120,10 @@ cdef inline void choose_rows(Subset* c, FitLQ* f, double tol, Py_ssize_t most) n
         _swap(c.order, culprit, c.rank)
     c.rank = min(c.rank, most)
     # For each row of L, the row of M that it stands for.
+    cdef Py_ssize_t* places = c.swaps.rows
     for i in range(n):
-        c.places[i] = i
+        places[i] = i
     for i in range(n if f.tsqr.triangle.pivoted else 0):
-        _swap(c.places, i, f.tsqr.triangle.swaps.rows[i])
+        _swap(places, i, f.tsqr.triangle.swaps.rows[i])
     for i in range(n):
-        c.order[i] = c.places[c.order[i]]
+        c.order[i] = places[c.order[i]]

@@ -8,53 +8,74 @@
 # The *leverage* of a part E of M is the trace of M^+ E, as that of a row is in statistics. It is
 # the number of dimensions that E alone gives the rank, or about 0 if the rest has them all.
 
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport INFINITY, hypot, sqrt
 
 from fit.policy cimport SUSPECT_SIZE, gives_rank, noise_ceiling, noisy_tol, suspect_limit
 from fit.problem cimport Fit, FitResult, has_memory
 from fit.solve cimport find_pseudoinverse
 from householder._simd cimport dense
-from layout.equations cimport NORM_BLOCK, LineNorms, weight_of
+from layout.equations cimport Equations, weight_of
 from layout.fit_problem cimport (
     CUT_SUSPECTS, NO_SUSPECT, SUSPECT_COLUMN, SUSPECT_ENTRIES, SUSPECT_ROW, FitProblem, Suspect,
     SuspectKind,
 )
 from layout.matrix cimport fill_padded, real_row
-from layout.operand cimport conjugate_of, get_entry, operand_entry, strided
+from layout.operand cimport Operand, conjugate_of, get_entry, operand_entry, strided
 from layout.problem cimport NO_MEMORY
 from layout.request cimport UNREFINED
-from machine.arena cimport Arena, empty_arena, laying_out, take, take_reals
-from machine.scalar cimport FLOAT64, cdouble, modulus, size_of
+from machine.arena cimport Arena, empty_arena, laying_out, take_reals
+from machine.scalar cimport FLOAT64, cdouble, modulus
 from machine.team cimport release
-from machine.tuning cimport FETCH_ROWS
 
-# The rows of M, then its columns. Those of one side have factors, if there are weights.
+# The rows of M, then its columns.
 ctypedef struct Lines:
-    LineNorms sides[2]
+    double* norms[2]
     Py_ssize_t counts[2]
     # The side that has the rows of A, and the one that has the caller's columns.
     int weighted, columns
+    # What the rows of A are multiplied by. Any of weight zero may hold anything.
+    double* factors
     # That of suspects, and the largest weight.
     double limit, weight
-    char* scratch
+
+
+cdef inline double _size_at(Lines* s, Operand* m, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
+    cdef double factor = s.factors[j if s.weighted else i]
+    return factor * modulus(operand_entry(m, i, j)) if factor else 0
 
 
 cdef inline double _find_norms(Lines* s, Fit* fit, bint weighted) noexcept nogil:
     """Either way, rows of weight zero are left out. Returns the largest of the caller's columns."""
-    cdef double* factors = s.sides[s.weighted].factors
-    cdef Py_ssize_t i
-    if factors:
-        fill_padded(factors, s.counts[s.weighted], 0)
-        for i in range(s.counts[s.weighted]):
-            if weight_of(&fit.equations, i):
-                factors[i] = sqrt(weight_of(&fit.equations, i)) if weighted else 1
-    dense.find_norms(fit.equations.m, s.sides[0], s.sides[1], s.scratch, fit.kind)
-    return dense.largest_of(real_row(s.sides[s.columns].norms, s.counts[s.columns]))
+    cdef Operand m = fit.equations.m
+    cdef Py_ssize_t side, i, j
+    cdef double size, norm
+    for i in range(s.counts[s.weighted]):
+        size = weight_of(&fit.equations, i)
+        s.factors[i] = sqrt(size) if weighted else size != 0
+    fill_padded(s.norms[0], m.rows, 0)
+    for j in range(m.columns):
+        norm = 0
+        for i in range(m.rows):
+            size = _size_at(s, &m, i, j)
+            s.norms[0][i] += size * size
+            norm += size * size
+        s.norms[1][j] = norm
+    for side in range(2):
+        for i in range(s.counts[side]):
+            norm = sqrt(s.norms[side][i])
+            # A sum of squares that has left the range is taken again, slowly.
+            if not 1e-140 < norm < 1e140:
+                norm = 0
+                for j in range(s.counts[1 - side]):
+                    size = _size_at(s, &m, j, i) if side else _size_at(s, &m, i, j)
+                    norm = hypot(norm, size) if size else norm
+            s.norms[side][i] = norm
+    return dense.largest_of(real_row(s.norms[s.columns], s.counts[s.columns]))
 
 
 cdef inline void _take_smallest(Lines* s, int side, double limit, Suspect* found) noexcept nogil:
     """Any line that is under the limit, and smaller than what has been found."""
-    cdef double* norms = s.sides[side].norms
+    cdef double* norms = s.norms[side]
     cdef Py_ssize_t i
     for i in range(s.counts[side]):
         if 0 < norms[i] < limit and (found.kind == NO_SUSPECT or norms[i] < found.size):
@@ -76,7 +97,7 @@ cdef inline double _largest_small_entry(Lines* s, Fit* fit) noexcept nogil:
     for i in range(s.counts[0]):
         for j in range(s.counts[1]):
             size = modulus(operand_entry(&fit.equations.m, i, j))
-            if largest < size < s.limit and s.sides[0].norms[i] and s.sides[1].norms[j]:
+            if largest < size < s.limit and s.norms[0][i] and s.norms[1][j]:
                 largest = size
     return largest
 
@@ -88,15 +109,16 @@ cdef inline bint _have_leverage(Lines* s, Fit fit, FitResult* out) noexcept nogi
     cdef cdouble entry
     cdef Arena arena = empty_arena()
     cdef FitResult inverse
-    fit.equations.weights = strided(
-        <char*>s.sides[s.weighted].factors, FLOAT64, 1, s.counts[s.weighted], 0, sizeof(double))
+    if fit.equations.weights.data:
+        fit.equations.weights = strided(
+            <char*>s.factors, FLOAT64, 1, s.counts[s.weighted], 0, sizeof(double))
     cdef bint inverted = find_pseudoinverse(fit, out.rank, UNREFINED, &arena, &inverse)
     # Where some entries are nothing but noise, the others hold some too, and it may swamp this.
     inverted = inverted and inverse.kept_rcond >= noisy_tol(fit.request.tol, s.counts[0])
     for i in range(s.counts[0] if inverted else 0):
         for j in range(s.counts[1]):
             entry = operand_entry(&fit.equations.m, i, j)
-            norm = min(s.sides[0].norms[i], s.sides[1].norms[j])
+            norm = min(s.norms[0][i], s.norms[1][j])
             if norm and 0 < modulus(entry) < s.limit:
                 entry = entry if fit.equations.m.conjugated else conjugate_of(entry)
                 term = (entry * get_entry(&inverse.x, i, j)).real
@@ -119,8 +141,8 @@ cdef inline Suspect _search(Lines* s, Fit* fit, bint cuts, FitResult* out) noexc
     if cuts and fit.equations.weights.data:
         _find_norms(s, fit, weighted=False)
     found.largest = max(
-        dense.largest_of(real_row(s.sides[0].norms, n)),
-        dense.largest_of(real_row(s.sides[1].norms, count)))
+        dense.largest_of(real_row(s.norms[0], n)),
+        dense.largest_of(real_row(s.norms[1], count)))
     s.limit = suspect_limit(found.largest, n, count)
     _take_smallest(s, 0, s.limit, &found)
     _take_smallest(s, 1, s.limit, &found)
@@ -133,7 +155,9 @@ cdef inline Suspect _search(Lines* s, Fit* fit, bint cuts, FitResult* out) noexc
     return found if found.size and _have_leverage(s, fit[0], out) else none
 
 
-cdef inline Suspect find_suspect(FitProblem* q, Fit* fit, FitResult* out) noexcept nogil:
+cdef inline Suspect find_suspect(
+    FitProblem* q, Fit fit, Equations given, FitResult* out,
+) noexcept nogil:
     """The smallest, if the rank of this result may rest on suspects. Under CUT_SUSPECTS, a column
     whose weighted norm is under `tol` times the largest counts as one."""
     cdef Py_ssize_t n = fit.equations.m.rows, count = fit.equations.m.columns, i
@@ -142,6 +166,7 @@ cdef inline Suspect find_suspect(FitProblem* q, Fit* fit, FitResult* out) noexce
     cdef Suspect found
     cdef Lines s
     found.kind = NO_SUSPECT
+    fit.equations = given
     s.weight = 0 if fit.equations.weights.data else 1
     for i in range(q.problem.a.rows if fit.equations.weights.data else 0):
         s.weight = max(s.weight, weight_of(&fit.equations, i))
@@ -155,12 +180,9 @@ cdef inline Suspect find_suspect(FitProblem* q, Fit* fit, FitResult* out) noexce
     s.weighted = not fit.minimum_norm
     s.columns = fit.minimum_norm != q.transposed
     while laying_out(&arena):
-        for i in range(2):
-            s.sides[i] = LineNorms(factors=NULL, norms=take_reals(&arena, s.counts[i]))
-        if fit.equations.weights.data:
-            s.sides[s.weighted].factors = take_reals(&arena, s.counts[s.weighted])
-        s.scratch = take(&arena, (FETCH_ROWS + 1) * NORM_BLOCK * size_of(fit.kind))
+        s.norms[0], s.norms[1] = take_reals(&arena, n), take_reals(&arena, count)
+        s.factors = take_reals(&arena, s.counts[s.weighted])
     if has_memory(out, &arena):
-        found = _search(&s, fit, cuts, out)
+        found = _search(&s, &fit, cuts, out)
     release(arena.block)
     return found

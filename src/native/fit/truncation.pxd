@@ -8,12 +8,14 @@ from libc.math cimport INFINITY, fabs
 from fit.full_rank cimport FitLQ, copy_row_of_l, load_targets, unscale
 from fit.problem cimport Fit, FitResult, has_memory
 from householder._simd cimport dense
-from layout.equations cimport SVD, Triangle, rows_as_operand
-from layout.matrix cimport Matrix, Row, clear_rows, real_row, row_of, take_lq, take_rows
-from layout.operand cimport adjoint_of, conjugate_of, get_entry, set_entry
+from layout.equations cimport SVD, Triangle
+from layout.matrix cimport (
+    Matrix, Row, clear_rows, padded_matrix, real_row, row_of, take_lq, take_rows,
+)
+from layout.operand cimport conjugate_of, get_entry, set_entry
 from layout.problem cimport NO_FAILURE, VIA_SVD
 from machine.arena cimport Arena, empty_arena, laying_out, take_reals
-from machine.scalar cimport Kind, cdouble, exponent_of, modulus, shifted
+from machine.scalar cimport cdouble, exponent_of, modulus, shifted
 from machine.team cimport release
 from machine.tuning cimport BLOCKED_RHS, UNBLOCKED_ROWS
 
@@ -51,34 +53,28 @@ cdef inline bint may_be_cut(FitLQ* f, Fit* fit, double rcond) noexcept nogil:
     return not 0 < square * inverse_square * fit.cutoff * fit.cutoff < 1
 
 
-cdef inline void _lay_out_truncation(Truncation* s, Fit* fit, Py_ssize_t nrhs) noexcept nogil:
-    cdef Kind kind = fit.kind
-    cdef Arena* arena = &s.arena
-    cdef Py_ssize_t n = fit.equations.m.rows, vectors = n if nrhs else 0
-    s.svd.right = take_lq(arena, n, n, n, kind)
-    s.svd.left = take_lq(arena, n, n - 1, n, kind)
-    s.svd.left.offset = 1
-    s.svd.u = take_rows(arena, vectors, vectors, kind)
-    s.svd.rhs = take_rows(arena, n, nrhs, kind)
-    s.svd.values = take_reals(arena, n)
-    s.svd.subdiagonal = take_reals(arena, n)
-    s.scales = take_reals(arena, n)
-    s.lost = take_reals(arena, nrhs)
-
-
-cdef inline bint _bidiagonalize(
-    Truncation* s, FitLQ* f, Fit* fit, Py_ssize_t nrhs, FitResult* out,
+cdef inline bint _decompose(
+    Truncation* s, FitLQ* f, Fit* fit, Matrix* c, FitResult* out,
 ) noexcept nogil:
-    """False if memory is short, or on an interruption. Either way the arena must be freed."""
+    """c is the start of out.x, or has no rows. False if memory is short, or on an interruption.
+
+    Either way the arena must be freed.
+    """
     cdef Triangle* t = &f.tsqr.triangle
     cdef Matrix* b = &s.svd.right.factors
-    cdef Py_ssize_t n = t.lq.factors.rows, i, j
+    cdef Py_ssize_t n = t.lq.factors.rows, vectors = n if c.rows else 0, i, j
     cdef double scale = INFINITY
     cdef cdouble value
     s.arena = empty_arena()
     out.routes |= VIA_SVD
     while laying_out(&s.arena):
-        _lay_out_truncation(s, fit, nrhs)
+        s.svd = SVD(
+            right=take_lq(&s.arena, n, n, n, c.kind), left=take_lq(&s.arena, n, n - 1, n, c.kind),
+            u=take_rows(&s.arena, vectors, vectors, c.kind),
+            rhs=take_rows(&s.arena, n, c.rows, c.kind), values=take_reals(&s.arena, n),
+            subdiagonal=take_reals(&s.arena, n))
+        s.scales = take_reals(&s.arena, n)
+        s.lost = take_reals(&s.arena, c.rows)
     if not has_memory(out, &s.arena):
         return False
     for i in range(n):
@@ -93,7 +89,10 @@ cdef inline bint _bidiagonalize(
                 value = get_entry(b, i, j)
                 set_entry(b, i, j, 0)
                 set_entry(b, j, i, conjugate_of(value))
-    dense.bidiagonalize(&s.svd, fit.call)
+    s.svd.left.offset = 1
+    if c.rows:
+        load_targets(f, fit, s.scales, out)
+    dense.decompose(&s.svd, c, &f.tsqr.team)
     return not fit.call.interrupted
 
 
@@ -103,11 +102,10 @@ cdef inline bint find_singular_values(
     """In no order. False if memory is short, or on an interruption."""
     cdef Truncation s
     cdef Py_ssize_t i
-    cdef bint found = _bidiagonalize(&s, f, fit, 0, out)
-    if found:
-        dense.diagonalize(&s.svd, fit.call)
-        for i in range(fit.equations.m.rows):
-            values[i] = fabs(s.svd.values[i]) / s.scales[0]
+    cdef Matrix none = padded_matrix(NULL, fit.kind, 0, fit.equations.m.rows)
+    cdef bint found = _decompose(&s, f, fit, &none, out)
+    for i in range(fit.equations.m.rows if found else 0):
+        values[i] = fabs(s.svd.values[i]) / s.scales[0]
     release(s.arena.block)
     return found
 
@@ -146,11 +144,7 @@ cdef inline bint truncate(FitLQ* f, Fit* fit, FitResult* out) noexcept nogil:
     cdef bint many = nrhs >= BLOCKED_RHS
     cdef Truncation s
     y.columns = n
-    if _bidiagonalize(&s, f, fit, nrhs, out):
-        load_targets(f, fit, s.scales, out)
-        dense.apply_q(&y, &s.svd.right, count=1, adjoint=False, many=many, team=&f.tsqr.team)
-        dense.fetch_matrix(adjoint_of(rows_as_operand(&y, 0, nrhs)), s.svd.rhs)
-        dense.diagonalize(&s.svd, fit.call)
+    if _decompose(&s, f, fit, &y, out):
         _divide_by_values(&s, f, fit, out)
     if out.rank < n:
         clear_rows(&y)

@@ -1,21 +1,16 @@
 # TSQR: many equations into one triangle. They go in *pieces* that fit the cache, and on several
 # threads in *shares*, whose triangles are merged. Neither depends on the number of threads.
 
+from libc.math cimport INFINITY
+
 from householder._simd cimport dense
-from layout.equations cimport (
-    Equations, Pivoting, Triangle, empty_triangle, equations_of, share_for, take_swaps,
-)
-from layout.matrix cimport some_rows, take_lq, take_rows
+from layout.equations cimport Equations, Pivoting, Triangle, equations_of, share_for, take_swaps
+from layout.matrix cimport clear_row, fill_padded, some_rows, start_of_row, take_lq, take_rows
 from layout.square cimport lay_out_panels
 from machine.arena cimport MAX_ENTRIES, Arena, empty_arena, laying_out, take_reals
 from machine.scalar cimport Kind, pieces, round_up, size_of
 from machine.team cimport Call, Team, interrupted, release, run_tasks
 from machine.tuning cimport BLOCKED_RHS, MAX_PANEL, MAX_SHARES, PADDING, PIECE_BYTES, UNBLOCKED_ROWS
-
-cdef enum Intake:
-    IN_PIECES
-    # As one piece, which keeps Q.
-    AT_ONCE
 
 # A triangle, the team that works on it, and their memory.
 ctypedef struct TSQR:
@@ -35,47 +30,46 @@ cdef inline Py_ssize_t piece_for(Py_ssize_t n, Py_ssize_t nrhs, Kind kind) noexc
     return round_up(max(PIECE_BYTES // ((n + nrhs) * size_of(kind)), 16 * n), PADDING)
 
 
-cdef inline void _lay_out_tsqr(
-    TSQR* c, Py_ssize_t n, Py_ssize_t nrhs, bint many, Kind kind,
-) noexcept nogil:
-    cdef Triangle* t = &c.triangle
-    cdef Arena* arena = &c.arena
-    cdef Py_ssize_t columns = t.head + c.piece
-    t.lq = take_lq(arena, n + nrhs, n, columns, kind)
-    t.rhs = some_rows(&t.lq.factors, n, nrhs)
-    t.scales = take_reals(arena, n + nrhs)
-    t.rss = take_reals(arena, nrhs)
-    t.levels = take_reals(arena, columns)
-    t.roots = take_reals(arena, columns)
-    t.sizes = take_rows(arena, 1, columns, kind).data
-    t.swaps = take_swaps(arena, n)
-    lay_out_panels(&c.team, arena, n if many or n > UNBLOCKED_ROWS else 0, columns, 0, kind)
-
-
 cdef inline bint open_tsqr(
-    TSQR* c, Equations* e, Kind kind, Intake intake, Py_ssize_t solved_rhs, int threads, Call* call,
+    TSQR* c, Equations* e, Kind kind, bint keeps_q, Py_ssize_t solved_rhs, int threads, Call* call,
 ) noexcept nogil:
     """An empty triangle for these equations; or False if memory is short. It must be closed.
 
-    Its team can solve for `solved_rhs` rows at once.
+    To keep Q, it takes them as one piece. Its team can solve for `solved_rhs` rows at once.
     """
-    cdef Py_ssize_t n = e.m.rows, nrhs = e.rhs.rows
-    c.piece = e.m.columns
-    c.triangle.head = 0
-    if intake == IN_PIECES:
-        c.piece = min(piece_for(n, nrhs, kind), max(e.m.columns, n))
-        c.triangle.head = round_up(n, PADDING)
+    cdef Triangle* t = &c.triangle
+    cdef Py_ssize_t n = e.m.rows, nrhs = e.rhs.rows, i
+    cdef bint blocked = solved_rhs >= BLOCKED_RHS or n > UNBLOCKED_ROWS
+    c.piece = e.m.columns if keeps_q else min(piece_for(n, nrhs, kind), max(e.m.columns, n))
+    t.head = 0 if keeps_q else round_up(n, PADDING)
+    cdef Py_ssize_t columns = t.head + c.piece
     c.team.threads = threads
     c.team.call = call
     c.arena = empty_arena()
-    if <double>(n + nrhs + MAX_PANEL) * (c.piece + c.triangle.head) > MAX_ENTRIES:
+    if <double>(n + nrhs + MAX_PANEL) * columns > MAX_ENTRIES:
         c.arena.used = MAX_ENTRIES * size_of(kind)
         return False
     while laying_out(&c.arena):
-        _lay_out_tsqr(c, n, nrhs, solved_rhs >= BLOCKED_RHS, kind)
+        t.lq = take_lq(&c.arena, n + nrhs, n, columns, kind)
+        t.scales = take_reals(&c.arena, n + nrhs)
+        t.rss = take_reals(&c.arena, nrhs)
+        t.levels = take_reals(&c.arena, columns)
+        t.roots = take_reals(&c.arena, columns)
+        t.sizes = take_rows(&c.arena, 1, columns, kind).data
+        t.swaps = take_swaps(&c.arena, n)
+        lay_out_panels(&c.team, &c.arena, n if blocked else 0, columns, 0, kind)
     if not c.arena.block:
         return False
-    empty_triangle(&c.triangle)
+    t.rhs = some_rows(&t.lq.factors, n, nrhs)
+    for i in range(n + nrhs):
+        clear_row(start_of_row(&t.lq.factors, i, t.head))
+    fill_padded(t.scales, n + nrhs, 1)
+    fill_padded(t.rss, nrhs, 0)
+    fill_padded(t.levels, t.head, 0)
+    t.heaviest = 0
+    t.lightest = INFINITY
+    t.finite = True
+    t.live = t.pivoted = t.exact = False
     return True
 
 
@@ -115,7 +109,7 @@ cdef inline bint add_equations(TSQR* c, Equations* e, Pivoting pivoting) noexcep
         _add_pieces(c, e, 0, count, pivoting)
         return not c.team.call.interrupted
     for i in range(shares):
-        opened &= open_tsqr(parts + i, e, c.triangle.rhs.kind, IN_PIECES, nrhs, 1, c.team.call)
+        opened &= open_tsqr(parts + i, e, c.triangle.rhs.kind, False, nrhs, 1, c.team.call)
     if opened:
         run_tasks(&c.team, shares, count * (n + 16.0) * (n + nrhs), _share_task, &job)
     for i in range(shares):

@@ -3,10 +3,10 @@
 # They are held as M = A^H, with a row for each unknown and a column for each equation, and
 # as the rows b^H. A fit finds the row t that brings t M closest to b^H.
 
-from libc.math cimport INFINITY, pow, sqrt
+from libc.math cimport pow, sqrt
 from libc.string cimport memset
 
-from layout.matrix cimport LQ, Matrix, address_of, clear_row, start_of_row
+from layout.matrix cimport LQ, Matrix, address_of
 from layout.operand cimport Operand, entry_of, get_beta, set_entry, strided
 from machine.arena cimport Arena, take
 from machine.scalar cimport parts_in, pieces, round_up, size_of
@@ -20,8 +20,6 @@ cdef extern from *:
 cdef enum:
     # The right-hand sides whose gradients one pass over the equations finds.
     SWEEP_RHS = 16
-    # The columns whose norms are summed at a time.
-    NORM_BLOCK = 128
     # A correction d takes |d L|^2 off the rss. If under one part in this is left, that is noise.
     RSS_NOISE = 1000000
 
@@ -35,12 +33,6 @@ ctypedef struct Equations:
     double* scales
     double* levels
     double* rss
-
-# The rows or the columns of a matrix, as padded rows: what to multiply them by, or NULL for 1; and
-# their norms after that. One whose factor is zero may hold anything.
-ctypedef struct LineNorms:
-    double* factors
-    double* norms
 
 # The matrices have a row for each right-hand side, under `scales`, which are those of a triangle.
 ctypedef struct Gradients:
@@ -101,7 +93,7 @@ ctypedef struct Triangle:
 # The decomposition of dense/svd.pxd. B comes in `right`, and `left` has an offset of 1.
 ctypedef struct SVD:
     LQ right, left
-    # Out: U^H of the bidiagonal. A column for each right-hand side, which is multiplied by its V^H.
+    # Out: U^H of the bidiagonal; and a column for each right-hand side.
     Matrix u, rhs
     # Out: the singular values, in no order and of either sign. Scratch.
     double* values
@@ -192,19 +184,6 @@ cdef inline void swap_entries(
         for step in range(count):
             k = count - 1 - step if undo else step
             _swap_reals(row + k * parts, row + swaps[k] * parts, parts)
-
-
-cdef inline void empty_triangle(Triangle* t) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(t.lq.factors.rows + t.rhs.rows):
-        clear_row(start_of_row(&t.lq.factors, i, t.head))
-        t.scales[i] = 1
-    memset(t.rss, 0, t.rhs.rows * sizeof(double))
-    memset(t.levels, 0, t.head * sizeof(double))
-    t.heaviest = 0
-    t.lightest = INFINITY
-    t.finite = True
-    t.live = t.pivoted = t.exact = False
 
 
 cdef inline double imbalance_of(Triangle* t) noexcept nogil:

@@ -4,7 +4,7 @@ from libc.math cimport NAN, sqrt
 
 from layout.equations cimport Equations, weight_of
 from layout.matrix cimport Matrix
-from layout.operand cimport Operand, conjugate_of, get_value, read, set_value, write
+from layout.operand cimport Operand, conjugate_of, get_value, operand_entry, read, set_value, write
 from layout.problem cimport Offsets, Problem, locate, system_at
 from layout.request cimport Targets
 from machine.scalar cimport FLOAT32, FLOAT64, Kind, cdouble, is_single, modulus, size_of, widened
@@ -63,12 +63,6 @@ ctypedef struct FitProblem:
     FitReports* reports
     double* singular_values
 
-# Where the answers of one matrix go, with a flag for each that has been stored.
-ctypedef struct FitDestination:
-    FitProblem* fits
-    Offsets at
-    char* stored
-
 cdef enum:
     # The right-hand sides that a task of a `Series` takes: four vectors or more, on any processor.
     SERIES_CHUNK = 32
@@ -82,12 +76,10 @@ ctypedef struct Series:
     # From `series_sure_share` and `exact_rss` of fit/policy.pxd.
     double sure_share, exact_rss
     Team team
-    FitDestination results
-
-# The lower triangle of a Hermitian matrix. The steps are in bytes.
-ctypedef struct Covariance:
-    char* data
-    Py_ssize_t row_step, column_step
+    # Where the answers go, with a flag for each that has been stored.
+    FitProblem* fits
+    Offsets at
+    char* stored
 
 # What the batched kernels leave of a matrix's work.
 cdef enum:
@@ -139,13 +131,13 @@ cdef inline Equations equations_at(FitProblem* q, Offsets at) noexcept nogil:
     return e
 
 
-cdef inline void _store_hermitian(Covariance c, Py_ssize_t n, char* out, Kind kind) noexcept nogil:
-    cdef Py_ssize_t size = size_of(kind), top = 0, i, j
+cdef inline void _store_hermitian(Operand c, char* out, Kind kind) noexcept nogil:
+    cdef Py_ssize_t n = c.rows, size = size_of(kind), top = 0, i, j
     cdef cdouble entry
     while top < n:
         for j in range(min(top + MIRROR_BLOCK, n)):
             for i in range(max(top, j), min(top + MIRROR_BLOCK, n)):
-                entry = get_value(c.data + i * c.row_step + j * c.column_step, widened(kind))
+                entry = get_value(c.data + i * c.row_stride + j * c.column_stride, widened(kind))
                 if i == j:
                     entry = modulus(entry)
                 set_value(out + (j * n + i) * size, kind, conjugate_of(entry))
@@ -153,20 +145,17 @@ cdef inline void _store_hermitian(Covariance c, Py_ssize_t n, char* out, Kind ki
         top += MIRROR_BLOCK
 
 
-cdef inline void store_report(
-    FitProblem* q, Offsets at, Covariance c, char* dependent,
-) noexcept nogil:
-    """For a matrix whose figures are stored. `dependent` is NULL if no column is."""
+cdef inline void store_report(FitProblem* q, Offsets at, Operand c, char* dependent) noexcept nogil:
+    """For a matrix whose figures are stored. c is the lower triangle of the covariance, and
+    `dependent` is NULL if no column is."""
     cdef Problem* p = &q.problem
     cdef FitReports* out = q.reports
     cdef Equations e = equations_at(q, at)
     cdef Kind real_kind = FLOAT32 if is_single(p.kind) else FLOAT64
     cdef Py_ssize_t n = p.a.columns, size = size_of(p.kind), rhs, x, system, column, i
     cdef double freedom = q.observations - q.ranks[system_at(p, at.x)], variance
-    cdef cdouble entry
-    if e.weights.data:
-        for i in range(p.a.rows):
-            freedom -= weight_of(&e, i) == 0
+    for i in range(p.a.rows if e.weights.data else 0):
+        freedom -= weight_of(&e, i) == 0
     for rhs in range(p.rhs.size):
         x = locate(&p.rhs, rhs, at).x
         system = system_at(p, x)
@@ -175,13 +164,12 @@ cdef inline void store_report(
         variance = variance / freedom if freedom > 0 else NAN
         write(out.variances + column, real_kind, variance)
         for i in range(n):
-            entry = get_value(c.data + i * (c.row_step + c.column_step), widened(p.kind))
             write(
                 out.standard_errors + (x + i * p.k) * size_of(real_kind), real_kind,
-                sqrt(modulus(entry)) * sqrt(variance))
+                sqrt(modulus(operand_entry(&c, i, i))) * sqrt(variance))
         if rhs % p.k:
             continue
-        _store_hermitian(c, n, out.covariances + system * n * n * size, p.kind)
+        _store_hermitian(c, out.covariances + system * n * n * size, p.kind)
         out.degrees_of_freedom[system] = 0 if freedom < 0 else freedom
         for i in range(n):
             out.dependent[system * n + i] = dependent != NULL and dependent[i] != 0

@@ -10,6 +10,7 @@ from libc.stdint cimport int64_t
 
 from layout.matrix cimport Extent
 from layout.operand cimport Operand
+from machine.scalar cimport Kind
 from machine.team cimport Team
 
 cdef extern from *:
@@ -39,20 +40,26 @@ ctypedef struct LongResidual:
     Extent moving
     # Whether a number has outgrown its room, which leaves r wrong.
     bint overflowed
-    # For `find_closed`: a count of equations, and a padded row that is nonzero at their unknowns.
+    # Whether the step moves an unknown that is still open. If not, `find_closed` gives a count of
+    # equations, and a padded row that is nonzero at their unknowns.
+    bint advancing
     Py_ssize_t closed
     double* held
 
-# A pass of some residuals over the caller's matrix. `room` is the length of a long number's array.
+# A pass of some residuals over the caller's matrix, in this type.
 ctypedef struct LongPass:
     Operand a
+    Kind kind
     double* row_scale
     double* column_scale
-    double largest_scale
     LongResidual** residuals
-    Py_ssize_t count, room
-    # Its private memory has `long_scratch_bytes`.
-    Team* team
+    Py_ssize_t count
+    Team team
+    # From `plan_pass`, as is the size of the team's private memory: the length of a long number's
+    # array; the most bits that the last of a scaled entry lies under 1; and the least to be sliced.
+    Py_ssize_t room
+    int depth
+    double least_sliced
 
 
 cdef inline int64_t split_limb(int128* rest) noexcept nogil:

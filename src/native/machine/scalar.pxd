@@ -130,6 +130,13 @@ cdef inline field shifted(field value, int exponent) noexcept nogil:
         return value
 
 
+cdef inline double two_sum(double a, double b, double* error) noexcept nogil:
+    """The rounded sum, and exactly what it lacks (Knuth)."""
+    cdef double total = a + b, taken = total - a
+    error[0] = (a - (total - taken)) + (b - taken)
+    return total
+
+
 cdef inline double modulus(number value) noexcept nogil:
     if number is float or number is double:
         return fabs(value)

@@ -16,7 +16,9 @@ from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
 
 from householder._simd cimport dense
-from layout.long_numbers cimport COUNT, EXPONENT, HALF_BITS, LIMBS, LIMB_BITS, LongResidual
+from layout.long_numbers cimport (
+    COUNT, EXPONENT, HALF_BITS, LIMBS, LIMB_BITS, LongPass, LongResidual,
+)
 from layout.matrix cimport Extent, Matrix, Row, clear_row, row_of, some_rows
 from layout.request cimport rounding_of
 from layout.square cimport Dyadic, dyadic
@@ -61,7 +63,7 @@ cdef inline void begin_side(SurePath* s, Side* side, Row b, bint single) noexcep
 cdef inline void _round_residual(void* data, Py_ssize_t index, int _thread) noexcept nogil:
     """Step 2, before the solve. What lies far under the largest entry counts as zero."""
     cdef SurePath* s = <SurePath*>data
-    cdef Side* side = s.going[index]
+    cdef Side* side = <Side*>s.products.residuals[index]
     cdef Row d = row_of(&s.d, index)
     cdef Py_ssize_t room = s.products.room, k, limb
     cdef int64_t top = -UNKNOWN_BITS, bit
@@ -83,12 +85,12 @@ cdef inline void _round_residual(void* data, Py_ssize_t index, int _thread) noex
     side.exponent = top
 
 
-cdef inline void _solve(SurePath* s, Py_ssize_t count) noexcept nogil:
+cdef inline void _solve(SurePath* s) noexcept nogil:
     """The rest of step 2."""
-    cdef Matrix rows = some_rows(&s.d, 0, count)
+    cdef Matrix rows = some_rows(&s.d, 0, s.products.count)
     cdef uint64_t mode = flush_if(True)
     dense.solve_rows(
-        &rows, &s.system.factors.lq, s.system.adjoint, count >= BLOCKED_RHS, s.scratch, s.team)
+        &rows, &s.system.factors.lq, s.system.adjoint, rows.rows >= BLOCKED_RHS, s.scratch, s.team)
     set_mode(mode)
 
 
@@ -122,7 +124,7 @@ cdef inline void _take_step(SurePath* s, Side* side, Row d) noexcept nogil:
     cdef Py_ssize_t k
     r.grid = grid
     r.moving = Extent(s.size, 0)
-    side.advancing = False
+    r.advancing = False
     for k in range(s.size):
         # Adding 1.5 2^52 rounds to a whole number, with no call.
         r.steps[k] = step = <int64_t>(reals_of(d)[k] * unit + 1.5 * 2.0**52 - 1.5 * 2.0**52)
@@ -135,7 +137,7 @@ cdef inline void _take_step(SurePath* s, Side* side, Row d) noexcept nogil:
             y.high = shifted(y.high, finer)
             y.low = shifted(y.low, finer)
             add_to(y, step)
-            side.advancing |= step != 0 and side.rounds < PATIENCE
+            r.advancing |= step != 0 and side.rounds < PATIENCE
 
 
 cdef inline void _settle_entries(SurePath* s, Side* side, Row d, double size) noexcept nogil:
@@ -149,7 +151,7 @@ cdef inline void _settle_entries(SurePath* s, Side* side, Row d, double size) no
 
 cdef inline void _take_correction(void* data, Py_ssize_t index, int _thread) noexcept nogil:
     cdef SurePath* s = <SurePath*>data
-    cdef Side* side = s.going[index]
+    cdef Side* side = <Side*>s.products.residuals[index]
     cdef Row d = row_of(&s.d, index)
     cdef double size = dense.largest_of(d)
     cdef bint exact = side.exponent == -UNKNOWN_BITS
@@ -170,14 +172,13 @@ cdef inline void _take_correction(void* data, Py_ssize_t index, int _thread) noe
         side.rounds += 1
 
 
-cdef inline Py_ssize_t _still_going(SurePath* s, Py_ssize_t count) noexcept nogil:
+cdef inline Py_ssize_t _keep_going(LongPass* going) noexcept nogil:
+    """Drop the sides that have ended. Returns how many are left."""
     cdef Py_ssize_t kept = 0, i
-    for i in range(0 if s.team.call.interrupted else count):
-        if s.going[i].unsettled and not s.going[i].failed:
-            s.going[kept] = s.going[i]
-            s.products.residuals[kept] = &s.going[i].residual
-            kept += 1
-    s.products.count = kept
+    for i in range(0 if going.team.call.interrupted else going.count):
+        going.residuals[kept] = going.residuals[i]
+        kept += (<Side*>going.residuals[i]).unsettled > 0 and not (<Side*>going.residuals[i]).failed
+    going.count = kept
     return kept
 
 
@@ -185,15 +186,16 @@ cdef inline void refine_exactly(SurePath* s, Py_ssize_t count, int most_rounds) 
     """For the first `count` sides. Each is left with no `unsettled` entry, if it can be."""
     cdef Py_ssize_t i
     cdef int turn
+    s.products.count = count
     for i in range(count):
-        s.going[i] = s.sides + i
+        s.products.residuals[i] = &s.sides[i].residual
     for turn in range(most_rounds if s.most_bits >= LEAST_BITS else 0):
         run_tasks(s.team, count, 100.0 * count * s.size, _round_residual, s)
-        _solve(s, count)
+        _solve(s)
         run_tasks(s.team, count, 300.0 * count * s.size, _take_correction, s)
-        count = _still_going(s, count)
-        settle_zeros_and_ties(s, count)
-        count = _still_going(s, count)
+        _keep_going(&s.products)
+        settle_zeros_and_ties(s)
+        count = _keep_going(&s.products)
         if not count or (turn % 8 == 7 and interrupted(s.team.call)):
             return
-        dense.subtract_products(&s.products, s.d.kind)
+        dense.subtract_products(&s.products)

@@ -28,9 +28,11 @@ ctypedef struct RowFactoring:
 
 cdef inline bint open_factoring(
     RowFactoring* s, Py_ssize_t m, Py_ssize_t n, Py_ssize_t q_rows, Py_ssize_t reflectors,
-    Kind kind,
+    Kind kind, int threads, Call* call,
 ) noexcept nogil:
-    """The team's threads must be set. Unless this fails, free the arena's block."""
+    """Unless this fails, free the arena's block."""
+    s.team.threads = threads
+    s.team.call = call
     s.arena = empty_arena()
     while laying_out(&s.arena):
         s.lq = take_lq(&s.arena, m, m, n, kind)
@@ -48,10 +50,8 @@ cdef inline bint open_factoring(
 cdef inline void load_scaled_rows(RowFactoring* s, Operand a) noexcept nogil:
     cdef Scaling job = Scaling(
         &a, &s.lq, &s.team, row_scale=s.scales, column_scale=s.ones, choose=True, guide=NULL)
-    cdef Py_ssize_t i
     s.lq.factors.rows = a.rows
-    for i in range(a.rows):
-        s.scales[i] = 1
+    fill_padded(s.scales, a.rows, 1)
     dense.copy_scaled(&job, s.sizes)
 
 
@@ -86,9 +86,7 @@ cdef inline void explicit_lq(Problem* p, char* basis, int threads, Call* call) n
     cdef Py_ssize_t size = p.k * size_of(p.kind), index
     cdef Operand a = p.a
     cdef RowFactoring s
-    s.team.threads = threads
-    s.team.call = call
-    if not open_factoring(&s, a.rows, a.columns, q_rows=p.k, reflectors=a.rows, kind=p.kind):
+    if not open_factoring(&s, a.rows, a.columns, p.k, a.rows, p.kind, threads, call):
         p.failure = out_of_memory(s.arena.used)
         return
     for index in range(p.matrices.size):

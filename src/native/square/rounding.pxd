@@ -10,7 +10,7 @@
 from libc.float cimport DBL_EPSILON
 from libc.math cimport fabs, rint
 
-from machine.scalar cimport exponent_of, power_of_two, shifted
+from machine.scalar cimport exponent_of, power_of_two, shifted, two_sum
 
 cdef enum Standing:
     OPEN, AT_TIE, SETTLED
@@ -39,21 +39,15 @@ cdef inline Rounding rounding_to(bint single) noexcept nogil:
         denominator_bits=UNKNOWN_BITS)
 
 
-cdef inline double _two_sum(double a, double b, double* error) noexcept nogil:
-    cdef double total = a + b, taken = total - a
-    error[0] = (a - (total - taken)) + (b - taken)
-    return total
-
-
 cdef inline void add_to(Entry* y, double term) noexcept nogil:
     """Exact, while the sum and the term are within 105 bits of the last bit of either."""
-    cdef double error, total = _two_sum(y.high, term, &error)
-    y.high = _two_sum(total, y.low + error, &y.low)
+    cdef double error, total = two_sum(y.high, term, &error)
+    y.high = two_sum(total, y.low + error, &y.low)
 
 
 cdef inline double _nearest(double high, double low, Rounding* to, int unit) noexcept nogil:
     """The number nearest to high + low, with ties to even."""
-    cdef double error, total = _two_sum(high, low, &error)
+    cdef double error, total = two_sum(high, low, &error)
     cdef int size = exponent_of(fabs(total)), bit = max(size + 1 - to.digits, to.least_bit - unit)
     if bit == size - 52:
         return total

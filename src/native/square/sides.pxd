@@ -5,13 +5,13 @@ from libc.limits cimport INT_MAX, INT_MIN
 from libc.stdint cimport int64_t
 
 from householder._simd cimport dense
-from layout.long_numbers cimport LIMBS, LIMB_BITS, STEP_BITS, LongPass, LongResidual
-from layout.matrix cimport Matrix, Row, real_row
+from layout.long_numbers cimport STEP_BITS, LongPass, LongResidual
+from layout.matrix cimport Matrix, Row
 from layout.request cimport sure_rounding_of
 from layout.square cimport dyadic
 from machine.arena cimport Arena, empty_arena, laying_out, take, take_reals
 from machine.scalar cimport exponent_of, parts_in
-from machine.team cimport Team, release
+from machine.team cimport Team
 from square.factors cimport System
 from square.policy cimport is_trusted
 from square.rounding cimport SETTLED, UNKNOWN_BITS, Entry, Rounding, settles
@@ -24,16 +24,16 @@ cdef enum:
     LEAST_BITS = 2
     SUM_BITS = 105 - 54 - SETBACK_BITS
 
-# A right-hand side on its way.
+# A right-hand side on its way. Its residual comes first, so the two have one address.
 ctypedef struct Side:
     LongResidual residual
     Entry* y
     Rounding rounding
     # The exponent of the last bit of each entry of b.
     int* last_bits
-    # How many entries are not settled; whether the step moves any of them; whether it has failed.
+    # How many entries are not settled, and whether it has failed.
     Py_ssize_t unsettled
-    bint advancing, failed
+    bint failed
     int rounds
     # The exponent of its row of `d`. The last correction was under 2^level, and the next must be
     # under 2^ceiling. So many bits of it were kept, and no more than so many can be right.
@@ -41,23 +41,19 @@ ctypedef struct Side:
 
 ctypedef struct SurePath:
     System* system
-    # That of the solves; and the same threads, with scratch for long residuals.
+    # That of the solves.
     Team* team
-    Team long_team
+    # Its residuals are the sides that are still going. Each has a row of `d`, and a `scratch`.
     LongPass products
+    Matrix d
+    double* scratch
     # The number of real unknowns.
     Py_ssize_t size
     # A solve is off by no more than this share of its largest entry.
     double doubt
     # Of a step.
     int least_bits, most_bits
-    # The last bit of a scaled entry lies no more bits than this under 1.
-    int depth
     Side* sides
-    # The sides that are still going, with a row of `d` and a number of `scratch` for each.
-    Side** going
-    Matrix d
-    double* scratch
     # For Cramer's rule: the exponent of the last bit of each row of A; and, once they are known,
     # the bits of the denominator.
     int* last_bits
@@ -84,36 +80,18 @@ cdef inline int spread_of(Row b, double* scales) noexcept nogil:
     return high - low + 53 if low <= high else 0
 
 
-cdef inline void _lay_out(SurePath* s, Arena* arena, Py_ssize_t count) noexcept nogil:
-    cdef Py_ssize_t length = s.d.stride * parts_in(s.d.kind), i
-    cdef Side side
-    s.sides = <Side*>take(arena, count * sizeof(Side))
-    s.going = <Side**>take(arena, count * sizeof(Side*))
-    s.products.residuals = <LongResidual**>take(arena, count * sizeof(LongResidual*))
-    s.last_bits = <int*>take(arena, s.d.columns * sizeof(int))
-    s.long_team.private = take(arena, s.team.threads * s.long_team.private_bytes)
-    for i in range(count):
-        side.y = <Entry*>take(arena, s.size * sizeof(Entry))
-        side.last_bits = <int*>take(arena, s.size * sizeof(int))
-        side.residual.r = <int64_t*>take(arena, s.size * s.products.room * sizeof(int64_t))
-        side.residual.steps = <int64_t*>take(arena, s.size * sizeof(int64_t))
-        side.residual.upper = take_reals(arena, length)
-        side.residual.lower = take_reals(arena, length)
-        side.residual.held = take_reals(arena, length)
-        if arena.block:
-            s.sides[i] = side
-
-
 cdef inline bint open_sure_path(
     SurePath* s, System* system, Team* team, Matrix rows, double* scratch, int spread,
 ) noexcept nogil:
     """For as many sides at a time as there are rows, with up to this `spread_of`.
 
-    False if s.arena.used bytes cannot be had. Otherwise it must be closed.
+    False if s.arena.used bytes cannot be had. Otherwise its block must be released.
     """
+    cdef Py_ssize_t length = rows.stride * parts_in(rows.kind), i
+    cdef Arena* arena = &s.arena
+    cdef Side side
     s.system = system
     s.team = team
-    s.long_team = team[0]
     s.d = rows
     s.scratch = scratch
     s.size = rows.columns * parts_in(rows.kind)
@@ -123,21 +101,26 @@ cdef inline bint open_sure_path(
     s.least_bits = LEAST_BITS if is_trusted(system.condition) else s.most_bits
     s.denominator_bits = UNKNOWN_BITS
     s.products = LongPass(
-        system.a, system.equations, system.unknowns,
-        dense.largest_of(real_row(system.unknowns, rows.columns)), residuals=NULL, count=0, room=0,
-        team=&s.long_team)
-    s.depth = dense.depth_of(&s.products, team.private, rows.kind)
-    # A residual reaches from the correction, with limbs to spare, down to b or to the last step.
-    s.products.room = LIMBS + 9 + max(spread, s.depth) // LIMB_BITS
-    s.long_team.private_bytes = dense.long_scratch_bytes(&s.products, rows.kind)
+        system.a, rows.kind, system.equations, system.unknowns, residuals=NULL, count=0,
+        team=team[0], room=0, depth=0, least_sliced=0)
+    dense.plan_pass(&s.products, team.private, spread)
     s.arena = empty_arena()
-    while laying_out(&s.arena):
-        _lay_out(s, &s.arena, rows.rows)
+    while laying_out(arena):
+        s.sides = <Side*>take(arena, rows.rows * sizeof(Side))
+        s.products.residuals = <LongResidual**>take(arena, rows.rows * sizeof(LongResidual*))
+        s.last_bits = <int*>take(arena, rows.columns * sizeof(int))
+        s.products.team.private = take(arena, team.threads * s.products.team.private_bytes)
+        for i in range(rows.rows):
+            side.y = <Entry*>take(arena, s.size * sizeof(Entry))
+            side.last_bits = <int*>take(arena, s.size * sizeof(int))
+            side.residual.r = <int64_t*>take(arena, s.size * s.products.room * sizeof(int64_t))
+            side.residual.steps = <int64_t*>take(arena, s.size * sizeof(int64_t))
+            side.residual.upper = take_reals(arena, length)
+            side.residual.lower = take_reals(arena, length)
+            side.residual.held = take_reals(arena, length)
+            if arena.block:
+                s.sides[i] = side
     return s.arena.block != NULL
-
-
-cdef inline void close_sure_path(SurePath* s) noexcept nogil:
-    release(s.arena.block)
 
 
 cdef inline void settle_entry(

@@ -13,7 +13,9 @@ from libc.string cimport memcpy
 
 from householder._simd cimport dense
 from layout.matrix cimport LQ, Matrix, address_of, reflector_count
-from layout.operand cimport Operand, conjugate_of, get_beta, get_entry, operand_entry, set_entry
+from layout.operand cimport (
+    Operand, conjugate_of, get_beta, get_entry, operand_entry, rows_from, set_entry,
+)
 from layout.problem cimport (
     CONTRADICTS, INDISTINCT, NO_FAILURE, OVERFLOW, REDUNDANT, Failure, Reason, failure_of,
     out_of_memory,
@@ -45,9 +47,7 @@ cdef inline void count_segments(Stream* s) noexcept nogil:
         s.segments[i].factors.rows = min(s.rank - i * MAX_PANEL, <Py_ssize_t>MAX_PANEL)
 
 
-cdef inline Reason _verdict(
-    Stream* s, RowFactoring* a, Operand* b, Py_ssize_t first, Py_ssize_t row,
-) noexcept nogil:
+cdef inline Reason _verdict(Stream* s, RowFactoring* a, Operand* b, Py_ssize_t row) noexcept nogil:
     """What the equations so far say of one that depends on them."""
     cdef Py_ssize_t known = s.rank + row, rhs, j
     cdef double eps = eps_of(s.kind), miss, norm, size, worst = 0
@@ -57,7 +57,7 @@ cdef inline Reason _verdict(
         if is_indistinct(size, a.lq.row_norms[row], s.rcond, eps):
             return INDISTINCT
     for rhs in range(b.columns):
-        rest = given = operand_entry(b, first + row, rhs) * a.scales[row]
+        rest = given = operand_entry(b, row, rhs) * a.scales[row]
         norm = 0
         for j in range(known):
             y = get_entry(&s.y, PROBES + rhs, j)
@@ -69,9 +69,7 @@ cdef inline Reason _verdict(
     return REDUNDANT if worst <= redundant_miss(s.tol, s.rcond, eps) else CONTRADICTS
 
 
-cdef inline Failure _judge_arrivals(
-    Stream* s, RowFactoring* a, Operand* b, Py_ssize_t first,
-) noexcept nogil:
+cdef inline Failure _judge_arrivals(Stream* s, RowFactoring* a, Operand* b) noexcept nogil:
     cdef Py_ssize_t row, i
     cdef double left, square, size
     cdef bint finite = True
@@ -88,7 +86,7 @@ cdef inline Failure _judge_arrivals(
             left = min(size / a.lq.row_norms[row], sqrt(PROBES / square)) if size else 0
         if left < s.tol or left == 0:
             return Failure(
-                reason=_verdict(s, a, b, first, row), system=0, row=s.rank + row, size=0,
+                reason=_verdict(s, a, b, row), system=0, row=s.rank + row, size=0,
                 rcond=min(left, s.rcond))
         s.rcond = min(s.rcond, left)
     return failure_of(NO_FAILURE, 0) if finite else failure_of(OVERFLOW, s.rcond)
@@ -110,20 +108,17 @@ cdef inline void _keep_reflectors(Stream* s, LQ* f) noexcept nogil:
     count_segments(s)
 
 
-cdef inline Failure _take_piece(
-    Stream* s, RowFactoring* a, Operand rows, Operand* b, Py_ssize_t first, Py_ssize_t count,
-) noexcept nogil:
+cdef inline Failure _take_piece(Stream* s, RowFactoring* a, Operand rows, Operand b) noexcept nogil:
     cdef Py_ssize_t row, i
     cdef double size
     cdef cdouble value
-    rows.data = rows.data + first * rows.row_stride
-    rows.rows = count
+    rows.rows = min(rows.rows, <Py_ssize_t>STREAM_PIECE)
     a.lq.offset = s.rank
     load_scaled_rows(a, rows)
     if s.rank:
         dense.apply_q(
             &a.lq.factors, s.segments, pieces(s.rank, MAX_PANEL), adjoint=False,
-            many=count >= MANY_RHS, team=&a.team)
+            many=rows.rows >= MANY_RHS, team=&a.team)
     dense.factor(&a.lq, &a.team, 0)
     for row in range(reflector_count(&a.lq)):
         for i in range(s.y.rows):
@@ -131,11 +126,11 @@ cdef inline Failure _take_piece(
                 size = pseudorandom((s.rank + row) * PROBES + i) * a.lq.row_norms[row]
                 value = size / sqrt(13.0 / 12)
             else:
-                value = conjugate_of(operand_entry(b, first + row, i - PROBES)) * a.scales[row]
+                value = conjugate_of(operand_entry(&b, row, i - PROBES)) * a.scales[row]
             set_entry(&s.y, i, s.rank + row, value)
     s.y.columns = s.rank + reflector_count(&a.lq)
     dense.solve_l(&s.y, &a.lq, adjoint=False, many=s.y.rows >= MANY_RHS, team=&a.team)
-    cdef Failure failure = _judge_arrivals(s, a, b, first)
+    cdef Failure failure = _judge_arrivals(s, a, &b)
     if not failure.reason:
         _keep_reflectors(s, &a.lq)
     return failure
@@ -148,13 +143,11 @@ cdef inline Failure extend_stream(
     cdef Py_ssize_t most = min(rows.rows, <Py_ssize_t>STREAM_PIECE), first = 0
     cdef Failure failure = failure_of(NO_FAILURE, 0)
     cdef RowFactoring a
-    a.team.threads = threads
-    a.team.call = call
-    if not open_factoring(&a, most, s.n, q_rows=0, reflectors=s.rank + most, kind=s.kind):
+    if not open_factoring(&a, most, s.n, 0, s.rank + most, s.kind, threads, call):
         return out_of_memory(a.arena.used)
     count_segments(s)
     while first < rows.rows and not failure.reason and not (first and interrupted(call)):
-        failure = _take_piece(s, &a, rows, &b, first, min(rows.rows - first, most))
+        failure = _take_piece(s, &a, rows_from(rows, first), rows_from(b, first))
         first += most
     release(a.arena.block)
     return failure

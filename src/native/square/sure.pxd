@@ -12,13 +12,13 @@ from layout.problem cimport (
 )
 from layout.square cimport CallerArrays, RhsPlace
 from machine.scalar cimport cdouble, is_complex, is_single, pieces, size_of
-from machine.team cimport interrupted
+from machine.team cimport interrupted, release
 from machine.tuning cimport SURE_RHS
 from square.attempt cimport arrays_of, fill_probe
 from square.exact cimport begin_side, refine_exactly
 from square.factors cimport System
 from square.policy cimport is_trusted, most_sure_rounds
-from square.sides cimport Side, SurePath, close_sure_path, open_sure_path, spread_of
+from square.sides cimport Side, SurePath, open_sure_path, spread_of
 from square.workspace cimport Workspace
 
 # What to do with an exact answer, which belongs at this offset in the result.
@@ -59,7 +59,7 @@ cdef inline Py_ssize_t take_sure_path(
     ):
         record(p, out_of_memory(s.arena.used))
         return 0
-    cdef int most_rounds = most_sure_rounds(system.condition, p.a.rows, count, s.depth)
+    cdef int most_rounds = most_sure_rounds(system.condition, p.a.rows, count, s.products.depth)
     if not is_trusted(system.condition) and not _converges_for_any(
         &s, row_of(&w.chunk.b, 0), most_rounds,
     ):
@@ -80,7 +80,7 @@ cdef inline Py_ssize_t take_sure_path(
                 x = locate(&p.rhs, w.answers[first + i].index, at).x
                 use(p, x, s.sides + i, system.condition.rcond)
         first += size
-    close_sure_path(&s)
+    release(s.arena.block)
     return 0 if w.team.call.interrupted else left
 
 

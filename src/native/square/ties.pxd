@@ -13,7 +13,7 @@ from libc.stdint cimport int64_t
 
 from householder._simd cimport dense
 from layout.long_numbers cimport multiply
-from layout.matrix cimport Extent, Row
+from layout.matrix cimport Extent, Row, fill_padded
 from layout.operand cimport extent_of, get_beta, operand_entry
 from machine.scalar cimport cdouble, exponent_of, modulus, parts_in, shifted
 from square.factors cimport System
@@ -82,20 +82,22 @@ cdef inline void _apply_cramers_rule(SurePath* s, Side* side) noexcept nogil:
     side.rounding.denominator_bits = s.denominator_bits
 
 
-cdef inline void settle_zeros_and_ties(SurePath* s, Py_ssize_t count) noexcept nogil:
+cdef inline void settle_zeros_and_ties(SurePath* s) noexcept nogil:
     """For the sides whose step moves no open entry: those may be zeros or ties."""
     cdef Py_ssize_t held, i, k
+    cdef bint any_resting = False
     cdef Side* side
-    s.products.count = 0
-    for i in range(count):
-        if not s.going[i].advancing:
-            s.products.residuals[s.products.count] = &s.going[i].residual
-            s.products.count += 1
-    if s.products.count:
-        dense.find_closed(&s.products, s.d.kind)
-    for i in range(0 if s.team.call.interrupted else count):
-        side = s.going[i]
-        if side.advancing:
+    for i in range(s.products.count):
+        side = <Side*>s.products.residuals[i]
+        if not side.residual.advancing:
+            any_resting = True
+            side.residual.closed = 0
+            fill_padded(side.residual.held, s.d.stride * parts_in(s.d.kind), 0)
+    if any_resting:
+        dense.find_closed(&s.products)
+    for i in range(0 if s.team.call.interrupted else s.products.count):
+        side = <Side*>s.products.residuals[i]
+        if side.residual.advancing:
             continue
         held = 0
         for k in range(s.size):

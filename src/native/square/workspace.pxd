@@ -1,8 +1,6 @@
 # The memory with which one team solves one system at a time.
 
-from layout.matrix cimport (
-    Factored, Ordering, lay_out_ordering, padded_matrix, stride_for, take_rows,
-)
+from layout.matrix cimport Factored, Ordering, lay_out_ordering, stride_for, take_lq, take_rows
 from layout.operand cimport Operand, copy_operand
 from layout.problem cimport (
     MAX_ROWS, NO_FAILURE, Failure, Offsets, Problem, failure_of, out_of_memory,
@@ -32,30 +30,11 @@ ctypedef struct Workspace:
 cdef inline void lay_out_factored(
     Factored* out, Arena* arena, Py_ssize_t n, Py_ssize_t factor_bytes, Kind kind,
 ) noexcept nogil:
-    out.lq.factors = padded_matrix(take(arena, factor_bytes), kind, n, n)
-    out.lq.offset = 0
-    out.lq.ordering = NULL
-    out.lq.beta = take(arena, n * size_of(kind))
-    out.lq.tau = take_reals(arena, n)
-    out.lq.row_norms = take_reals(arena, n)
+    cdef char* factors = take(arena, factor_bytes)
+    out.lq = take_lq(arena, 0, n, n, kind)
+    out.lq.factors.data = factors
     out.row_scale = take_reals(arena, n)
     out.column_scale = take_reals(arena, n)
-
-
-cdef inline void _lay_out(Workspace* w, Arena* arena, Problem* p) noexcept nogil:
-    cdef Py_ssize_t n = p.a.rows
-    cdef FactorStore* store = &w.store
-    cdef Kind kind = widened(p.kind)
-    # Only solves in blocks need scratch for more rows than a panel has.
-    cdef Py_ssize_t rows = n if p.rhs.size >= BLOCKED_RHS else min(n, <Py_ssize_t>MAX_PANEL)
-    lay_out_factored(&store.own, arena, n, store.own_bytes, kind)
-    lay_out_ordering(&w.ordering, arena, n)
-    store.guide = take_reals(arena, n)
-    store.sizes = take_reals(arena, n)
-    store.vector = take_rows(arena, 1, n, kind).data
-    w.answers = <Answer*>take(arena, w.most_rhs * sizeof(Answer))
-    lay_out_chunk(&w.chunk, arena, n, kind)
-    lay_out_team(&w.team, arena, rows, n, w.chunk.capacity, kind)
 
 
 cdef inline void begin_workspace(
@@ -75,7 +54,10 @@ cdef inline void begin_workspace(
 cdef inline Failure open_workspace(Workspace* w, Problem* p, bint owns_factors) noexcept nogil:
     """Allocate, unless that is done."""
     cdef Arena arena = empty_arena()
-    cdef Py_ssize_t n = p.a.rows, row_bytes = stride_for(n) * size_of(widened(p.kind)), most
+    cdef Kind kind = widened(p.kind)
+    cdef Py_ssize_t n = p.a.rows, row_bytes = stride_for(n) * size_of(kind), most
+    # Only solves in blocks need scratch for more rows than a panel has.
+    cdef Py_ssize_t rows = n if p.rhs.size >= BLOCKED_RHS else min(n, <Py_ssize_t>MAX_PANEL)
     if w.block:
         return failure_of(NO_FAILURE, 0)
     if n > MAX_ROWS:
@@ -88,7 +70,14 @@ cdef inline Failure open_workspace(Workspace* w, Problem* p, bint owns_factors) 
     # Large factors get a block of their own, to be exchanged if the precision rises.
     w.store.own_bytes = n * row_bytes if owns_factors and n * row_bytes <= CHUNK_BYTES else 0
     while laying_out(&arena):
-        _lay_out(w, &arena, p)
+        lay_out_factored(&w.store.own, &arena, n, w.store.own_bytes, kind)
+        lay_out_ordering(&w.ordering, &arena, n)
+        w.store.guide = take_reals(&arena, n)
+        w.store.sizes = take_reals(&arena, n)
+        w.store.vector = take_rows(&arena, 1, n, kind).data
+        w.answers = <Answer*>take(&arena, w.most_rhs * sizeof(Answer))
+        lay_out_chunk(&w.chunk, &arena, n, kind)
+        lay_out_team(&w.team, &arena, rows, n, w.chunk.capacity, kind)
     w.block = arena.block
     return failure_of(NO_FAILURE, 0) if w.block else out_of_memory(arena.used)
 
