@@ -30,7 +30,7 @@ def every_report(a, b, weights=None):
 def assert_covariance(found, expected, within):
     """Each entry against the standard deviations of its row and its column.
 
-    Residuals of 32 digits leave each row of the pseudoinverse an error of a few eps^2 of the largest.
+    Residuals of 32 digits leave each row of the pseudoinverse off by a few eps^2 of the largest.
     """
     deviations = np.sqrt(abs(expected.diagonal()))
     allowed = 4 * eps(float) ** 2 * deviations.max() * np.add.outer(deviations, deviations)

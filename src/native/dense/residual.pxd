@@ -5,9 +5,9 @@
 # and Prager). A complex system counts as the real one of twice its size, so a small imaginary
 # part has a bound of its own.
 #
-# Terms are added up in short *runs*, and sums of few runs with no rounding error. An *exact* residual keeps
-# the errors within a run too, by starting its sum at an offset: see `add_product_to_offset`. It is
-# wrong by about eps^2 of the bound, and a plain one by about eps.
+# Terms are added up in short *runs*, and the runs with no rounding error; or in strips, a few runs
+# at a time. An *exact* residual keeps every error, by starting each run's sum at an offset: see
+# `add_product_to_offset`. It is wrong by about eps^2 of the bound, and a plain one by about eps.
 
 from libc.float cimport DBL_EPSILON, DBL_MIN
 

@@ -49,7 +49,7 @@ ctypedef struct RowProducts:
 
 
 cdef inline Py_ssize_t _lane(Py_ssize_t top, Py_ssize_t i, field* _) noexcept nogil:
-    """If columns are contiguous: the lane that cell top + i stands for, in a vector of equations."""
+    """If columns are contiguous: the lane of the equations that cell top + i stands for."""
     return top // (FETCH_ROWS // width_of(_)) + i // (FETCH_ROWS // width_of(_))
 
 
@@ -150,7 +150,7 @@ cdef inline inlined _sum_group(
 cdef inline inlined _sum_in_precision(
     Vec[field]* sums, RowProducts job, bint exact, bint by_columns,
 ) noexcept nogil:
-    """Each branch is compiled for its own case."""
+    """The first two branches differ in what the compiler knows of y_low."""
     cdef Py_ssize_t top = 0
     while top < job.rows or top % width_of(<field*>NULL):
         if job.y_low:
@@ -214,7 +214,8 @@ cdef inline void row_task(void* data, Py_ssize_t index, int thread, field* _) no
     cdef Py_ssize_t start = trim(&a, top, rows, width)
     cdef field* buffer = <field*>private_memory(job.team, thread)
     cdef Vec[field] sign = Vec[field](1.0) if a.conjugated else conjugate(Vec[field](1.0)), b, units
-    cdef Vec[field] gain = sign * Vec[field]((<LoneResidual*>data).gain), loss = sign / absolute(gain)
+    cdef Vec[field] gain = sign * Vec[field]((<LoneResidual*>data).gain)
+    cdef Vec[field] loss = sign / absolute(gain)
     cdef Vec[field] sums[SUMS]
     cdef double row_scales[FETCH_ROWS]
     cdef double* scales = job.column_scale + start
