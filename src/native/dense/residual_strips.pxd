@@ -3,8 +3,8 @@
 # A *strip* of equations, one in each lane of a few vectors, is packed a block of terms at a time,
 # and every right-hand side passes over that block. Vectors of zeros are left out if they are many.
 #
-# A right-hand side skips a block whose terms are too small to show beside those that it has had. So
-# the blocks are taken from the diagonal outward. That is most of them, if A and y both decay.
+# A right-hand side skips a block whose terms are too small to show beside those that it has had:
+# most blocks, if A and y both decay. So they are taken from the diagonal outward.
 #
 # Where subnormal numbers are flushed, the matrix is lifted as it is packed, so that it loses none.
 
