@@ -200,7 +200,7 @@ cdef inline double seminormal_rcond(double rcond, double size, double image) noe
 
 cdef inline Targets fit_targets(Py_ssize_t n, double eps) noexcept nogil:
     """A fit that is refined at all is refined to the last bit."""
-    cdef Request request = Request(goal=EXTRA, n=n, eps=eps, tol=0)
+    cdef Request request = Request(goal=LAST_BIT, n=n, eps=eps, tol=0)
     return targets_for(&request)
 
 

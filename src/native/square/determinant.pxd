@@ -41,7 +41,7 @@ from square.factors cimport (
 )
 from square.policy cimport (
     batched_rcond_wanted, determinant_error, exact_reach, is_beyond_doubt, is_stable_determinant,
-    loses_digits, solve_targets,
+    loses_digits, targets_for,
 )
 from square.refinement cimport Refinement
 from square.workspace cimport Workspace, read_matrix
@@ -235,7 +235,7 @@ cdef inline Failure _differentiate(Workspace* w, System* system, ScaledNumber* d
 
 
 cdef inline DeterminantProbe _probe(Workspace* w, Problem* p, System* system) noexcept nogil:
-    cdef Refinement job = refinement_for(w, p, system, solve_targets(p))
+    cdef Refinement job = refinement_for(w, p, system, targets_for(&p.request))
     cdef Row r = row_of(&job.chunk.r, 0), y = row_of(&job.chunk.y, 0)
     fill_probe(r, 0)
     copy_row(row_of(&job.chunk.b, 0), r)

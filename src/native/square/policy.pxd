@@ -5,7 +5,6 @@ from libc.limits cimport INT_MAX
 from libc.math cimport INFINITY, sqrt
 
 from layout.matrix cimport BADLY_SCALED, Ordering
-from layout.problem cimport Problem
 from layout.request cimport (
     BACKWARD, DETERMINANT, EXACT, EXTRA, INVERSE, LAST_BIT, LIFT_BITS, MENDED_INVERSE,
     NOISELESS_INVERSE, ROUNDING_LEVEL, SMALL, UNREFINED, Progress, Request, Targets, Uncertainty,
@@ -99,13 +98,13 @@ cdef inline Targets with_factors(Targets t, FactorCondition factors) noexcept no
 
 
 cdef inline Targets targets_for(Request* request) noexcept nogil:
-    """For sound factors in double precision, and no sure path to follow."""
+    """For sound factors in double precision."""
     cdef double eps = request.eps
     # Half of the 4 eps promised is left for the rounding of the residual.
     cdef Targets t = Targets(
-        min(request.goal, LAST_BIT), eps, error=2 * DBL_EPSILON, change=INFINITY, single=False,
+        min(request.goal, EXACT), eps, error=2 * DBL_EPSILON, change=INFINITY, single=False,
         diverging=False, flushed=False)
-    if t.goal == LAST_BIT:
+    if t.goal >= LAST_BIT:
         # A backward error e leaves each entry within 2 e |A^-1| |A| |x| of the exact one.
         # In single precision that must be far under eps^2, for a tie to be told at any condition.
         t.error = max(least_error(request.n), eps * eps * eps)
@@ -113,12 +112,6 @@ cdef inline Targets targets_for(Request* request) noexcept nogil:
     elif t.goal == INVERSE:
         # The probe sees to the large entries of an inverse. Tiny ones need only not be noise.
         t.error = 1e-9
-    return t
-
-
-cdef inline Targets solve_targets(Problem* p) noexcept nogil:
-    cdef Targets t = targets_for(&p.request)
-    t.goal = min(p.request.goal, EXACT)
     return t
 
 
@@ -132,9 +125,7 @@ cdef inline Targets inverse_targets(
         request.goal = UNREFINED
     elif request.goal == INVERSE and factors.single:
         request.goal = BACKWARD
-    cdef Targets t = targets_for(&request)
-    t.goal = min(request.goal, EXACT)
-    return t
+    return targets_for(&request)
 
 
 cdef inline Targets mending_targets(

@@ -17,7 +17,7 @@ from square.attempt cimport (
     ErrorEstimate, enlist, error_of, find_residuals, refinement_for, solve_rows,
 )
 from square.factors cimport System
-from square.policy cimport NEAR_TOL, solve_targets
+from square.policy cimport NEAR_TOL, targets_for
 from square.refinement cimport Refinement, Rhs, begin_refinement
 from square.sides cimport Side
 from square.sure cimport answer_at, take_sure_path
@@ -70,7 +70,7 @@ cdef inline void assess(
     Workspace* w, Problem* p, Offsets at, System* system, Py_ssize_t count, double rcond,
 ) noexcept nogil:
     """Fill in the reports of the first `count` of w.answers. Those that failed get only rcond."""
-    cdef Refinement job = refinement_for(w, p, system, solve_targets(p))
+    cdef Refinement job = refinement_for(w, p, system, targets_for(&p.request))
     cdef Py_ssize_t first = 0, loose = 0, size, i
     while first < count and not (first and interrupted(w.team.call)):
         size = min(count - first, w.chunk.capacity)

@@ -13,7 +13,7 @@ from layout.problem cimport (
     ILL_CONDITIONED, INTERRUPTED, NO_FAILURE, RAISE, STALLED, VIA_SKEEL, WARN, Failure, Offsets,
     Problem, fail_rhs, failure_of, locate, record, report_at, system_at,
 )
-from layout.request cimport BACKWARD, EXACT, EXTRA, UNREFINED, Request, Targets
+from layout.request cimport BACKWARD, EXACT, EXTRA, LAST_BIT, UNREFINED, Request, Targets
 from machine.scalar cimport is_complex, is_single
 from machine.tuning cimport MIXED_COMPLEX, MIXED_SIZE
 from square.attempt cimport attempt, fill_probe, is_guarded, refinement_for, solve_rows
@@ -21,9 +21,7 @@ from square.factors cimport (
     BY_MAXIMA, BY_SOLUTION, System, estimated, factor, guide_by_solution, judge,
     lift_diagonal, no_system, order_zeros, system_of, take_scales,
 )
-from square.policy cimport (
-    MAX_RESCALINGS, NEAR_TOL, accepts_any_answer, rcond_floor, solve_targets, targets_for,
-)
+from square.policy cimport MAX_RESCALINGS, NEAR_TOL, accepts_any_answer, rcond_floor, targets_for
 from square.refinement cimport ACCEPTABLE, Refinement
 from square.report cimport assess
 from square.sure cimport solve_surely
@@ -84,7 +82,7 @@ cdef inline System _scaled_by_solution(
     Workspace* w, Problem* p, System system, int seed,
 ) noexcept nogil:
     """By that for a probe. It shows how unknowns grow along a chain, which a matching cannot."""
-    cdef Refinement job = refinement_for(w, p, &system, solve_targets(p))
+    cdef Refinement job = refinement_for(w, p, &system, targets_for(&p.request))
     job.chunk.r.rows = 1
     fill_probe(row_of(&job.chunk.r, 0), seed)
     solve_rows(&job, &system)
@@ -134,7 +132,8 @@ cdef inline System solve_with(
         count = solve_surely(w, p, at, &system, count)
         scalings += 1
     if count and p.request.goal == EXACT and rcond < NEAR_TOL * DBL_EPSILON:
-        count = attempt(w, p, at, &system, targets_for(&p.request), count, resumed=False)
+        targets.goal = LAST_BIT
+        count = attempt(w, p, at, &system, targets, count, resumed=False)
     _refuse(w, p, at, count, rcond)
     return system
 
@@ -164,7 +163,7 @@ cdef inline double solve_matrix(
     cdef Py_ssize_t count
     if not system.failure.reason:
         count = list_answers(w, first, last, unsolved)
-        system = solve_with(w, p, at, system, solve_targets(p), count, resumed=False)
+        system = solve_with(w, p, at, system, targets_for(&p.request), count, resumed=False)
     if p.reports and not system.failure.reason:
         assess(w, p, at, &system, list_answers(w, first, last, NULL), start.closer_rcond)
     fail_matrix(p, at, first, last, system.failure)

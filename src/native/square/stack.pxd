@@ -20,7 +20,7 @@ from machine.tuning cimport (
 )
 from square.determinant cimport find_determinant, finish_determinant
 from square.inverse cimport invert_matrix, symmetrize_all
-from square.policy cimport batched_rcond_wanted, harmless_gain, rcond_floor, solve_targets
+from square.policy cimport batched_rcond_wanted, harmless_gain, rcond_floor, targets_for
 from square.solve cimport solve_matrix
 from square.workspace cimport Workspace, begin_workspace, close_workspace
 
@@ -106,7 +106,7 @@ cdef inline void _solve_batched(
     cdef Workspace* w = tasks.workspaces + thread
     cdef char* scratch = tasks.memory + thread * tasks.thread_bytes
     cdef char* results = scratch + tasks.scratch_bytes
-    cdef Targets targets = solve_targets(p)
+    cdef Targets targets = targets_for(&p.request)
     cdef StackSlice job = StackSlice(
         tasks.by_rhs, first, last, scratch, unsolved=results,
         determinants=<LaneDeterminant*>results, rcond_floor=rcond_floor(&p.request, single=False),

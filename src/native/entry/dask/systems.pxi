@@ -108,6 +108,7 @@ def step_refinement(str step, plan, state):
         request, last=step == "measured last",
         by_solution=plan.continues and plan.guide is not None)
     cdef Refinement* job = &whole.job
+    job.targets.goal = min(job.targets.goal, LAST_BIT)
     job.targets.diverging &= request.goal != EXTRA
     if step == "begin":
         for i in range(job.chunk.capacity):
