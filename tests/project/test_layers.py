@@ -10,6 +10,7 @@ import pytest
 SOURCE = Path(__file__).parents[2] / "src"
 PACKAGE = SOURCE / "householder"
 LAYERS = ["machine", "layout", "dense", "batched", "square", "fit", "entry"]
+STEPS = ["ordering", "scaling", "factoring", "solving", "refining", "judging", "fitting"]
 
 
 def text_of(layer):
@@ -22,6 +23,13 @@ def test_a_folder_imports_only_from_below(layer):
     used = set(re.findall(pattern, text_of(layer), re.MULTILINE))
     assert used
     assert used <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+@pytest.mark.parametrize("step", STEPS)
+def test_a_step_of_a_solve_imports_only_from_earlier_ones(step):
+    used = set(re.findall(r"^from dense\.(\w+)", text_of(f"dense/{step}"), re.MULTILINE))
+    assert used
+    assert used <= {"core", "rows", *STEPS[: STEPS.index(step) + 1]}
 
 
 @pytest.mark.parametrize("layer", ["layout", "square", "fit", "entry"])

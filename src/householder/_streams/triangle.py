@@ -1,4 +1,4 @@
-"""The state of a fit whose equations come in parts, as src/native/dense/update.pxd has it."""
+"""The state of a fit whose equations come in parts, as dense/fitting/update.pxd has it."""
 
 import math
 from dataclasses import dataclass, replace

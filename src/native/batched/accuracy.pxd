@@ -8,7 +8,9 @@ from libc.math cimport INFINITY
 
 from batched.factor cimport divide_adjoint_lanes, divide_lanes
 from batched.lanes cimport B, BETA, DROPPED, R, SQUARES, Y, Y_LOW
-from dense.correction cimport NOISE, add_correction, expect_noise, round_entries, rounds_alike
+from dense.refining.correction cimport (
+    NOISE, add_correction, expect_noise, round_entries, rounds_alike,
+)
 from layout.request cimport (
     EXACT, HARMLESS_GAIN, LAST_BIT, ROUNDING_LEVEL, Targets, harmless_change, rounding_for,
 )
@@ -35,7 +37,7 @@ cdef enum:
 cdef inline Vec[field] estimate_lanes(
     Vec[field]* m, Vec[field]* y, Py_ssize_t n, int rounds,
 ) noexcept nogil:
-    """rcond from above, by rounds of inverse iteration as in dense/estimates.pxd. y is scratch."""
+    """rcond from above, by inverse iteration as in dense/judging/estimates.pxd. y is scratch."""
     cdef Vec[field] zero = Vec[field](0.0), top = zero, bottom = zero
     cdef Py_ssize_t turn, i
     for turn in range(rounds):

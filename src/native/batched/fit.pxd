@@ -15,7 +15,7 @@ from batched.lanes cimport (
     aim_lanes, find_matrices, gather_lanes, gather_matrices, in_range, load_lane_rhs,
     matrix_vectors, scale_rhs, scatter_lanes,
 )
-from dense.gradient cimport (
+from dense.fitting.gradient cimport (
     BOUND, HIGH, LOW, SUM, EquationBlock, find_residual, subtract_gradient, weigh_residual,
 )
 from dense.rows cimport unless_weightless

@@ -1,24 +1,24 @@
 # The door to the dense kernels, compiled for each instruction set. Here the element type is chosen.
 # A kernel that treats the two parts alike takes a complex row as a real one of twice the length.
 
-cimport dense.correction as _correction
-cimport dense.envelope as _envelope
-cimport dense.estimates as _estimates
-cimport dense.factor as _factor
-cimport dense.long_residual as _long
-cimport dense.matching as _matching
-cimport dense.modular as _modular
-cimport dense.pattern as _pattern
-cimport dense.pivoting as _pivoting
-cimport dense.residual as _residual
-cimport dense.rhs as _rhs
+cimport dense.factoring.lq as _lq
+cimport dense.fitting.pivoting as _pivoting
+cimport dense.fitting.series as _series
+cimport dense.fitting.svd as _svd
+cimport dense.fitting.sweep as _sweep
+cimport dense.fitting.update as _update
+cimport dense.judging.estimates as _estimates
+cimport dense.judging.modular as _modular
+cimport dense.ordering.envelope as _envelope
+cimport dense.ordering.pattern as _pattern
+cimport dense.refining.correction as _correction
+cimport dense.refining.long_residual as _long
+cimport dense.refining.residual as _residual
 cimport dense.rows as _rows
-cimport dense.scaling as _scaling
-cimport dense.series as _series
-cimport dense.substitution as _substitution
-cimport dense.svd as _svd
-cimport dense.sweep as _sweep
-cimport dense.update as _update
+cimport dense.scaling.copy as _scaling
+cimport dense.scaling.matching as _matching
+cimport dense.solving.rhs as _rhs
+cimport dense.solving.substitution as _substitution
 
 from layout.matrix cimport reflector_count
 from machine.scalar cimport COMPLEX, COMPLEX64, FLOAT32, FLOAT64, cfloat, is_complex
@@ -33,22 +33,22 @@ cdef Py_ssize_t vector_bytes() noexcept nogil:
 
 cdef bint factor(LQ* f, Team* team, double floor) noexcept nogil:
     if f.factors.kind == FLOAT32:
-        return _factor.factor_lq(f, team, floor, <float*>NULL)
+        return _lq.factor_lq(f, team, floor, <float*>NULL)
     if f.factors.kind == FLOAT64:
-        return _factor.factor_lq(f, team, floor, <double*>NULL)
+        return _lq.factor_lq(f, team, floor, <double*>NULL)
     if f.factors.kind == COMPLEX64:
-        return _factor.factor_lq(f, team, floor, <cfloat*>NULL)
-    return _factor.factor_lq(f, team, floor, <cdouble*>NULL)
+        return _lq.factor_lq(f, team, floor, <cfloat*>NULL)
+    return _lq.factor_lq(f, team, floor, <cdouble*>NULL)
 
 
 cdef Py_ssize_t dependent_row(LQ* f, double tol) noexcept nogil:
     if f.factors.kind == FLOAT32:
-        return _factor.dependent_row(f, 0, reflector_count(f), tol, <float*>NULL)
+        return _lq.dependent_row(f, 0, reflector_count(f), tol, <float*>NULL)
     if f.factors.kind == FLOAT64:
-        return _factor.dependent_row(f, 0, reflector_count(f), tol, <double*>NULL)
+        return _lq.dependent_row(f, 0, reflector_count(f), tol, <double*>NULL)
     if f.factors.kind == COMPLEX64:
-        return _factor.dependent_row(f, 0, reflector_count(f), tol, <cfloat*>NULL)
-    return _factor.dependent_row(f, 0, reflector_count(f), tol, <cdouble*>NULL)
+        return _lq.dependent_row(f, 0, reflector_count(f), tol, <cfloat*>NULL)
+    return _lq.dependent_row(f, 0, reflector_count(f), tol, <cdouble*>NULL)
 
 
 cdef double estimate_rcond(LQ* f, double threshold, double* closer, char* vector) noexcept nogil:

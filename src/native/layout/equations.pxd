@@ -1,4 +1,4 @@
-# The equations of a fit, read a block at a time; and the triangle that dense/update.pxd makes.
+# The equations of a fit, read a block at a time; and the triangle of dense/fitting/update.pxd.
 #
 # They are held as M = A^H, with a row for each unknown and a column for each equation, and
 # as the rows b^H. A fit finds the row t that brings t M closest to b^H.
@@ -90,7 +90,7 @@ ctypedef struct Triangle:
     double* roots
     char* sizes
 
-# The decomposition of dense/svd.pxd. B comes in `right`, and `left` has an offset of 1.
+# The decomposition of dense/fitting/svd.pxd. B comes in `right`, and `left` has an offset of 1.
 ctypedef struct SVD:
     LQ right, left
     # Out: U^H of the bidiagonal; and a column for each right-hand side.

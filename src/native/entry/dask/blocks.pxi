@@ -7,7 +7,7 @@ def probes(Py_ssize_t n):
 
 
 def copy_rows(a, panel, row_scale, column_scale, bint choose, np.ndarray guide):
-    """Scale `a` into the panel's rows, as scaling.pxd describes. Returns its columns' sizes."""
+    """Scale `a` into the panel's rows, as scaling/copy.pxd has it. Returns the column sizes."""
     cdef Operand source = _operand(a)
     cdef LQ f = _lq(panel, written=True)
     cdef np.npy_intp n = source.columns, padded = round_up(n, PADDING)

@@ -10,7 +10,7 @@ from libc.float cimport DBL_EPSILON, DBL_MIN
 from libc.math cimport sqrt
 
 from dense.core cimport reflect_rows
-from dense.factor cimport factor_leaf
+from dense.factoring.lq cimport factor_leaf
 from dense.rows cimport largest_of, square_of, view
 from layout.equations cimport Swaps, swap_rows
 from layout.matrix cimport BADLY_SCALED, LQ, Matrix, reflector_count, row_start

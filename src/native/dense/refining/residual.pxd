@@ -11,8 +11,8 @@
 
 from libc.float cimport DBL_EPSILON, DBL_MIN
 
-from dense.residual_row cimport LoneResidual, row_task
-from dense.residual_strips cimport strip_task, strip_tasks
+from dense.refining.lone cimport LoneResidual, row_task
+from dense.refining.strips cimport strip_task, strip_tasks
 from dense.rows cimport is_finite, largest_of, span_of
 from layout.operand cimport area_of
 from layout.request cimport lift_factor

@@ -8,9 +8,9 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport copysign, fabs, sqrt
 from libc.string cimport memset
 
-from dense.factor cimport factor_leaf
+from dense.factoring.lq cimport factor_leaf
 from dense.rows cimport fetch_block, subtract_row
-from dense.substitution cimport apply_q
+from dense.solving.substitution cimport apply_q
 from layout.equations cimport SVD, rows_as_operand
 from layout.matrix cimport Matrix, clear_rows, row_start
 from layout.operand cimport adjoint_of, conjugate_of

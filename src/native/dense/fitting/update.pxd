@@ -11,10 +11,10 @@ from libc.float cimport DBL_MAX, DBL_MIN
 from libc.math cimport INFINITY, NAN, fmax, sqrt
 from libc.string cimport memset
 
-from dense.factor cimport factor_lq
-from dense.pivoting cimport factor_pivoted
+from dense.factoring.lq cimport factor_lq
+from dense.fitting.pivoting cimport factor_pivoted
 from dense.rows cimport fetch_block, largest_of, scale_row, span_of, square_of, unless_weightless
-from dense.substitution cimport apply_q
+from dense.solving.substitution cimport apply_q
 from layout.equations cimport (
     ALWAYS, IF_STALE, IF_UNEVEN, LEAST_LEVEL, Equations, Pivoting, Triangle, fetch_roots, settle,
 )

@@ -15,9 +15,9 @@
 from libc.math cimport INFINITY, sqrt
 from libc.string cimport memset
 
-from dense.residual cimport backward_error
+from dense.refining.residual cimport backward_error
 from dense.rows cimport fetch_rows
-from dense.substitution cimport solve_few
+from dense.solving.substitution cimport solve_few
 from layout.matrix cimport LQ, Matrix, padded_matrix, reflector_count, stride_for
 from layout.operand cimport Operand
 from layout.request cimport has_levelled_off

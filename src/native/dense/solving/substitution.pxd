@@ -5,10 +5,10 @@
 from libc.string cimport memcpy
 
 from dense.core cimport back_substitute, solve_lower, solve_lower_adjoint
-from dense.panel cimport Panel, apply_panel, empty_panel, form_wy
+from dense.factoring.panel cimport Panel, apply_panel, empty_panel, form_wy
+from dense.factoring.tile cimport panel_rows
 from dense.rows cimport largest_of, line, view
-from dense.tile cimport panel_rows
-from dense.triangular cimport solve_many
+from dense.solving.triangular cimport solve_many
 from layout.matrix cimport LQ, Matrix, reflector_count, row_start, spans_of
 from machine.inlining cimport flattened
 from machine.scalar cimport (

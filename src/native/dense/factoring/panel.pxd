@@ -6,11 +6,11 @@
 # with T^H for T if the order is reversed. T, V^H and V are packed for the tile kernel. For rows
 # that fit in the cache, a panel is instead a series of the cheaper forms of rank4.pxd.
 
-from dense.rank4 cimport apply_rank4, form_rank4
-from dense.rows cimport end_of, largest_of
-from dense.tile cimport (
+from dense.factoring.rank4 cimport apply_rank4, form_rank4
+from dense.factoring.tile cimport (
     SET, SUBTRACT, UNBOUNDED, TermRange, band, is_cached, multiply, pack, pack_adjoint,
 )
+from dense.rows cimport end_of, largest_of
 from layout.matrix cimport LQ, Matrix, row_start, spans_of
 from machine.scalar cimport number, parts_of, pieces, round_up
 from machine.team cimport Team

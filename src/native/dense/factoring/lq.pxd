@@ -8,9 +8,9 @@ from libc.float cimport FLT_EPSILON
 from libc.stdint cimport uint64_t
 
 from dense.core cimport factor_rows, first_dependent_row
-from dense.panel cimport Panel, apply_panel, empty_panel, form_wy
+from dense.factoring.panel cimport Panel, apply_panel, empty_panel, form_wy
+from dense.factoring.tile cimport panel_rows
 from dense.rows cimport end_of, line, view
-from dense.tile cimport panel_rows
 from layout.matrix cimport LQ, Span, reflector_count, spans_of
 from machine.inlining cimport flattened
 from machine.scalar cimport number, pieces

@@ -15,7 +15,7 @@ from cpython.pyport cimport PY_SSIZE_T_MAX
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy, memset
 
-from dense.pattern cimport BY_COLUMNS, BY_ROWS, Pattern, count_of, line_of, words_of
+from dense.ordering.pattern cimport BY_COLUMNS, BY_ROWS, Pattern, count_of, line_of, words_of
 from layout.matrix cimport Extent, Ordering, keep_order
 from machine.arena cimport Arena, take
 from machine.team cimport bit_count, lowest_bit

@@ -3,8 +3,10 @@
 # Reflector k spans the columns that rows 0..k have brought in. A row is touched by every
 # reflector from the first that reaches one of its entries.
 
-from dense.ordering cimport OPEN, OrderSearch, choose_order, fill_set, lay_out_search, take_all
-from dense.pattern cimport BY_COLUMNS, BY_ROWS, find_extents, looks_dense, read_pattern
+from dense.ordering.pattern cimport BY_COLUMNS, BY_ROWS, find_extents, looks_dense, read_pattern
+from dense.ordering.search cimport (
+    OPEN, OrderSearch, choose_order, fill_set, lay_out_search, take_all,
+)
 from layout.matrix cimport CHOOSE_ORDER, Extent, OrderSource, Ordering, Span, stride_for
 from layout.operand cimport Operand
 from machine.arena cimport Arena, empty_arena, exchange

@@ -16,8 +16,8 @@ from libc.math cimport INFINITY, exp2, log2
 from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
 
+from dense.factoring.tile cimport SUBTRACT, UNBOUNDED, band, multiply, pack
 from dense.rows cimport fetch_rows, largest_of
-from dense.tile cimport SUBTRACT, UNBOUNDED, band, multiply, pack
 from layout.matrix cimport fill_padded, stride_for
 from layout.operand cimport Operand
 from layout.square cimport ScaledNumber, dyadic

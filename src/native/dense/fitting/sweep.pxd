@@ -2,7 +2,7 @@
 
 from libc.string cimport memset
 
-from dense.gradient cimport (
+from dense.fitting.gradient cimport (
     BOUND, HIGH, LOW, SUM, EquationBlock, find_residual, subtract_gradient, weigh_residual,
 )
 from dense.rows cimport fetch_block, unless_weightless
