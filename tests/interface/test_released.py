@@ -28,7 +28,7 @@ def load(release, name):
 
 
 def test_every_release_is_there():
-    assert {"0.1.0", "0.2.0", "0.3.0", "0.4.0"} <= set(RELEASES)
+    assert {"0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0"} <= set(RELEASES)
 
 
 def assert_factorization_works(f, a, b):
