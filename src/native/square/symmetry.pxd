@@ -63,12 +63,18 @@ cdef inline bint symmetrize(
     char* x, Kind kind, Py_ssize_t n, bint hermitian, bint rationed, double share,
 ) noexcept nogil:
     """False if that changes a column by over this share of its largest entry."""
-    cdef Py_ssize_t parts = 1 + is_complex(kind), part, j
+    cdef Py_ssize_t parts = 1 + is_complex(kind), part, i, j
+    cdef double least = INFINITY, size
     cdef Averaging job = Averaging(
         strided(x, kind, n, n, n * size_of(kind), size_of(kind)), rationed, share,
         harmless=INFINITY, swamped=False)
+    # The diagonal entry stands for its column, unless it is far under those before.
     for j in range(n if share < INFINITY else 0):
-        job.harmless = min(job.harmless, share * modulus(operand_entry(&job.x, j, j)))
+        size = modulus(operand_entry(&job.x, j, j))
+        for i in range(n if size * 1024 <= least else 0):
+            size = max(size, modulus(operand_entry(&job.x, i, j)))
+        least = min(least, size)
+    job.harmless = share * least
     for part in range(parts):
         if is_single(kind):
             _average[float](&job, <float*>x + part, parts, -1 if part and hermitian else 1)

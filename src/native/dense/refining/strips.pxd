@@ -9,7 +9,6 @@
 # Where subnormal numbers are flushed, the matrix is lifted as it is packed, so that it loses none.
 
 from libc.float cimport DBL_EPSILON
-from libc.math cimport fabs
 from libc.stdint cimport uint64_t
 from libc.stdlib cimport llabs
 
@@ -22,9 +21,9 @@ from machine.double_double cimport OFFSET_FACTOR, RUN, add_exactly, add_product_
 from machine.inlining cimport inlined, isolated
 from machine.scalar cimport field, parts_of, pieces
 from machine.team cimport flush_if, prefetch, private_memory, set_mode
-from machine.tuning cimport CACHE_LINE, MAX_LANES, STRIP_DEPTH, STRIP_RHS, STRIP_VECTORS
+from machine.tuning cimport MAX_LANES, STRIP_DEPTH, STRIP_RHS, STRIP_VECTORS
 from machine.vec cimport (
-    Vec, absolute, as_parts, at_most, conjugate, fma, is_blank, larger, load, load_first,
+    REGISTERS, Vec, absolute, as_parts, at_most, conjugate, fma, is_blank, larger, load, load_first,
     load_once, part_flags, scaled, splat, store, times_i, transpose, width_of,
 )
 
@@ -36,26 +35,20 @@ cdef enum:
     BOUND = REST + STRIP_VECTORS
     SUMS = BOUND + STRIP_VECTORS
 
-cdef enum:
-    # Right-hand sides that share the loads of the matrix.
-    SIDES = 2
-
 # A block of -conj(A) as real terms: a complex entry p gives the two terms p and i p.
 ctypedef struct PackedTerms:
-    # Vector v of term t is at t STRIP_VECTORS + v; and so is its size.
+    # Vector v of term t is at t STRIP_VECTORS + v.
     double* entries
-    double* sizes
     Py_ssize_t count, vectors
     # NULL; or if vectors of zeros have been left out, the unknown that each vector multiplies.
     unsigned char* places
     bint exact
 
-# Of some right-hand sides: their sums, and the unknowns that a block multiplies. `low` may be NULL.
-ctypedef struct Sides:
-    Py_ssize_t count
-    double* sums[SIDES]
-    double* high[SIDES]
-    double* low[SIDES]
+# Of a right-hand side: its sums, and the unknowns that a block multiplies. `low` may be NULL.
+ctypedef struct Side:
+    double* sums
+    double* high
+    double* low
 
 
 cdef inline Vec[double] _unknown(
@@ -64,133 +57,118 @@ cdef inline Vec[double] _unknown(
     return splat(y[places[term * STRIP_VECTORS + vector] if places else term])
 
 
-cdef inline inlined _multiply(
-    Vec[double]* out, double* entries, double** y, Py_ssize_t start, Py_ssize_t stop,
-    unsigned char* places, Py_ssize_t vectors, Py_ssize_t sides, bint in_size,
-) noexcept nogil:
-    """Plain sums of terms start..stop. The last four arguments are constants once inlined."""
-    cdef Vec[double] sums[SIDES * STRIP_VECTORS]
-    cdef Vec[double] entry, unknown
-    cdef Py_ssize_t t, v, k
-    for k in range(SIDES * STRIP_VECTORS):
-        sums[k] = Vec[double](0.0)
-    for t in range(start, stop):
-        for v in range(vectors):
-            entry = load_once(entries + (t * STRIP_VECTORS + v) * width_of(entries))
-            for k in range(sides):
-                unknown = _unknown(y[k], places, t, v)
-                sums[k * vectors + v] = fma(
-                    entry, absolute(unknown) if in_size else unknown, sums[k * vectors + v])
-    for k in range(sides * vectors):
-        out[k] = sums[k]
-
-
-cdef inline inlined _add_run_exactly(
-    Vec[double]* sums, Vec[double]* bounds, double* entries, double* y, Py_ssize_t start,
-    Py_ssize_t stop, unsigned char* places, Py_ssize_t vectors,
-) noexcept nogil:
-    cdef Vec[double] highs[STRIP_VECTORS]
-    cdef Vec[double] lows[STRIP_VECTORS]
-    cdef Py_ssize_t t, v
-    for v in range(vectors):
-        highs[v], lows[v] = bounds[v] * Vec[double](OFFSET_FACTOR), Vec[double](0.0)
-    for t in range(start, stop):
-        for v in range(vectors):
-            add_product_to_offset[double](
-                highs + v, lows + v, load_once(entries + (t * STRIP_VECTORS + v) * width_of(y)),
-                _unknown(y, places, t, v))
-    for v in range(vectors):
-        sums[LOW + v] = sums[LOW + v] + lows[v]
-        add_exactly[double](
-            sums + HIGH + v, sums + LOW + v, highs[v] - bounds[v] * Vec[double](OFFSET_FACTOR))
-
-
 cdef inline inlined _add_terms(
-    PackedTerms* terms, Sides* y, unsigned char* places, Py_ssize_t vectors, Py_ssize_t sides,
-    bint exact,
+    PackedTerms* terms, Side* y, unsigned char* places, Py_ssize_t vectors, Py_ssize_t sides,
+    bint exact, bint has_low,
 ) noexcept nogil:
-    """An exact sum needs the bound of each run. Plain runs are added up within the block first."""
-    cdef Vec[double] run[SIDES * STRIP_VECTORS]
-    cdef Vec[double] block[SIDES * STRIP_VECTORS]
-    cdef Vec[double]* sums[SIDES]
-    cdef Vec[double] bound
-    cdef Py_ssize_t start = 0, count = terms.count, stop, v, k
+    """For one or two right-hand sides. The last five arguments are constants once inlined.
+
+    An exact sum needs the bound of each run. Plain runs are first added up within the block.
+    """
+    cdef double* entries = terms.entries
+    cdef Py_ssize_t width = width_of(entries), count = terms.count, start = 0, stop, t, v, k
+    cdef Vec[double] bounds[2][STRIP_VECTORS]
+    cdef Vec[double] plain[2][STRIP_VECTORS]
+    cdef Vec[double] highs[2][STRIP_VECTORS]
+    cdef Vec[double] lows[2][STRIP_VECTORS]
+    cdef Vec[double] zero = Vec[double](0.0), entry, size
+    cdef Vec[double]* own
     for k in range(sides):
-        sums[k] = <Vec[double]*>y.sums[k]
         for v in range(vectors):
-            block[k * vectors + v] = Vec[double](0.0)
+            bounds[k][v] = plain[k][v] = highs[k][v] = lows[k][v] = zero
     while start < count:
         stop = min(start + RUN, count)
-        _multiply(
-            run, terms.sizes if exact else terms.entries, y.high, start, stop, places, vectors,
-            sides, in_size=exact)
-        for k in range(sides * vectors):
-            block[k] = block[k] + run[k]
-        for k in range(sides if exact else 0):
-            _add_run_exactly(
-                sums[k], run + k * vectors, terms.entries, y.high[k], start, stop, places, vectors)
+        for t in range(start, stop):
+            for v in range(vectors):
+                entry = load_once(entries + (t * STRIP_VECTORS + v) * width)
+                for k in range(sides):
+                    size = absolute(_unknown(y[k].high, places, t, v))
+                    bounds[k][v] = fma(absolute(entry), size, bounds[k][v])
+                    if has_low or not exact:
+                        size = _unknown(y[k].low if exact else y[k].high, places, t, v)
+                        plain[k][v] = fma(entry, size, plain[k][v])
+        for k in range(sides):
+            for v in range(vectors):
+                own = <Vec[double]*>y[k].sums + v
+                if exact:
+                    own[BOUND] = own[BOUND] + bounds[k][v]
+                    highs[k][v] = bounds[k][v] = bounds[k][v] * Vec[double](OFFSET_FACTOR)
+                else:
+                    highs[k][v] = highs[k][v] + plain[k][v]
+                if has_low:
+                    own[REST] = own[REST] + plain[k][v]
+                plain[k][v] = lows[k][v] = zero
+        for t in range(start, stop if exact else start):
+            for v in range(vectors):
+                entry = load_once(entries + (t * STRIP_VECTORS + v) * width)
+                for k in range(sides):
+                    add_product_to_offset[double](
+                        &highs[k][v], &lows[k][v], entry, _unknown(y[k].high, places, t, v))
+        for k in range(sides):
+            for v in range(vectors):
+                own = <Vec[double]*>y[k].sums + v
+                if exact:
+                    own[LOW] = own[LOW] + lows[k][v]
+                    add_exactly[double](own + HIGH, own + LOW, highs[k][v] - bounds[k][v])
+                    bounds[k][v] = zero
+                elif stop == count:
+                    own[BOUND] = own[BOUND] + bounds[k][v]
+                    add_exactly[double](own + HIGH, own + LOW, highs[k][v])
         start = stop
-    if not exact:
-        _multiply(run, terms.sizes, y.high, 0, count, places, vectors, sides, in_size=True)
-    elif y.low[0]:
-        _multiply(run, terms.entries, y.low, 0, count, places, vectors, sides, in_size=False)
-    for k in range(sides):
-        for v in range(vectors):
-            bound = block[k * vectors + v] if exact else run[k * vectors + v]
-            sums[k][BOUND + v] = sums[k][BOUND + v] + bound
-            if not exact:
-                add_exactly[double](sums[k] + HIGH + v, sums[k] + LOW + v, block[k * vectors + v])
-            elif y.low[0]:
-                sums[k][REST + v] = sums[k][REST + v] + run[k * vectors + v]
 
 
-cdef inline inlined _add_for_sides(
-    PackedTerms* terms, Sides* y, unsigned char* places, Py_ssize_t vectors,
+cdef inline inlined _add_for_all(
+    PackedTerms* terms, Side* y, Py_ssize_t count, unsigned char* places, Py_ssize_t vectors,
 ) noexcept nogil:
-    if y.count == SIDES and terms.exact:
-        _add_terms(terms, y, places, vectors, sides=SIDES, exact=True)
-    elif y.count == SIDES:
-        _add_terms(terms, y, places, vectors, sides=SIDES, exact=False)
-    else:
-        _add_terms(terms, y, places, vectors, sides=1, exact=terms.exact)
+    """Right-hand sides go in pairs where the registers allow, so that no sum waits for itself."""
+    cdef Py_ssize_t sides = 2 if 8 * vectors <= REGISTERS and not places else 1, step
+    while count:
+        step = sides if count >= sides and not y.low else 1
+        if y.low:
+            _add_terms(terms, y, places, vectors, sides=1, exact=True, has_low=True)
+        elif terms.exact and step == 2:
+            _add_terms(terms, y, places, vectors, sides, exact=True, has_low=False)
+        elif terms.exact:
+            _add_terms(terms, y, places, vectors, sides=1, exact=True, has_low=False)
+        elif step == 2:
+            _add_terms(terms, y, places, vectors, sides, exact=False, has_low=False)
+        else:
+            _add_terms(terms, y, places, vectors, sides=1, exact=False, has_low=False)
+        y += step
+        count -= step
 
 
-cdef inline isolated _add_block(PackedTerms* terms, Sides* y) noexcept nogil:
+cdef inline isolated _add_block(PackedTerms* terms, Side* y, Py_ssize_t count) noexcept nogil:
     if terms.places:
-        _add_for_sides(terms, y, terms.places, vectors=STRIP_VECTORS)
+        _add_for_all(terms, y, count, terms.places, vectors=STRIP_VECTORS)
     elif terms.vectors == STRIP_VECTORS:
-        _add_for_sides(terms, y, NULL, vectors=STRIP_VECTORS)
+        _add_for_all(terms, y, count, NULL, vectors=STRIP_VECTORS)
     elif terms.vectors == 3:
-        _add_for_sides(terms, y, NULL, vectors=3)
+        _add_for_all(terms, y, count, NULL, vectors=3)
     elif terms.vectors == 2:
-        _add_for_sides(terms, y, NULL, vectors=2)
+        _add_for_all(terms, y, count, NULL, vectors=2)
     else:
-        _add_for_sides(terms, y, NULL, vectors=1)
-
-
-cdef inline void _take_sizes(PackedTerms* terms, Vec[double]* largest) noexcept nogil:
-    """Fill terms.sizes, and find the largest in each equation."""
-    cdef Vec[double]* entries = <Vec[double]*>terms.entries
-    cdef Vec[double]* sizes = <Vec[double]*>terms.sizes
-    cdef Vec[double] most
-    cdef Py_ssize_t count = terms.count, t, v
-    for v in range(terms.vectors):
-        most = Vec[double](0.0)
-        for t in range(count):
-            sizes[t * STRIP_VECTORS + v] = absolute(entries[t * STRIP_VECTORS + v])
-            most = larger(sizes[t * STRIP_VECTORS + v], most)
-        largest[v] = most
+        _add_for_all(terms, y, count, NULL, vectors=1)
 
 
 cdef inline bint _outweighs(
-    Vec[double]* bounds, Vec[double]* largest, Py_ssize_t vectors, double unknown,
+    Vec[double]* entries, Vec[double]* bounds, Py_ssize_t vectors, double unknown,
 ) noexcept nogil:
-    """Whether an unknown of this size could give a term over the bound of some equation."""
+    """Whether these entries times the unknown are over the bound of some equation."""
     cdef Py_ssize_t v
     for v in range(vectors):
-        if part_flags(~at_most(largest[v] * Vec[double](unknown), bounds[v])):
+        if part_flags(~at_most(absolute(entries[v] * Vec[double](unknown)), bounds[v])):
             return True
     return False
+
+
+cdef inline void _find_largest(PackedTerms* terms, Vec[double]* largest) noexcept nogil:
+    cdef Py_ssize_t t, v
+    for v in range(terms.vectors):
+        largest[v] = Vec[double](0.0)
+        for t in range(terms.count):
+            largest[v] = larger(
+                absolute((<Vec[double]*>terms.entries)[t * STRIP_VECTORS + v]), largest[v])
 
 
 cdef inline void _put_term(
@@ -276,7 +254,6 @@ cdef inline void _leave_out_zeros(PackedTerms* terms, unsigned char* places) noe
                 entries[place] = Vec[double](0.0)
                 places[place] = 0
     terms.count = most
-    terms.vectors = STRIP_VECTORS
     terms.places = places
 
 
@@ -307,31 +284,28 @@ cdef inline void _pass_over(
     Py_ssize_t first, Py_ssize_t last, field* _,
 ) noexcept nogil:
     """Add a block of `count` real unknowns, from this column on, for sides first..last."""
-    cdef Py_ssize_t rhs, line
+    cdef Py_ssize_t vectors = terms.vectors, taken = 0, rhs
     # With this, all that is skipped stays far under the rounding of the residual.
     cdef double margin = 8 * job.a.columns / DBL_EPSILON / (DBL_EPSILON if job.exact else 1)
     cdef Vec[double] largest[STRIP_VECTORS]
+    cdef bint shows, measured = False
     cdef double* y
-    cdef Sides taken
-    _take_sizes(terms, largest)
-    taken.count = 0
+    cdef Side sides[STRIP_RHS]
     for rhs in range(first, last):
         y = <double*>(row_start(&job.y, rhs, _) + column)
-        for line in range(0 if terms.places else count * 8 // CACHE_LINE):
-            prefetch(<char*>(y + SIDES * job.y.stride * parts_of(_)) + line * CACHE_LINE)
-        # A short block is not worth the test, and the first unknown settles it as a rule.
-        if 2 * terms.count <= STRIP_DEPTH or (
-            _outweighs(sums + BOUND, largest, terms.vectors, fabs(y[0]) * margin)
-            or _outweighs(sums + BOUND, largest, terms.vectors, largest_of(y, count) * margin)
-        ):
-            taken.sums[taken.count], taken.high[taken.count] = <double*>sums, y
-            taken.low[taken.count] = <double*>(
-                row_start(&job.y_low, rhs, _) + column) if job.y_low.data else NULL
-            taken.count += 1
-        if taken.count == SIDES or (taken.count and rhs == last - 1):
-            _add_block(terms, &taken)
-            taken.count = 0
+        # A short block is not worth the test, and as a rule the first term settles it.
+        shows = 2 * terms.count <= STRIP_DEPTH or _outweighs(
+            <Vec[double]*>terms.entries, sums + BOUND, vectors, y[0] * margin)
+        if not (shows or measured):
+            _find_largest(terms, largest)
+            measured = True
+        if shows or _outweighs(largest, sums + BOUND, vectors, largest_of(y, count) * margin):
+            sides[taken] = Side(<double*>sums, high=y, low=NULL)
+            if job.y_low.data:
+                sides[taken].low = <double*>(row_start(&job.y_low, rhs, _) + column)
+            taken += 1
         sums += SUMS
+    _add_block(terms, sides, taken)
 
 
 cdef inline void _find_strip(
@@ -369,8 +343,7 @@ cdef inline void _find_strip(
         block.columns = min(extent.end - column, depth)
         _pack[field](entries, &block, row_scales, job.column_scale + column, lift, <field*>buffer)
         terms = PackedTerms(
-            <double*>entries, sizes=<double*>buffer, count=block.columns * parts_of(_),
-            vectors=vectors, places=NULL, exact=job.exact)
+            <double*>entries, block.columns * parts_of(_), vectors, places=NULL, exact=job.exact)
         if job.a.extents:
             _leave_out_zeros(&terms, places)
         mode = flush_if(job.flushed)
