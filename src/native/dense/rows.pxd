@@ -192,8 +192,8 @@ cdef inline field* fetch_rows(
         for j in range(vectors):
             for group in range(pieces(done, width)):
                 for i in range(width):
-                    prefetch(top + ((j + 2) * width + i) * across + group * width * size)
                     run = top + (j * width + i) * across + group * width * size
+                    prefetch(run + (count + group * width) * size)
                     square[i] = load_run(run, True, buffer) if single else load_first(
                         <field*>run, done - group * width)
                 transpose(&square[0])

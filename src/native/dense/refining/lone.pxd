@@ -68,7 +68,7 @@ cdef inline inlined _take_terms(
     for i in range(GROUP):
         lane = _lane(top, i, rough)
         if not exact:
-            _fetch_ahead(cells[i], j, job.stride, by_columns)
+            _fetch_ahead(cells, i, j, job.stride, by_columns)
         if not by_columns:
             entry = load_first(cells[i] + j, count)
         elif count == width_of(rough) or lane < count:
@@ -84,10 +84,11 @@ cdef inline inlined _take_terms(
 
 
 cdef inline void _fetch_ahead(
-    field* cell, Py_ssize_t j, Py_ssize_t stride, bint by_columns,
+    field** cells, Py_ssize_t i, Py_ssize_t j, Py_ssize_t stride, bint by_columns,
 ) noexcept nogil:
     """For the next equations. An exact sum does this while it has no need of the memory itself."""
-    prefetch(cell + (j * stride + FETCH_ROWS if by_columns else j + GROUP * stride))
+    prefetch(cells[i] + (
+        j * stride + FETCH_ROWS + i * width_of(cells[i]) if by_columns else j + GROUP * stride))
 
 
 cdef inline inlined _sum_group(
@@ -130,7 +131,7 @@ cdef inline inlined _sum_group(
         kept = &entries[0]
         while exact and j < stop:
             for i in range(GROUP):
-                _fetch_ahead(cells[i], j, job.stride, by_columns)
+                _fetch_ahead(cells, i, j, job.stride, by_columns)
                 add_product_to_offset[field](
                     highs + i, lows + i, load_once(<field*>(kept + i)),
                     _unknowns(y + j, _lane(top, i, y), by_columns))
