@@ -141,13 +141,11 @@ cdef inline double modulus(number value) noexcept nogil:
     if number is float or number is double:
         return fabs(value)
     else:
-        return _complex_modulus(value.real, value.imag)
+        return fabs(value.real) if value.imag == 0 else _complex_modulus(value.real, value.imag)
 
 
 cdef inline double _complex_modulus(double re, double im) noexcept nogil:
     cdef double square = re * re + im * im
-    if im == 0:
-        return fabs(re)
     return sqrt(square) if 1e-290 < square < 1e290 else hypot(re, im)
 
 

@@ -13,8 +13,8 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs, sqrt
 
 from householder._simd cimport dense
-from layout.matrix cimport LQ, Ordering, keep_order, span_all
-from layout.operand cimport Operand, get_beta, get_entry, operand_entry, strided
+from layout.matrix cimport LQ, Ordering, address_of, keep_order, span_all
+from layout.operand cimport Operand, get_beta, get_value, operand_entry, strided
 from layout.problem cimport VIA_FARTHEST_FIRST, Failure, Offsets, Problem, is_overtaken
 from layout.request cimport EXACT, HARMLESS_GAIN, INVERSE, UNREFINED, Targets
 from machine.scalar cimport modulus, size_of
@@ -33,11 +33,13 @@ from square.workspace cimport Workspace, list_answers
 
 cdef inline bint outgrows_diagonal(LQ* f, double limit, double* scratch) noexcept nogil:
     """Whether an entry of L, with rows of unit length, exceeds the diagonal one above it so far."""
-    cdef Py_ssize_t i, k
+    cdef Py_ssize_t size = size_of(f.factors.kind), i, k
+    cdef char* row
     for i in range(f.factors.rows):
         scratch[i] = limit * modulus(get_beta(f, i)) / f.row_norms[i]
+        row = address_of(&f.factors, i, 0)
         for k in range(i):
-            if modulus(get_entry(&f.factors, i, k)) > scratch[k] * f.row_norms[i]:
+            if modulus(get_value(row + k * size, f.factors.kind)) > scratch[k] * f.row_norms[i]:
                 return True
     return False
 

@@ -22,7 +22,7 @@ from layout.matrix cimport LQ, Matrix, padded_matrix, reflector_count, stride_fo
 from layout.operand cimport Operand
 from layout.request cimport has_levelled_off
 from machine.double_double cimport add_product_sizes
-from machine.scalar cimport field, modulus, number, pseudorandom, round_up, unit_scale
+from machine.scalar cimport field, kind_of, modulus, number, pseudorandom, round_up, unit_scale
 from machine.tuning cimport CLEAR_MARGIN, PADDING
 from machine.vec cimport (
     Vec, absolute, first, fma, larger, load, load_first, mul_add, real_parts, root, splat, store,
@@ -79,14 +79,21 @@ cdef inline void _scale(number* value, double factor) noexcept nogil:
     value[0] = first(splat(value[0]) * Vec[number](factor))
 
 
+cdef inline field* _row(Operand* a, Py_ssize_t i, field* buffer) noexcept nogil:
+    """Short rows would feel a call to `fetch_rows` that has nothing to do."""
+    cdef Py_ssize_t stride = 0
+    if a.kind == kind_of(buffer) and a.column_stride == sizeof(field) and not a.conjugated:
+        return <field*>(a.data + i * a.row_stride)
+    return fetch_rows(a, i, 1, buffer, &stride)
+
+
 cdef inline void _make_probe(Operand* x, field* p, field* buffer) noexcept nogil:
     """p is zeros at first."""
-    cdef Py_ssize_t n = x.rows, stride, i, j
+    cdef Py_ssize_t n = x.rows, i, j
     cdef field* row
     for i in range(n):
-        stride = stride_for(n)
         j = 0
-        row = fetch_rows(x, i, 1, buffer, &stride)
+        row = _row(x, i, buffer)
         while j < n:
             store(p + j, larger(absolute(load_first(row + j, n - j)), load(p + j)))
             j += width_of(p)
@@ -98,14 +105,13 @@ cdef inline void _multiply(
     Operand* x, field* p, field* z, field* sizes, field* buffer,
 ) noexcept nogil:
     """z = X p for a real p, and the expected sizes of its entries."""
-    cdef Py_ssize_t n = x.rows, stride, i, j
+    cdef Py_ssize_t n = x.rows, i, j
     cdef Vec[field] term, value, size, most
     cdef field* row
     for i in range(n):
-        stride = stride_for(n)
         j = 0
         value = size = most = Vec[field](0.0)
-        row = fetch_rows(x, i, 1, buffer, &stride)
+        row = _row(x, i, buffer)
         while j < n:
             term = load_first(row + j, n - j) * real_parts(load(p + j))
             value = value + term
@@ -121,7 +127,7 @@ cdef inline void _multiply(
 
 cdef inline double probe_inverse(Operand* a, Operand* x, char* scratch, field* _) noexcept nogil:
     """The backward error; NaN if X is not finite. `scratch` has room for five padded rows."""
-    cdef Py_ssize_t n = a.rows, length = stride_for(n), stride, i, j
+    cdef Py_ssize_t n = a.rows, length = stride_for(n), i, j
     cdef field* p = <field*>scratch
     cdef field* z = p + length
     cdef field* sizes = z + length
@@ -133,10 +139,9 @@ cdef inline double probe_inverse(Operand* a, Operand* x, char* scratch, field* _
     _make_probe(x, p, buffer)
     _multiply(x, p, z, sizes, buffer)
     for i in range(n):
-        stride = length
         j = 0
         value = size = Vec[field](0.0)
-        row = fetch_rows(a, i, 1, buffer, &stride)
+        row = _row(a, i, buffer)
         while j < n:
             entry = load_first(row + j, n - j)
             value = mul_add(entry, load(z + j), value)
