@@ -27,6 +27,8 @@ def solve_checked(
     elif x.size and not outcome:
         refine, errors, trans = options["refine"], call.errors or "raise", options.get("trans", "N")
         outcome = _solve(a, b, x, refine, call.tol, errors, reports, factors, trans)
+        if outcome is None:
+            raise TypeError(f"The kernels cannot read arrays of {a.dtype} with these options.")
     return x if outcome is None else call.conclude(outcome)
 
 

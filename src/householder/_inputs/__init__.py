@@ -61,7 +61,8 @@ def tolerance(tol: Any) -> float | None:
     raise ValueError(f"tol must be None or a finite number that is 0 or more, not {tol!r}.")
 
 
-@lru_cache
+# Where long double has 64 bits, only its type tells its dtype from float64.
+@lru_cache(typed=True)
 def kernel_dtype(dtype: DType, name: str) -> DType:
     """The dtype in which entries of this one are solved."""
     if dtype.kind in "biu":
@@ -116,7 +117,7 @@ def as_numbers(value: Any, name: str) -> Array:
     return array
 
 
-@lru_cache
+@lru_cache(typed=True)
 def result_dtype(a: DType, b: DType) -> DType:
     return np.promote_types(kernel_dtype(a, "a"), kernel_dtype(b, "b"))
 
