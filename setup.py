@@ -168,9 +168,18 @@ class BuildKernels(build_ext):
             extension.extra_compile_args += SANITIZERS
             extension.extra_link_args = [*STRICT, "-pthread", *SANITIZERS]
             extension.extra_link_args += X86_ONLY if targets.get(isa) else []
-            extension.depends = [*dependencies.all_dependencies(extension.sources[0]), *HEADERS]
+            cimported = dependencies.all_dependencies(self.cython_source(extension))
+            extension.depends = [*cimported, *extension.sources, *HEADERS]
             self.translating.setdefault(extension.sources[0], threading.Lock())
         super().build_extensions()
+
+    def cython_source(self, extension: Extension) -> str:
+        source = Path(extension.sources[0])
+        if source.name == "door.pxd":
+            text = runpy.run_path("src/doors.py")["module_behind"](source)
+            source = Path(self.build_temp, f"{source.parent.name}_door.pyx")
+            write_if_changed(source, text)
+        return str(source)
 
     def build_extension(self, extension: Extension) -> None:
         started, built = time.monotonic(), Path(self.get_ext_fullpath(extension.name))
@@ -209,8 +218,9 @@ class BuildKernels(build_ext):
             partial = generated.with_suffix(".partial.cpp")
             options += [f"-I{folder}" for folder in CYTHON_PATH]
             command = [CYTHON, "--cplus", "--module-name", name, "-o", str(partial), *options]
-            if subprocess.run([sys.executable, "-c", *command, extension.sources[0]]).returncode:
-                raise CompileError(f"Cython could not translate {extension.sources[0]}")
+            source = self.cython_source(extension)
+            if subprocess.run([sys.executable, "-c", *command, source]).returncode:
+                raise CompileError(f"Cython could not translate {source}")
             # Every function of a .pxd file is declared inline, even one that must never be.
             noinline = b"__attribute__((noinline"
             code = partial.read_bytes().replace(b"CYTHON_INLINE " + noinline, noinline)
@@ -254,7 +264,7 @@ setup(
     cmdclass={"build_ext": BuildKernels},
     ext_modules=[
         *(
-            module(f"_simd.{isa}.{name}", NATIVE / name / "door.pyx")
+            module(f"_simd.{isa}.{name}", NATIVE / name / "door.pxd")
             for name in ("batched", "dense")
             for isa in instruction_sets()
         ),

@@ -60,11 +60,11 @@ class Call:
 
     def conclude(self, outcome: Any, what: str = "solution") -> Any:
         """The result in the driver's outcome, once what it reports has been raised or warned of."""
+        if outcome is None:
+            raise TypeError(f"The kernels cannot read arrays of {self.a.dtype} with these options.")
         if type(outcome) is not driver.Outcome:
             return outcome
         result, failure, warning, overflowed = outcome
-        if failure and failure.reason == "memory":
-            raise driver.memory_error(failure.size)
         if failure and self.errors != "nan":
             error = self._error(failure, what)
             if self.a.ndim > 2 and "errors" in self.options:
@@ -88,13 +88,10 @@ class Call:
                 error := not_finite(name, array, _own(place, array.shape[:-2]), 0, weights)
             ):
                 return error
-        if failure.reason in ("overflow", "not finite"):
-            return overflow(self.dtype, place or None, what)
         regular = None
         if failure.reason == "ill-conditioned":
-            matrix = self.a[_own(place, self.a.shape[:-2])]
-            regular = driver.is_regular(np.require(matrix, np.result_type(matrix, "f"), "A"))
-        return refusal(failure, self.dtype, self.tol, self.options, place or None, regular)
+            regular = driver.is_regular(self.a[_own(place, self.a.shape[:-2])])
+        return refusal(failure, self.dtype, self.tol, self.options, place or None, regular, what)
 
 
 def _own(index: Shape, stack: Shape) -> Shape:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ._driver import DEFAULT_TOL_EPS, Diagnosis, memory_error
+from ._driver import DEFAULT_TOL_EPS, Diagnosis
 from ._types import Array, DType, Shape
 
 # The keywords that a call takes, with their values. No remedy names any other.
@@ -159,12 +159,11 @@ def refusal(
     options: Options,
     index: Shape | None = None,
     regular: bool | None = None,
+    what: str = "solution",
 ) -> Exception:
     """`regular` is whether the matrix is so in exact arithmetic, if that is known."""
-    if found.reason == "memory":
-        return memory_error(found.size)
     if found.reason in ("overflow", "not finite"):
-        return overflow(dtype, index)
+        return overflow(dtype, index, what)
     if found.reason in _EQUATION:
         verdict = _EQUATION[found.reason].format(f"(rcond {found.rcond:.2g}, tol {tol:.2g})")
         message = f"Equation {found.row} {verdict}. Nothing was added."

@@ -236,8 +236,10 @@ def factor(a: Any, *, tol: Real | None = None) -> Factorization:
     if type(factors) is not driver.Factors:
         call = Call(as_numbers(a, "a"), tol=tol)
         check_matrix(call.a.shape, square=True, stacks=False)
-        factors = call.conclude(factors or _factor(call.a, call.tol))
-        factors = factors or driver.blank_factors(np.empty((0, 0), call.dtype), call.tol, 1.0)
+        if call.a.size:
+            factors = call.conclude(factors or _factor(call.a, call.tol))
+        else:
+            factors = driver.blank_factors(np.empty((0, 0), call.dtype), call.tol, 1.0)
     result = object.__new__(Factorization)
     object.__setattr__(result, "_factors", factors)
     return result

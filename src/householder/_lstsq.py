@@ -360,8 +360,9 @@ def pinv(
         cutoff = max(call.a.shape[-2:]) * float(np.finfo(call.dtype).eps)
     matrices = _from_lower_triangle(call.a) if hermitian else call.a
     call.a, cutoff = _for_each_matrix(call, matrices, cutoff)
-    outcome = _pinv(call.a, call.options["tol"], cutoff, errors) if outcome is None else outcome
-    x = new_result(call.a.mT.shape, call.dtype) if outcome is None else call.conclude(outcome)
-    if errors == "nan" and type(outcome) is driver.Outcome:
+    x = new_result(call.a.mT.shape, call.dtype)
+    if x.size:
+        x = call.conclude(outcome or _pinv(call.a, call.options["tol"], cutoff, errors))
+    if errors == "nan":
         x[np.isnan(x).any((-2, -1))] = np.nan
     return call.solution(x)

@@ -16,7 +16,7 @@ _solve, _determinant = driver.solve, driver.determinant
 
 def solve_checked(
     call: Call, outcome: Any, reports: Array | None = None, factors: driver.Factors | None = None
-) -> Array:
+) -> Any:
     """The solution in the `outcome` of a first try; or if that is None, of a second."""
     a, b, options = call.a, call.b, call.options
     x = new_result(call.stack + (a if b is IDENTITY else b).shape[-2:], call.dtype)
@@ -24,12 +24,15 @@ def solve_checked(
         # With no right-hand sides, the matrices still get their verdict.
         a, b = np.broadcast_to(a, call.stack + a.shape[-2:]), np.zeros(a.shape[-1], call.dtype)
         solve_checked(Call(a, b, **options | {"tol": call.tol}), None, reports, factors)
-    elif x.size and not outcome:
-        refine, errors, trans = options["refine"], call.errors or "raise", options.get("trans", "N")
-        outcome = _solve(a, b, x, refine, call.tol, errors, reports, factors, trans)
-        if outcome is None:
-            raise TypeError(f"The kernels cannot read arrays of {a.dtype} with these options.")
-    return x if outcome is None else call.conclude(outcome)
+    if not x.size:
+        return x
+    refine, errors, trans = options["refine"], call.errors or "raise", options.get("trans", "N")
+    x = call.conclude(outcome or _solve(a, b, x, refine, call.tol, errors, reports, factors, trans))
+    if errors == "nan":
+        # The driver marks only the first entry of each column that has failed.
+        vectors = b is not IDENTITY and b.ndim == 1
+        x[np.isnan(x[..., 0]) if vectors else np.isnan(x[..., 0, :]).any(-1)] = np.nan
+    return x
 
 
 @overload
@@ -146,11 +149,11 @@ def inv(
 
 def determinant_checked(call: Call, outcome: Any, logarithm: bool) -> Any:
     """The determinants, or their signs and logarithms; as `solve_checked` is for solutions."""
-    outcome = outcome or _determinant(call.a, logarithm, call.errors or "raise")
-    if outcome is None:
+    if not call.a.size:
         ones = np.ones(call.stack, call.dtype)
         return [ones[()], np.zeros_like(ones.real)[()]]
     call.stack = ()  # The driver does not say which matrix has failed.
+    outcome = outcome or _determinant(call.a, logarithm, call.errors or "raise")
     return call.conclude(outcome, "determinant")
 
 

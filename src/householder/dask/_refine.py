@@ -123,7 +123,7 @@ def correct(state: State) -> State:
         probe = state.probe * state.row_norms
         growth = _norm(probe)
         rcond = min(1 / growth, 1.0) if 0 < growth < np.inf else 0.0
-        verdicts = driver.judge(state.plan, rcond, state.rcond, state.singular)
+        verdicts = driver.verdicts(state.plan, rcond, state.rcond, state.singular)
         state.estimating, state.under_floor, state.passes = verdicts
         state.rcond, state.probe = rcond, (probe * rcond * state.row_norms).astype(state.plan.dtype)
     state = _stepped(state, "solved", found[None, : state.going])

@@ -146,10 +146,6 @@ cdef inline Vec[field] residual_in_lanes(
     return magnitude(error)
 
 
-cdef inline Vec[field] _in_both_parts(Vec[field] mask) noexcept nogil:
-    return both(mask, swap_parts(mask))
-
-
 cdef inline Vec[field] is_rounded_at_once(
     Vec[field]* y, Py_ssize_t n, Vec[field] rcond, Targets* targets,
 ) noexcept nogil:
@@ -161,7 +157,7 @@ cdef inline Vec[field] is_rounded_at_once(
     error = error * Vec[field](rounding_for(targets, n, single=False)) * rough_inverse(rcond)
     for j in range(n):
         rounded = both(rounded, rounds_alike[field](y[j], zero, error, targets.eps))
-    return _in_both_parts[field](rounded)
+    return both(rounded, swap_parts(rounded))
 
 
 cdef inline isolated _correct_amid_noise(
@@ -225,7 +221,7 @@ cdef inline bint take_lane_corrections(
         steady = Vec[field](-1.0)
     expect_noise[field](noise, size, top, doubt, doubt, steady, far, zero, targets)
     _correct_amid_noise[field](rhs, n, going, noise, corrections, targets, size, error, &converged)
-    own[GOING] = both(going, ~_in_both_parts[field](converged))
+    own[GOING] = both(going, ~both(converged, swap_parts(converged)))
     # After a correction this small, another would hardly narrow the error.
     if targets.goal == EXACT:
         going = both(own[GOING], at_most(size, top * Vec[field](4 * DBL_EPSILON)))

@@ -11,7 +11,7 @@ from batched.accuracy cimport (
 )
 from batched.factor cimport divide_adjoint_lanes, divide_lanes, factor_long_lanes, reflect_lanes
 from batched.lanes cimport (
-    B, COLUMN_SCALE, R, RHS_ROWS, SQUARES, TAU, Y, Y_LOW, LaneOffsets, MatrixLanes, RhsLanes,
+    COLUMN_SCALE, RHS_ROWS, SQUARES, TAU, Y_LOW, B, LaneOffsets, MatrixLanes, R, RhsLanes, Y,
     aim_lanes, find_matrices, gather_lanes, gather_matrices, in_range, load_lane_rhs,
     matrix_vectors, scale_rhs, scatter_lanes,
 )
@@ -27,7 +27,7 @@ from layout.fit_problem cimport (
 from layout.operand cimport strided
 from layout.problem cimport Problem
 from layout.request cimport UNREFINED
-from machine.arena cimport Arena, empty_arena, take
+from machine.arena cimport Arena, laying_out, take
 from machine.inlining cimport flattened
 from machine.scalar cimport field, is_single, kind_of, parts_of, size_of
 from machine.vec cimport (
@@ -69,13 +69,6 @@ cdef inline void _lay_out(FitLanes[field]* s, Arena* arena, FitProblem* q) noexc
     s.covariance = <Vec[field]*>take(arena, n * n * VECTOR_BYTES if q.reports else 0)
     s.weights = <Vec[field]*>(take(arena, line) if q.equations.weights.data else NULL)
     s.roots = <Vec[field]*>(take(arena, line) if q.equations.weights.data else NULL)
-
-
-cdef inline Py_ssize_t fit_lane_bytes(FitProblem* q) noexcept nogil:
-    cdef Arena arena = empty_arena()
-    cdef FitLanes[double] s
-    _lay_out[double](&s, &arena, q)
-    return arena.used
 
 
 cdef inline void _widen_span(Vec[field] size, Vec[field]* least, Vec[field]* most) noexcept nogil:
@@ -329,14 +322,15 @@ cdef inline flattened fit_in_lanes(FitProblem* q, FitSlice* job, field* _) noexc
     cdef double cutoff = p.request.eps if q.cutoff < 0 else q.cutoff
     cdef unsigned doubtful, lacking = 0
     cdef char* left = job.left
-    cdef Arena arena = Arena(job.scratch, used=0)
+    cdef Arena arena
     cdef FitLanes[field] s
     cdef Vec[field] rcond
     cdef RhsLanes member
     cdef MatrixLanes group
-    _lay_out[field](&s, &arena, q)
+    while laying_out(&arena, job.call):
+        _lay_out[field](&s, &arena, q)
     s.job = job
-    while first < job.last:
+    while arena.block and first < job.last:
         find_matrices(p, &group, first, min(job.last - first, width_of(_)), _)
         rcond = _factor_fits[field](q, &s, &group)
         if cutoff:

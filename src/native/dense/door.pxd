@@ -1,26 +1,30 @@
 # The dense kernels, as the driver calls them. Each is documented in the file that has it.
+# src/doors.py writes the module behind this, which is compiled for each instruction set.
 
 from libc.stdint cimport int64_t
 
 from layout.equations cimport SVD, Equations, Gradients, Pivoting, Swaps, Triangle
 from layout.fit_problem cimport Series
 from layout.long_numbers cimport LongPass
-from layout.matrix cimport LQ, Factored, Matrix, OrderSource, Ordering, Row
+from layout.matrix cimport LQ, Factored, Matrix, Ordering, Row
 from layout.operand cimport Operand
+from layout.problem cimport Problem
 from layout.request cimport Progress, Targets, Uncertainty
-from layout.square cimport CallerArrays, Iterate, Residual, RhsPlace, ScaledNumber, Scaling
+from layout.square cimport Residual, RhsPlace, ScaledNumber, Scaling
 from machine.arena cimport Arena
 from machine.scalar cimport Kind, cdouble
 from machine.team cimport Call, Team
 
 cdef Py_ssize_t vector_bytes() noexcept nogil
 
-# These go by the element type of the factors.
-cdef bint factor(LQ* f, Team* team, double floor) noexcept nogil
-cdef Py_ssize_t dependent_row(LQ* f, double tol) noexcept nogil
+# Factors, of any element type.
+cdef bint factor_lq(LQ* f, Team* team, double floor) noexcept nogil
+cdef Py_ssize_t dependent_row(
+    LQ* f, Py_ssize_t first, Py_ssize_t last, double tol,
+) noexcept nogil
 cdef double estimate_rcond(LQ* f, double threshold, double* closer, char* vector) noexcept nogil
 cdef void apply_q(
-    Matrix* rows, LQ* f, Py_ssize_t count, bint adjoint, bint many, Team* team,
+    Matrix* rows, LQ* f, Py_ssize_t count, bint backward, bint many, Team* team,
 ) noexcept nogil
 cdef void solve_l(Matrix* rows, LQ* f, bint adjoint, bint many, Team* team) noexcept nogil
 
@@ -34,28 +38,23 @@ cdef void subtract_row(Row row, Row other, cdouble factor) noexcept nogil
 
 # Square systems.
 cdef bint has_zero(Operand* a, char* scratch) noexcept nogil
-cdef bint find_ordering(
-    Ordering* out, Operand a, OrderSource order, Arena* memory, Team* team,
-) noexcept nogil
+cdef bint find_ordering(Ordering* out, Operand a, Team* team, bint reorder) noexcept nogil
 cdef void copy_scaled(Scaling* s, double* column_sizes) noexcept nogil
 cdef void solve_rows(
-    Matrix* rows, LQ* f, bint adjoint, bint many, double* scales, Team* team,
+    Matrix* rows, LQ* f, bint adjoint, bint many, bint flushed, Team* team,
 ) noexcept nogil
-cdef void read_rhs(CallerArrays* arrays, RhsPlace* place, Row b) noexcept nogil
+cdef void read_rhs(Problem* p, RhsPlace* place, Row row) noexcept nogil
 cdef bint load_rhs(
-    CallerArrays* arrays, RhsPlace* place, double* scale, int lift, double limit, Row b, Row r,
+    Problem* p, RhsPlace* place, double* scale, int lift, double limit, Row b, Row r,
 ) noexcept nogil
-cdef bint store_solution(
-    CallerArrays* arrays, RhsPlace* place, double* scale, Row y, Row x,
-) noexcept nogil
-cdef void reload_solution(
-    CallerArrays* arrays, RhsPlace* place, double* scale, Row y,
-) noexcept nogil
+cdef bint store_solution(Problem* p, RhsPlace* place, double* scale, Row y, Row x) noexcept nogil
+cdef void reload_solution(Problem* p, RhsPlace* place, double* scale, Row y) noexcept nogil
 cdef void compute_residuals(Residual* job) noexcept nogil
 cdef double backward_error(Row r, Row bounds, char* b, bint flushed) noexcept nogil
 cdef double backward_error_in_modulus(Row r, Row bounds) noexcept nogil
 cdef void correct_row(
-    Iterate y, Row d, double* scales, Uncertainty doubt, Targets* targets, Progress* progress,
+    Row y, Row y_low, Row y_dropped, Row d, double* scales, Uncertainty doubt, Targets* targets,
+    Progress* progress,
 ) noexcept nogil
 cdef void clear_small_residuals(Row r, Row bounds, double limit) noexcept nogil
 cdef double largest_unmet(Row r, Row bounds, double limit) noexcept nogil
@@ -64,12 +63,13 @@ cdef bint drop_if_negligible(Row y, double* scales, double level, double share) 
 cdef void plan_pass(LongPass* job, char* buffer, int spread) noexcept nogil
 cdef void subtract_products(LongPass* job) noexcept nogil
 cdef void find_closed(LongPass* job) noexcept nogil
-cdef double probe_inverse(Operand* a, Operand* x, char* scratch) noexcept nogil
+cdef double probe_inverse(Operand* x, Operand* a, char* scratch) noexcept nogil
 cdef double dynamic_range(Row y, Ordering* ordering) noexcept nogil
 cdef bint scale_by_matching(Operand* a, Factored* out, Call* call) noexcept nogil
 cdef bint copy_matched(Operand* a, char* out, int64_t* exponent, Call* call) noexcept nogil
+cdef void list_primes() noexcept nogil
 cdef Py_ssize_t exactly_dependent_row(Operand* a, Call* call) noexcept nogil
-cdef bint exact_determinant(
+cdef void exact_determinant(
     Operand* a, bint estimated, double reach, Call* call, ScaledNumber* det,
 ) noexcept nogil
 

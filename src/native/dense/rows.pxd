@@ -6,16 +6,17 @@ from libc.string cimport memcpy
 
 from layout.matrix cimport Matrix, Span, row_start
 from layout.operand cimport Operand, conjugate_of, read
+from machine.inlining cimport isolated
 from machine.scalar cimport (
-    COMPLEX, cfloat, field, is_complex, is_foreign, is_single, number, parts_of, pieces, round_up,
+    FOREIGN, cfloat, field, is_complex, is_single, kind_of, number, parts_of, pieces, round_up,
     size_of,
 )
 from machine.team cimport Call, interrupted, prefetch
 from machine.tuning cimport FETCH_ROWS, PADDING
 from machine.vec cimport (
-    Vec, absolute, add_parts, at_most, both, conjugate, first_part, fma, keep_from, larger, largest,
-    load, load_first, load_single, mul_sub, part_flags, smaller, splat, store, total, transpose,
-    width_of,
+    VECTOR_BYTES, Vec, absolute, add_parts, at_most, both, conjugate, first_part, fma, keep_from,
+    larger, largest, load, load_first, load_single, mul_sub, part_flags, smaller, splat, store,
+    total, transpose, width_of,
 )
 
 # Cython makes a memoryview only of a Python object, and only under the GIL. A view
@@ -65,6 +66,10 @@ cdef inline number[::1] line(number* data, Py_ssize_t size) noexcept nogil:
         return _line32c(data, size)
     else:
         return _line64c(data, size)
+
+
+cdef inline Py_ssize_t vector_bytes() noexcept nogil:
+    return VECTOR_BYTES
 
 
 cdef inline Py_ssize_t end_of(
@@ -117,19 +122,17 @@ cdef inline double square_of(Matrix* m, Py_ssize_t row, Py_ssize_t start, field*
     return first_part(add_parts(total(even + odd)))
 
 
-cdef inline void scale_row(field* row, Py_ssize_t count, double factor) noexcept nogil:
+cdef inline void scale_row(field* row, Py_ssize_t n, double factor) noexcept nogil:
     cdef Py_ssize_t width = width_of(row), j
     if factor != 1:
-        for j in range(pieces(count, width)):
+        for j in range(pieces(n, width)):
             store(row + j * width, load(row + j * width) * Vec[field](factor))
 
 
-cdef inline void subtract_row(
-    field* row, field* other, Py_ssize_t count, field factor,
-) noexcept nogil:
+cdef inline void subtract_row(field* row, field* other, Py_ssize_t n, field factor) noexcept nogil:
     """row -= other factor."""
     cdef Py_ssize_t j = 0
-    while j < count:
+    while j < n:
         store(row + j, mul_sub(load(other + j), splat(factor), load(row + j)))
         j += width_of(row)
 
@@ -167,21 +170,35 @@ cdef inline field* fetch_rows(
     They are left in place if they already are that, and else copied to `buffer`.
     `stride` goes in as the buffer's and comes out as the result's.
     """
-    cdef Py_ssize_t width = width_of(buffer), size = size_of(a.kind), step = stride[0]
+    cdef Py_ssize_t size = sizeof(field)
+    if a.kind == kind_of(buffer) and a.column_stride == size and a.row_stride % size == 0 and (
+        field is double or not a.conjugated
+    ):
+        stride[0] = a.row_stride // size
+        return <field*>(a.data + first * a.row_stride)
+    _copy_rows(a, first, count, buffer, stride[0])
+    return buffer
+
+
+cdef inline field* fetch_row(Operand* a, Py_ssize_t i, field* buffer) noexcept nogil:
+    cdef Py_ssize_t stride = 0
+    return fetch_rows(a, i, 1, buffer, &stride)
+
+
+cdef inline isolated _copy_rows(
+    Operand* a, Py_ssize_t first, Py_ssize_t count, field* buffer, Py_ssize_t step,
+) noexcept nogil:
+    cdef Py_ssize_t width = width_of(buffer), size = size_of(a.kind)
     cdef Py_ssize_t across = a.column_stride, down = a.row_stride, i, j, group
     cdef Py_ssize_t vectors = a.columns // width, done = 0
     cdef char* top = a.data + first * down
     cdef bint single = is_single(a.kind)
-    # `is_complex` knows only the four kinds that the kernels compute in.
-    cdef bint flip = a.conjugated and (is_complex(a.kind) or a.kind & COMPLEX)
-    cdef bint alike = not is_foreign(a.kind) and is_complex(a.kind) == (parts_of(buffer) == 2)
+    cdef bint flip = a.conjugated and is_complex(a.kind)
+    cdef bint alike = a.kind < FOREIGN and is_complex(a.kind) == (parts_of(buffer) == 2)
     cdef Vec[field] square[8]
     cdef field value
     cdef char* run
     if alike and across == size:
-        if not single and not flip and down % size == 0:
-            stride[0] = down // size
-            return <field*>top
         done = count
         for i in range(count):
             for j in range(vectors):
@@ -206,7 +223,6 @@ cdef inline field* fetch_rows(
         for i in range(done if j < vectors * width else 0, count):
             value = read(top + i * down + j * across, a.kind, buffer)
             buffer[i * step + j] = conjugate_of(value) if flip else value
-    return buffer
 
 
 cdef inline void fetch_block(
@@ -229,6 +245,10 @@ cdef inline void fetch_block(
                 out[i * stride + j] = 0
         out = out + some * stride
         done = done + some
+
+
+cdef inline void fetch_matrix(Operand a, Matrix out, field* _) noexcept nogil:
+    fetch_block(a, 0, out.rows, 0, a.columns, <field*>out.data, out.stride)
 
 
 cdef inline Vec[field] unless_weightless(Vec[field] value, Vec[field] weight) noexcept nogil:

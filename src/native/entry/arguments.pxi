@@ -58,17 +58,14 @@ cdef bint _is_nest(value, int depth) noexcept:
 
 
 cdef np.ndarray _plain_array(value):
-    cdef Call call
+    """A `Call` must have begun, since NumPy converts in the floating-point mode that it finds."""
     if type(value) is not np.ndarray:
         if not _is_nest(value, 4):
             return None
-        begin_call(&call)
         try:
             value = np.PyArray_FROM_O(value)
         except ValueError:
             return None
-        finally:
-            end_call(&call)
     return <np.ndarray>value if _source_kind(<np.ndarray>value) >= 0 else None
 
 
@@ -97,16 +94,15 @@ cdef int _source_kind(np.ndarray array) noexcept:
         kind = COMPLEX
     else:
         return -1
-    return FOREIGN | kind | SWAPPED * np.PyArray_ISBYTESWAPPED(array) | np.PyArray_ITEMSIZE(array)
+    return FOREIGN * np.PyArray_ITEMSIZE(array) | kind | SWAPPED * np.PyArray_ISBYTESWAPPED(array)
 
 
 cdef Kind _computed_kind(int kind) noexcept:
     """The type of a result from this source alone."""
-    if kind & COMPLEX:
-        return COMPLEX64 if kind & BYTES == 8 else COMPLEX128
-    if kind & FOREIGN:
-        return FLOAT32 if kind & REAL and kind & BYTES < 8 else FLOAT64
-    return <Kind>kind
+    cdef int part_bytes = kind // FOREIGN // parts_in(<Kind>kind)
+    if kind < FOREIGN:
+        return <Kind>kind
+    return with_precision(<Kind>kind, single=kind & (REAL | COMPLEX) and part_bytes < 8)
 
 
 cdef Kind _result_kind(int matrix, np.ndarray b) noexcept:

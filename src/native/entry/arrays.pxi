@@ -32,12 +32,6 @@ cdef Operand _source(np.ndarray a) noexcept:
         a.strides[last])
 
 
-cdef Operand _operand(np.ndarray a) except *:
-    cdef Operand operand = _source(a)
-    operand.kind = _kind(a)
-    return operand
-
-
 cdef Matrix _matrix(np.ndarray rows, Kind kind, Py_ssize_t columns) except *:
     cdef Py_ssize_t size = size_of(kind)
     if _kind(rows) != kind or rows.ndim != 2 or rows.shape[1] < round_up(columns, PADDING) or (

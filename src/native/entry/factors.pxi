@@ -11,9 +11,6 @@ cdef class Factors:
     cdef Ordering ordering
     cdef Arena arena
 
-    def __dealloc__(self):
-        release(self.arena.block)
-
     @property
     def rcond(self):
         return self.factored.rcond
@@ -40,24 +37,19 @@ cdef class Factors:
         }
 
 
-cdef Factors _new_factors(Operand a, Kind kind, double tol):
+cdef Factors _new_factors(np.ndarray a, Kind kind, double tol, Call* call):
     """With its copy of the matrix, and room for the rest."""
     cdef Factors factors = Factors.__new__(Factors)
-    cdef Py_ssize_t n = a.rows
-    cdef Call call
-    cdef Team team = _alone(&call)
-    cdef Py_ssize_t size = size_of(kind), factor_bytes = min(n, MAX_ROWS) * stride_for(n) * size
-    cdef np.npy_intp[2] shape = [n, n]
-    while n <= MAX_ROWS and laying_out(&factors.arena):
-        lay_out_factored(&factors.factored, &factors.arena, n, factor_bytes, kind)
-        lay_out_ordering(&factors.ordering, &factors.arena, n)
-    if not factors.arena.block:
+    cdef Py_ssize_t n = a.shape[0], size = size_of(kind)
+    if n > MAX_ROWS:
         raise memory_error(<double>n * n * size)
-    factors.a = np.PyArray_EMPTY(2, shape, _TYPE_CODES[<int>kind], False)
+    while laying_out(&factors.arena, call):
+        lay_out_factored(&factors.factored, &factors.arena, n, n * stride_for(n) * size, kind)
+        lay_out_ordering(&factors.ordering, &factors.arena, n)
+    _finish(call)
+    factors.a = np.PyArray_FROM_OTF(
+        a, _TYPE_CODES[<int>kind], np.NPY_ARRAY_CARRAY | np.NPY_ARRAY_ENSURECOPY)
     factors.tol = tol
-    begin_call(&call)
-    copy_operand(a, kind, factors.a.data, &team)
-    _finish(&call)
     return factors
 
 
@@ -66,35 +58,39 @@ def blank_factors(np.ndarray a, double tol, double rcond, order=None):
 
     `order` is as the property gives it, and its columns must be permutations.
     """
-    cdef Factors factors = _new_factors(_source(a), _kind(a), tol)
-    cdef Factored* out = &factors.factored
-    cdef Py_ssize_t n = a.shape[0], j
-    memset(out.lq.factors.data, 0, n * out.lq.factors.stride * size_of(out.lq.factors.kind))
-    fill_padded(out.row_scale, n, 1)
-    fill_padded(out.column_scale, n, 1)
-    out.rcond = rcond
-    if order is not None:
-        for j in range(n):
-            factors.ordering.rows[j], factors.ordering.columns[j] = order[j]
-        _retrace(factors)
-    return factors
-
-
-cdef int _retrace(Factors factors) except -1:
-    """Work out the envelope from the order, so that no pickle can misstate it."""
-    cdef Operand a = _source(factors.a)
-    cdef _Crew crew = _Crew(a.kind, 0, a.columns, 0)
-    cdef Arena memory = empty_arena()
+    cdef Crew crew
+    cdef Factors factors = _new_factors(a, _kind(a), tol, &crew.call)
     cdef Ordering* ordering = &factors.ordering
-    cdef bint sparse
-    begin_call(&crew.call)
-    sparse = dense.find_ordering(ordering, a, KEEP_ORDER, &memory, &crew.team)
-    release(memory.block)
+    clear_rows(&factors.factored.lq.factors)
+    drop_scales(&factors.factored)
+    factors.factored.rcond = rcond
+    if order is None:
+        return factors
+    for j, pair in enumerate(order):
+        ordering.rows[j], ordering.columns[j] = pair
+    # The envelope is worked out from the order, so that no pickle can misstate it.
+    _open_crew(&crew, _kind(a), 0, len(a))
+    sparse = dense.find_ordering(ordering, _source(factors.a), &crew.team, reorder=False)
     _finish(&crew.call)
-    if not memory.block:
-        raise memory_error(memory.used)
     if not sparse:
         raise ValueError("This pickled Factorization is damaged: a dense matrix has no 'order'.")
     ordering.singular = False
     factors.factored.lq.ordering = ordering
-    return 0
+    return factors
+
+
+cdef void _factor_into(Factors out, Problem* p, int threads, Call* call) noexcept nogil:
+    """Factor p.a in the precision of its dtype; or set p.failure."""
+    cdef Workspace w
+    begin_workspace(&w, threads, call, most_rhs=1)
+    if not open_workspace(&w, p, owns_factors=False):
+        return
+    w.store.own = out.factored
+    w.store.own_bytes = PY_SSIZE_T_MAX
+    w.store.ordering = &out.ordering
+    w.store.keeps_rows = w.store.wants_closer = True
+    cdef System system = judge(
+        &w.store, order_zeros(&w.store, p.a), &p.request, is_single(p.kind), anyway=False)
+    out.factored.rcond = system.closer_rcond
+    out.factored.lq.ordering = w.store.own.lq.ordering
+    p.failure = system.failure

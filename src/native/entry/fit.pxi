@@ -1,9 +1,6 @@
 # Entry points for least squares and `lq`. None stands for arguments that are not plain.
 
 
-cdef dict _SUSPECTS = {SUSPECT_ROW: "row", SUSPECT_COLUMN: "column", SUSPECT_ENTRIES: "entries"}
-
-
 def fit_tolerance(np.dtype dtype, double rows, double columns):
     return default_fit_tol(rows, columns, eps_of(FLOAT32 if dtype.char in "fF" else FLOAT64))
 
@@ -13,7 +10,7 @@ cdef void _describe_default_fits(
     Py_ssize_t n,
 ) noexcept nogil:
     """With no option but a cut-off, which is NaN for NumPy's default."""
-    clear_fit_options(q)
+    memset(q, 0, <char*>&q.problem - <char*>q)
     q.equations = plain_equations(a, a)
     q.observations = m
     q.treatment = CUT_SUSPECTS if has_cutoff else WARN_OF_SUSPECTS
@@ -41,28 +38,6 @@ cdef bint _describe_fits(
     return mode >= 0 and q.problem.request.tol >= 0
 
 
-cdef void _work_on_fits(FitProblem* q, Call* call) noexcept nogil:
-    cdef int threads = _threads_for(work_of_fit(&q.problem) * q.problem.matrices.size)
-    fit_problem(q, threads, call)
-
-
-cdef _run_fits(FitProblem* q, result):
-    global latest_routes
-    cdef Call call
-    begin_call(&call)
-    with nogil:
-        _work_on_fits(q, &call)
-    latest_routes = q.problem.routes
-    _finish(&call)
-    if q.suspect.kind == NO_SUSPECT or q.problem.warning.reason:
-        return _outcome(&q.problem, result)
-    # The suspect's share of the largest stands for the unscaled rcond.
-    warning = Diagnosis(
-        _SUSPECTS[q.suspect.kind], q.suspect.system, q.suspect.size / q.suspect.largest,
-        q.suspect.index, q.suspect.size)
-    return Outcome(result, _diagnosis(&q.problem.failure), warning, q.problem.overflowed)
-
-
 cdef char* _add_field(
     list fields, np.ndarray x, int stack, int code, Py_ssize_t rows=-1, Py_ssize_t columns=-1,
 ) except NULL:
@@ -76,7 +51,7 @@ cdef char* _add_field(
     return x.data
 
 
-cdef _fit(FitProblem* q, np.ndarray a, np.ndarray b, np.ndarray weights, bint report):
+cdef _fit(FitProblem* q, Call* call, np.ndarray a, np.ndarray b, np.ndarray weights, bint report):
     """The list of the fields of an `LstsqResult`, or of a `FitReport`."""
     cdef np.ndarray x = _new_solution(a, b, q.problem.kind)
     if x is None:
@@ -100,7 +75,7 @@ cdef _fit(FitProblem* q, np.ndarray a, np.ndarray b, np.ndarray weights, bint re
         reports.covariances = _add_field(further, x, stack, np.PyArray_TYPE(x), n, n)
         reports.standard_errors = _add_field(further, x, x.ndim, real)
         reports.dependent = _add_field(further, x, stack, np.NPY_BOOL, n)
-    outcome = _run_fits(q, fields)
+    outcome = _run(&q.problem, call, fields, q)
     if not stack:
         fields.append(rank)
         fields.append(rcond)
@@ -121,6 +96,7 @@ def lstsq(
     np.ndarray singular_values=None,
 ):
     """Weights must have been checked. To ask for singular values is to ask for full rank."""
+    cdef Call call
     cdef np.ndarray matrices = _plain_array(a), rhs = _plain_array(b)
     if matrices is None or rhs is None or matrices.ndim < 2 or not np.PyArray_SIZE(matrices):
         return None
@@ -138,7 +114,7 @@ def lstsq(
         q.singular_values = _reals(singular_values, min(m, n))
         q.full_rank_only = True
         q.treatment = KEEP_SUSPECTS
-    return _fit(&q, matrices, rhs, weights, report)
+    return _fit(&q, &call, matrices, rhs, weights, report)
 
 
 cdef Operand _weights_row(np.ndarray weights) noexcept:
@@ -164,43 +140,34 @@ cdef void _add_identity(FitProblem* q, Py_ssize_t m, Py_ssize_t n) noexcept nogi
 
 
 def pinv(a, tol, rcond, errors, bint full_rank_only=False):
-    cdef np.ndarray matrices = _plain_array(a), x
+    cdef Call call
+    cdef np.ndarray matrices = _plain_array(a)
     if matrices is None or matrices.ndim < 2 or not 0 < np.PyArray_SIZE(matrices) < 1e12:
         return None
     cdef Operand matrix = _source(matrices)
     cdef Kind kind = _computed_kind(matrix.kind)
     cdef Py_ssize_t m = matrix.rows, n = matrix.columns
-    cdef int stack = matrices.ndim - 2, axis
     cdef list result = []
     cdef FitProblem q
     if not _describe_fits(&q, _as_wide(matrix), kind, pinv_goal(m, n), tol, rcond, errors, m, n):
         return None
-    q.problem.x = _add_field(result, matrices, stack, _TYPE_CODES[<int>kind], n, m)
-    x = result[0]
-    for axis in range(stack):
-        add_axis(
-            &q.problem.matrices, x.shape[axis],
-            Offsets(a=matrices.strides[axis], b=0, x=x.strides[axis] // size_of(kind), weights=0))
+    _add_field(result, matrices, matrices.ndim - 2, _TYPE_CODES[<int>kind], n, m)
+    _add_stack(&q.problem, matrices, result[0])
     _add_identity(&q, m, n)
     if full_rank_only:
         q.full_rank_only = True
         q.treatment = KEEP_SUSPECTS
-    return _run_fits(&q, x)
+    return _run(&q.problem, &call, result[0], &q)
 
 
 def lq(np.ndarray a, np.ndarray lower, np.ndarray basis):
     """Fill the factors, which are not empty."""
     cdef Problem p
     cdef Call call
-    cdef int axis
     _describe(&p, _source(a), _kind(basis), UNREFINED, 0)
-    for axis in range(a.ndim - 2):
-        add_axis(&p.matrices, a.shape[axis], Offsets(a=a.strides[axis], b=0, x=0, weights=0))
-    p.x = lower.data
+    _add_stack(&p, a, lower)
     p.k = basis.shape[basis.ndim - 2]
     cdef int threads = _threads_for(8.0 * p.a.rows * p.a.columns * p.k)
-    begin_call(&call)
     with nogil:
         explicit_lq(&p, basis.data, threads, &call)
-    _finish(&call)
-    return _outcome(&p, (lower, basis))
+    return _outcome(&p, &call, (lower, basis))

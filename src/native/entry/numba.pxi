@@ -10,14 +10,6 @@ cdef int _numba_slogdet(
     return _square_status(matrix, NULL, sign, 1, DETERMINANT, logarithm)
 
 
-cdef int _fit_status(FitProblem* q) noexcept nogil:
-    cdef Call call
-    _begin_compiled_call(&call)
-    _work_on_fits(q, &call)
-    end_call(&call)
-    return _status_of(q.problem.failure)
-
-
 cdef int _numba_lstsq(
     int kind, ptrdiff_t m, ptrdiff_t n, ptrdiff_t k, const void* a, ptrdiff_t a_row,
     ptrdiff_t a_column, const void* b, ptrdiff_t b_row, ptrdiff_t b_column, bint has_cutoff,
@@ -29,15 +21,12 @@ cdef int _numba_lstsq(
     cdef Py_ssize_t rank = 0
     cdef FitProblem q
     _describe_default_fits(&q, matrix, matrix.kind, goal, has_cutoff, cutoff, m, n)
-    q.problem.b = rhs.data
-    q.problem.b_stride = rhs.row_stride
-    q.problem.x = x
-    q.problem.k = q.x_stride = k
-    add_axis(&q.problem.rhs, k, Offsets(a=0, b=rhs.column_stride, x=1, weights=0))
+    _add_columns(&q.problem, &rhs, k, x)
+    q.x_stride = k
     q.residuals = residuals
     q.ranks = &rank
     q.rconds = rank_and_rcond + 1
-    cdef int status = _fit_status(&q)
+    cdef int status = _status_of(&q.problem, &q)
     rank_and_rcond[0] = rank
     return status
 
@@ -51,7 +40,7 @@ cdef int _numba_pinv(
     _describe_default_fits(&q, matrix, matrix.kind, pinv_goal(m, n), has_cutoff, cutoff, m, n)
     q.problem.x = x
     _add_identity(&q, m, n)
-    return _fit_status(&q)
+    return _status_of(&q.problem, &q)
 
 
 ADDRESSES = {

@@ -4,14 +4,15 @@
 # For tests. It is not thread-local, as that needs start-up code which the Windows build lacks.
 cdef int latest_routes
 
-# `system` is a flat index, `row` is -1 if there is none, and `size` is the bytes that were wanted.
+# `system` is a flat index, `row` is -1 if there is none, and `size` is that of a suspect.
 Diagnosis = namedtuple("Diagnosis", "reason system rcond row size")
 Outcome = namedtuple("Outcome", "result failure warning overflowed", defaults=(None, False))
 
 cdef dict _REASONS = {
-    NO_MEMORY: "memory", NOT_FINITE: "not finite", OVERFLOW: "overflow", SINGULAR: "singular",
-    ILL_CONDITIONED: "ill-conditioned", STALLED: "stalled", REDUNDANT: "redundant",
-    CONTRADICTS: "contradicts", INDISTINCT: "indistinct",
+    NOT_FINITE: "not finite", OVERFLOW: "overflow", SINGULAR: "singular", STALLED: "stalled",
+    ILL_CONDITIONED: "ill-conditioned", REDUNDANT: "redundant", CONTRADICTS: "contradicts",
+    INDISTINCT: "indistinct", SUSPECT_ROW: "row", SUSPECT_COLUMN: "column",
+    SUSPECT_ENTRIES: "entries",
 }
 cdef dict _ROUTES = {
     VIA_BATCHED: "batched", VIA_ORDERING: "ordering", VIA_SINGLE: "single", VIA_DOUBLE: "double",
@@ -35,7 +36,10 @@ cdef _diagnosis(Failure* f):
     return Diagnosis(_REASONS[f.reason], f.system, f.rcond, f.row, f.size) if f.reason else None
 
 
-cdef _outcome(Problem* p, result):
+cdef _outcome(Problem* p, Call* call, result):
+    global latest_routes
+    latest_routes = call.routes
+    _finish(call)
     if not (p.failure.reason or p.warning.reason or p.overflowed):
         return result
     return Outcome(result, _diagnosis(&p.failure), _diagnosis(&p.warning), p.overflowed)

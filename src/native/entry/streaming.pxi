@@ -16,7 +16,6 @@ def extend(
     cdef Call call
     cdef int threads = _threads_for(
         <double>source.rows * (rank + source.rows) * n * size_of(s.kind))
-    begin_call(&call)
     with nogil:
         failure = extend_stream(&s, source, rhs, threads, &call)
     _finish(&call)
@@ -33,7 +32,10 @@ def apply_q(np.ndarray rows, Py_ssize_t columns, panels, bint backward, rank=Non
         return
     if rank:
         f[count - 1].factors.rows = rank - (count - 1) * MAX_PANEL
-    cdef _Crew crew = _crew_for(f, f.factors.rows if count == 1 else columns, &target, rank)
+    cdef Crew crew
+    _open_crew(
+        &crew, f.factors.kind, f.factors.rows if count == 1 else columns, columns,
+        target.rows if rank else 0)
     with nogil:
         dense.apply_q(&target, f, count, backward, target.rows >= MANY_RHS, &crew.team)
     _finish(&crew.call)
@@ -43,9 +45,9 @@ STREAM_PROBES, STREAM_SEGMENT = PROBES, MAX_PANEL
 
 
 cdef Equations _stored_equations(triangle) except *:
-    cdef Operand m = _operand(triangle.rows), rhs = m
+    cdef Operand m = _source(triangle.rows), rhs = m
     cdef Py_ssize_t n = m.columns, nrhs = m.rows - n
-    _vector(triangle.rows, widened(m.kind), m.rows * n)
+    _vector(triangle.rows, widened(_kind(triangle.rows)), m.rows * n)
     m.rows = n
     rhs.rows = nrhs
     rhs.data = m.data + n * m.row_stride
@@ -66,20 +68,13 @@ cdef list _extended(Equations* stored, Equations* e, double forget, double age, 
     cdef TSQR c
     cdef Triangle* t = &c.triangle
     cdef Call call
-    cdef bint done
-    begin_call(&call)
     with nogil:
-        done = extend_triangle(&c, stored, e, forget, age, threads, &call)
-    try:
-        _finish(&call)
-        if not done:
-            raise memory_error(c.arena.used)
-        return None if not (t.finite and is_finite_row(t.rss, nrhs)) else [
-            _rows_view(&t.lq.factors, n + nrhs, None).copy(),
-            _view(t.scales, FLOAT64, n + nrhs, None).copy(),
-            _view(t.rss, FLOAT64, nrhs, None).copy(), _view(t.levels, FLOAT64, n, None).copy()]
-    finally:
-        close_tsqr(&c)
+        extend_triangle(&c, stored, e, forget, age, threads, &call)
+    _finish(&call)
+    return None if not (t.finite and dense.is_finite(real_row(t.rss, nrhs))) else [
+        _rows_view(&t.lq.factors, n + nrhs, None).copy(),
+        _view(t.scales, FLOAT64, n + nrhs, None).copy(), _view(t.rss, FLOAT64, nrhs, None).copy(),
+        _view(t.levels, FLOAT64, n, None).copy()]
 
 
 def absorb_rows(
@@ -105,13 +100,14 @@ def fit_triangle(triangle, bint single, double tol, bint forgetting, bint report
     cdef np.ndarray columns = triangle.rows.conj().T
     cdef Py_ssize_t n = e.m.rows
     cdef FitProblem q
+    cdef Call call
     _describe_fits(
         &q, _source(columns[:, :n]), with_precision(e.m.kind, single), UNREFINED, tol, None,
         "raise", n, n)
     q.equations = e
     q.observations = triangle.observations
     q.forgetting = forgetting
-    return _fit(&q, columns[:, :n], columns[:, n:], None, report)
+    return _fit(&q, &call, columns[:, :n], columns[:, n:], None, report)
 
 
 cdef bint _stage_values(
@@ -126,7 +122,7 @@ cdef bint _stage_values(
     else:
         array = _plain_array(value)
         if array is None or array.ndim != 1 - scalar or np.PyArray_SIZE(array) != count or (
-            is_complex(_computed_kind(_source_kind(array))) and not is_complex(out.kind)
+            is_complex(<Kind>_source_kind(array)) and not is_complex(out.kind)
         ):
             return False
         for j in range(count):
@@ -145,12 +141,10 @@ def stage_row(np.ndarray waiting, Py_ssize_t place, row, b, weight, Py_ssize_t n
     cdef char* start = _vector(_written(waiting), kind, (place + 1) * length)
     cdef Matrix out = padded_matrix(start + place * length * size_of(kind), kind, 1, length)
     cdef Call call
-    begin_call(&call)
-    try:
-        set_entry(&out, 0, last, 1)
-        return (
-            _stage_values(&out, 0, row, n, False) and _stage_values(&out, n, b, last - n, scalar)
-            and (weight is None or isinstance(weight, float) and weight >= 0
-                 and _stage_values(&out, last, weight, 1, True)))
-    finally:
-        end_call(&call)
+    set_entry(&out, 0, last, 1)
+    cdef bint staged = (
+        _stage_values(&out, 0, row, n, False) and _stage_values(&out, n, b, last - n, scalar)
+        and (weight is None or isinstance(weight, float) and weight >= 0
+             and _stage_values(&out, last, weight, 1, True)))
+    _finish(&call)
+    return staged

@@ -10,23 +10,16 @@ cdef inline Py_ssize_t _stride(np.ndarray array, int axis) noexcept:
 
 cdef void _describe(Problem* p, Operand a, Kind kind, Goal goal, double tol) noexcept nogil:
     """A problem of one matrix and one right-hand side, with no options."""
+    memset(p, 0, <char*>&p.matrices - <char*>p)
     # The work on a determinant is in double precision whatever the result.
     p.request = Request(
         goal, n=a.rows, eps=eps_of(FLOAT64 if goal == DETERMINANT else kind), tol=tol)
     p.a = a
-    p.kind = kind
-    p.b_kind = kind
-    p.b_stride = 0
+    p.kind = p.b_kind = kind
     p.k = 1
     p.matrices.count = p.rhs.count = 0
     p.matrices.size = p.rhs.size = 1
-    p.adjoint = p.conjugated = p.overflowed = p.met_nonfinite = p.failure_lock = False
-    p.errors = RAISE
-    p.routes = 0
-    p.b = p.logarithms = NULL
-    p.given = NULL
-    p.reports = NULL
-    p.failure.reason = p.warning.reason = NO_FAILURE
+    p.matrices.strides[0] = p.rhs.strides[0] = origin()
 
 
 cdef void _add_rhs(
@@ -52,28 +45,34 @@ cdef void _add_rhs(
     add_axis(&p.rhs, p.k, Offsets(a=0, b=1 if b is None else b.strides[b.ndim - 1], x=1, weights=0))
 
 
-cdef void _work_on(Problem* p, Factors out, int threads, Call* call) noexcept nogil:
-    if out is None:
+cdef void _work_on(Problem* p, Call* call, FitProblem* fits, Factors out) noexcept nogil:
+    """Solve the problem; or the `fits` that it is part of; or only factor it, into `out`."""
+    cdef int threads = _threads_for((work_of_fit(p) if fits else work_of(p)) * p.matrices.size)
+    if fits:
+        fit_problem(fits, threads, call)
+    elif out is None:
         solve_problem(p, threads, call)
     else:
-        factor_matrix(p, &out.factored, &out.ordering, threads, call)
+        _factor_into(out, p, threads, call)
 
 
-cdef int _run(Problem* p, Factors out=None) except -1:
-    """Solve the problem; or only factor its matrix, into `out`."""
-    global latest_routes
-    cdef double work = work_of(p) * p.matrices.size
-    cdef int threads = _threads_for(work)
-    cdef Call call
-    begin_call(&call)
-    # Taking the GIL back can cost a whole switch interval, so tiny calls keep it.
-    if work < 4e5:
-        _work_on(p, out, threads, &call)
+cdef _run(Problem* p, Call* call, result, FitProblem* fits=NULL, Factors out=None):
+    # Taking the GIL back can cost a whole switch interval, so tiny systems keep it.
+    if not fits and work_of(p) * p.matrices.size < 4e5:
+        _work_on(p, call, fits, out)
     else:
         with nogil:
-            _work_on(p, out, threads, &call)
-    latest_routes = p.routes
-    return _finish(&call)
+            _work_on(p, call, fits, out)
+    return _outcome(p, call, result)
+
+
+cdef void _add_stack(Problem* p, np.ndarray a, np.ndarray x) noexcept:
+    """For a result that has the stack of `a`."""
+    cdef int axis
+    p.x = x.data
+    for axis in range(a.ndim - 2):
+        add_axis(&p.matrices, a.shape[axis], Offsets(
+            a=a.strides[axis], b=0, x=x.strides[axis] // size_of(p.kind), weights=0))
 
 
 def solve(
@@ -81,6 +80,7 @@ def solve(
     Factors factors=None, trans="N",
 ):
     """Fill x, or a new array if it is None; and `reports` if given. `factors` are the matrix's."""
+    cdef Call call
     cdef np.ndarray a = _plain_matrices(matrices)
     cdef np.ndarray b = None if sides is _IDENTITY else _plain_array(sides)
     if a is None or (b is None and sides is not _IDENTITY):
@@ -116,8 +116,8 @@ def solve(
         p.given = &factors.factored
     if reports is not None:
         p.reports = <Report*>_reals(reports, x.size // matrix.rows * 4)
-    _run(&p)
-    return None if _is_left_to_numpy(&p, errors) else _outcome(&p, x)
+    outcome = _run(&p, &call, x)
+    return None if _is_left_to_numpy(&p, errors) else outcome
 
 
 def determinant(a, bint logarithm, errors, Factors factors=None):
@@ -125,19 +125,19 @@ def determinant(a, bint logarithm, errors, Factors factors=None):
 
     A failure's index means nothing here.
     """
+    cdef Call call
     cdef np.ndarray matrices = _plain_matrices(a), values, sizes = None
     cdef int mode = -1 if matrices is None else _error_mode(errors, matrices, None)
     if mode < 0:
         return None
     cdef Operand matrix = _source(matrices)
     cdef Kind kind = _computed_kind(matrix.kind)
-    cdef int stack = matrices.ndim - 2, axis
-    cdef Offsets step = origin()
+    cdef int stack = matrices.ndim - 2
     cdef Problem p
     _describe(&p, matrix, kind, DETERMINANT, 0)
     p.errors = <Errors>mode
     values = np.PyArray_EMPTY(stack, matrices.shape, _TYPE_CODES[<int>kind], False)
-    p.x = values.data
+    _add_stack(&p, matrices, values)
     if logarithm:
         sizes = np.PyArray_EMPTY(stack, matrices.shape, _TYPE_CODES[not is_single(kind)], False)
         p.logarithms = sizes.data
@@ -145,14 +145,12 @@ def determinant(a, bint logarithm, errors, Factors factors=None):
     # make small ones at little cost.
     if factors is not None and matrix.rows > SMALL and not is_single(kind):
         p.given = &factors.factored
-    for axis in range(stack):
-        step.a = matrices.strides[axis]
-        step.x = values.strides[axis] // size_of(kind)
-        add_axis(&p.matrices, matrices.shape[axis], step)
-    _run(&p)
-    if _is_left_to_numpy(&p, errors):
-        return None
-    return _outcome(&p, [_unboxed(values), _unboxed(sizes)] if logarithm else [_unboxed(values)])
+    cdef list result = []
+    outcome = _run(&p, &call, result)
+    result.append(_unboxed(values))
+    if logarithm:
+        result.append(_unboxed(sizes))
+    return None if _is_left_to_numpy(&p, errors) else outcome
 
 
 cdef _unboxed(np.ndarray array):
@@ -160,28 +158,28 @@ cdef _unboxed(np.ndarray array):
 
 
 def factor(a, tol):
+    cdef Call call
     cdef np.ndarray matrix = _plain_matrices(a)
     if matrix is None or matrix.ndim != 2:
         return None
-    cdef Operand source = _source(matrix)
-    cdef Kind kind = _computed_kind(source.kind)
+    cdef Kind kind = _computed_kind(_source_kind(matrix))
     cdef double threshold = _tolerance(tol, kind)
     cdef Problem p
     if threshold < 0:
         return None
-    cdef Factors factors = _new_factors(source, kind, threshold)
+    cdef Factors factors = _new_factors(matrix, kind, threshold, &call)
     _describe(&p, _source(factors.a), kind, UNREFINED, threshold)
-    _run(&p, factors)
-    return _outcome(&p, factors)
+    return _run(&p, &call, factors, NULL, factors)
 
 
 def is_regular(np.ndarray a):
     """In exact arithmetic; or None, if memory is short."""
-    cdef Operand matrix = _operand(a)
+    cdef Operand matrix = _source(a)
     cdef Py_ssize_t row
     cdef Call call
-    begin_call(&call)
     with nogil:
         row = dense.exactly_dependent_row(&matrix, &call)
+    if call.lacking:
+        return None
     _finish(&call)
-    return None if row < 0 else row == matrix.rows
+    return row == matrix.rows

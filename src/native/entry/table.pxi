@@ -22,28 +22,34 @@ cdef Operand _from_table(
     return strided(<char*>data, <Kind>kind, rows, columns, down * size, across * size)
 
 
-cdef void _begin_compiled_call(Call* call) noexcept nogil:
-    """Signals have to wait."""
-    begin_call(call)
+cdef void _add_columns(Problem* p, Operand* b, Py_ssize_t k, void* x) noexcept nogil:
+    """The k columns of b, or if it is NULL of the identity."""
+    p.x = <char*>x
+    p.k = k
+    if b:
+        p.b = b.data
+        p.b_stride = b.row_stride
+    add_axis(&p.rhs, k, Offsets(a=0, b=b.column_stride if b else 1, x=1, weights=0))
+
+
+cdef int _status_of(Problem* p, FitProblem* fits) noexcept nogil:
+    """Solve it; or the fits that it is part of, if any. Signals have to wait."""
+    cdef Call call
     call.next_poll = INFINITY
-
-
-cdef int _status_of(Failure failure) noexcept nogil:
+    _work_on(p, &call, fits, None)
     return (
-        c_api.HOUSEHOLDER_OK if not failure.reason
-        else c_api.HOUSEHOLDER_NO_MEMORY if failure.reason == NO_MEMORY
-        else c_api.HOUSEHOLDER_NOT_FINITE if failure.reason == NOT_FINITE
-        else c_api.HOUSEHOLDER_OVERFLOW if failure.reason == OVERFLOW
+        c_api.HOUSEHOLDER_NO_MEMORY if call.lacking
+        else c_api.HOUSEHOLDER_OK if not p.failure.reason
+        else c_api.HOUSEHOLDER_NOT_FINITE if p.failure.reason == NOT_FINITE
+        else c_api.HOUSEHOLDER_OVERFLOW if p.failure.reason == OVERFLOW
         else c_api.HOUSEHOLDER_ILL_CONDITIONED)
 
 
 cdef int _square_status(
     Operand a, Operand* b, void* x, Py_ssize_t k, Goal goal, void* logarithm=NULL,
 ) noexcept nogil:
-    """Solve for the k columns of b, or if it is NULL of the identity."""
     cdef Py_ssize_t n = a.rows, count = 1 if goal == DETERMINANT else n * k
     cdef Problem p
-    cdef Call call
     if not (0 <= n <= MAX_ROWS and 0 <= k <= MAX_ENTRIES):
         return c_api.HOUSEHOLDER_BAD_ARGUMENT
     if n == 0 and count and x:
@@ -54,18 +60,9 @@ cdef int _square_status(
     if not _is_usable(a, x, count) or (b and not _is_usable(b[0], x, count)):
         return c_api.HOUSEHOLDER_BAD_ARGUMENT
     _describe(&p, a, a.kind, goal, 0 if goal == DETERMINANT else DEFAULT_TOL * eps_of(a.kind))
-    p.x = <char*>x
-    p.k = k
     p.logarithms = <char*>logarithm
-    if b:
-        p.b = b.data
-        p.b_kind = b.kind
-        p.b_stride = b.row_stride
-    add_axis(&p.rhs, k, Offsets(a=0, b=b.column_stride if b else 1, x=1, weights=0))
-    _begin_compiled_call(&call)
-    solve_problem(&p, _threads_for(work_of(&p)), &call)
-    end_call(&call)
-    return _status_of(p.failure)
+    _add_columns(&p, b, k, x)
+    return _status_of(&p, NULL)
 
 
 cdef int _table_solve(

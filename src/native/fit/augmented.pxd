@@ -9,11 +9,12 @@
 
 from libc.float cimport DBL_MIN
 from libc.limits cimport INT_MIN
-from libc.math cimport INFINITY, sqrt
+from libc.math cimport sqrt
 from libc.string cimport memcpy
 
-from fit.policy cimport FAINT_PIVOT, fit_targets, is_diverging, seminormal_rcond
-from fit.problem cimport Fit, FitResult, has_memory
+from fit.policy cimport FAINT_PIVOT, is_diverging, seminormal_rcond
+from fit.problem cimport Fit, FitResult
+from fit.tsqr cimport TSQR
 from householder._simd cimport dense
 from layout.equations cimport (
     RSS_NOISE, SWEEP_RHS, Equations, Gradients, Triangle, imbalance_of, swap_entries, weight_of,
@@ -23,30 +24,23 @@ from layout.matrix cimport (
     some_rows, start_of_row, take_rows,
 )
 from layout.operand cimport get_beta, get_entry, rows_from, set_entry
-from layout.request cimport (
-    CONVERGED, EXTRA, MEASURING, NO_PROGRESS, Progress, Request, Targets, new_progress,
-)
-from layout.square cimport Iterate
+from layout.request cimport EXTRA, LAST_BIT, NO_PROGRESS, Progress, Request, Targets
 from machine.arena cimport Arena, laying_out, take_reals
 from machine.scalar cimport Kind, cdouble, exponent_of, modulus, shifted, two_sum
-from machine.team cimport Team
+from machine.team cimport Team, new_team
 from machine.tuning cimport BLOCKED_RHS
 from square.convergence cimport is_going, take_correction, take_residual
-from square.policy cimport is_settled
-
-# How far one right-hand side has come. It is plain data, which Dask passes from task to task.
-ctypedef struct FitProgress:
-    Progress progress
-    double last_correction
+from square.policy cimport is_settled, targets_for
 
 # A batch of right-hand sides.
 ctypedef struct FitRefinement:
     Gradients gradients
+    Arena arena
     Triangle* triangle
     Team* team
     double rcond
     bint augmented
-    FitProgress* progresses
+    Progress* progresses
     # The scaled answers, their low halves and what is dropped; and the other of t and v.
     Matrix x, low, dropped, other
     # The low half of t, if v is wanted in double-double precision. Otherwise it has no rows.
@@ -58,19 +52,21 @@ ctypedef struct FitRefinement:
 
 
 cdef inline bint open_fit_refinement(
-    FitRefinement* r, Fit* fit, Arena* arena, FitResult* out,
+    FitRefinement* r, TSQR* factors, Fit* fit, FitResult* out,
 ) noexcept nogil:
-    """Its triangle must be set. False as for `has_memory`."""
+    """False if memory is short."""
+    cdef Arena* arena = &r.arena
     cdef Kind kind = fit.kind
     cdef Py_ssize_t nrhs = min(out.x.rows, <Py_ssize_t>SWEEP_RHS), count = fit.equations.m.columns
     cdef Py_ssize_t other = fit.equations.m.rows if fit.minimum_norm else count
+    r.triangle = &factors.triangle
+    r.team = &factors.team
     r.rcond = out.rcond
     r.augmented = fit.minimum_norm or r.triangle.pivoted
     r.gradients.equations = &fit.equations
     r.gradients.scales = r.triangle.scales
-    r.gradients.team.threads = fit.threads
-    r.gradients.team.call = fit.call
-    while laying_out(arena):
+    r.gradients.team = new_team(fit.threads, fit.call)
+    while laying_out(arena, fit.call):
         dense.lay_out_gradients(&r.gradients, arena, nrhs, kind)
         r.low = take_rows(arena, nrhs, out.x.columns, kind)
         r.dropped = take_rows(arena, nrhs, out.x.columns, kind)
@@ -78,16 +74,12 @@ cdef inline bint open_fit_refinement(
         r.other_low = take_rows(arena, nrhs if out.x_low.rows else 0, other, kind)
         r.gradients.rest = take_rows(arena, nrhs * r.augmented, count, kind)
         r.units = take_reals(arena, out.x.columns)
-    if not has_memory(out, arena):
+    if not arena.block:
         return False
     fill_padded(r.units, out.x.columns, 1)
     if not fit.minimum_norm:
         memcpy(r.units, r.triangle.scales, out.x.columns * sizeof(double))
     return True
-
-
-cdef inline FitProgress new_fit_progress(bint going) noexcept nogil:
-    return FitProgress(new_progress(MEASURING if going else CONVERGED), last_correction=INFINITY)
 
 
 cdef inline double _last_pivot(Triangle* t) noexcept nogil:
@@ -154,14 +146,14 @@ cdef inline void _solve_augmented(FitRefinement* r) noexcept nogil:
         swap_entries(h, t.swaps.rows, n, undo=False)
         swap_entries(rest, t.swaps.columns, n, undo=False)
     dense.solve_l(h, &t.lq, adjoint=False, many=False, team=r.team)
-    dense.apply_q(rest, &t.lq, count=1, adjoint=False, many=many, team=r.team)
+    dense.apply_q(rest, &t.lq, count=1, backward=False, many=many, team=r.team)
     for i in range(h.rows):
         for j in range(n):
             solved = get_entry(h, i, j)
             set_entry(h, i, j, get_entry(rest, i, j) - solved)
             set_entry(rest, i, j, solved)
     dense.solve_l(h, &t.lq, adjoint=True, many=False, team=r.team)
-    dense.apply_q(rest, &t.lq, count=1, adjoint=True, many=many, team=r.team)
+    dense.apply_q(rest, &t.lq, count=1, backward=True, many=many, team=r.team)
     if t.pivoted:
         swap_entries(h, t.swaps.rows, n, undo=True)
         swap_entries(rest, t.swaps.columns, n, undo=True)
@@ -185,7 +177,7 @@ cdef inline void _find_gradients(FitRefinement* r, Fit* fit, Py_ssize_t first) n
     clear_rows(&r.gradients.high)
     clear_rows(&r.gradients.rest)
     for i in range(r.x.rows):
-        r.gradients.going[i] = is_going(&r.progresses[i].progress)
+        r.gradients.going[i] = is_going(&r.progresses[i])
         if fit.minimum_norm:
             load_target(
                 fit, r.triangle, r.triangle.scales, first + i, some_rows(&r.gradients.high, i, 1))
@@ -212,23 +204,19 @@ cdef inline void _start_other(FitRefinement* r, Fit* fit, Py_ssize_t first) noex
 cdef inline void _correct(
     FitRefinement* r, Fit* fit, Targets* targets, Py_ssize_t i,
 ) noexcept nogil:
-    cdef FitProgress* c = r.progresses + i
+    cdef Progress* c = r.progresses + i
     cdef Row d = row_of(&r.gradients.rest if fit.minimum_norm else &r.gradients.high, i)
     cdef double size = dense.largest_of(d)
     cdef double x_size = dense.largest_of(row_of(&r.x, i))
-    if not dense.is_finite(d) or (
-        c.progress.error and is_diverging(size, c.last_correction, x_size, r.augmented)
-    ):
-        c.progress.state = NO_PROGRESS
+    if not dense.is_finite(d) or (c.error and is_diverging(c, size, x_size, r.augmented)):
+        c.state = NO_PROGRESS
         return
-    cdef Iterate x = Iterate(
-        high=row_of(&r.x, i).data, low=row_of(&r.low, i).data, dropped=row_of(&r.dropped, i).data)
     c.last_correction = size
     # The augmented system's residual is that of the high half alone.
     if r.augmented:
         clear_row(start_of_row(&r.low, i, r.low.stride))
     take_correction(
-        &c.progress, targets, x, d, r.units,
+        c, targets, row_of(&r.x, i), row_of(&r.low, i), row_of(&r.dropped, i), d, r.units,
         r.rcond if r.augmented else seminormal_rcond(r.rcond, size, sqrt(r.images[i])))
     if r.augmented:
         _correct_other(r, fit, i)
@@ -236,41 +224,42 @@ cdef inline void _correct(
 
 cdef inline bint correct_batch(FitRefinement* r, Fit* fit) noexcept nogil:
     """One round, from r.gradients. Returns whether any right-hand side is still going."""
-    cdef Targets targets = fit_targets(r.x.columns, fit.request.eps)
+    # A fit that is refined at all is refined to the last bit.
+    cdef Targets targets = targets_for(Request(LAST_BIT, r.x.columns, fit.request.eps, tol=0))
     cdef Row no_bounds = real_row(NULL, 0)
     cdef bint going = False
     cdef Py_ssize_t i
     for i in range(r.x.rows):
-        if is_going(&r.progresses[i].progress):
+        if is_going(&r.progresses[i]):
             take_residual(
-                &r.progresses[i].progress, &targets, row_of(&r.gradients.high, i),
+                &r.progresses[i], &targets, row_of(&r.gradients.high, i),
                 no_bounds if r.augmented else row_of(&r.gradients.bounds, i))
     if r.augmented:
         _solve_augmented(r)
     else:
         _solve_seminormal(r)
     for i in range(r.x.rows):
-        if is_going(&r.progresses[i].progress):
+        if is_going(&r.progresses[i]):
             _correct(r, fit, &targets, i)
-        going |= is_going(&r.progresses[i].progress)
+        going |= is_going(&r.progresses[i])
     return going
 
 
 cdef inline bint fit_has_stalled(
-    FitRefinement* r, Fit* fit, FitProgress* c, bint final,
+    FitRefinement* r, Fit* fit, Progress* c, bint final,
 ) noexcept nogil:
     """`final` is whether no better factors can follow."""
     cdef Request request = Request(goal=EXTRA, n=r.x.columns, eps=fit.request.eps, tol=0)
     if not fit.minimum_norm and _last_pivot(r.triangle) < FAINT_PIVOT:
         return True
-    if c.progress.state != NO_PROGRESS:
+    if c.state != NO_PROGRESS:
         return False
     # Without Q, heavy equations can hide the errors of light ones.
     if not r.augmented and imbalance_of(r.triangle) > BADLY_SCALED:
         return True
     # An answer of zero never settles. It is there once it is under the rounding of its data.
     cdef bint vanishes = final and c.last_correction <= 2 * request.eps
-    return not (vanishes or is_settled(&request, &c.progress))
+    return not (vanishes or is_settled(&request, c))
 
 
 cdef inline bint refine_batch(
@@ -280,7 +269,6 @@ cdef inline bint refine_batch(
     cdef Gradients* g = &r.gradients
     cdef bint going = True, converged = True
     cdef Py_ssize_t i
-    cdef Progress* progress
     cdef double rest
     r.x = some_rows(&out.x, first, count)
     if out.x_low.rows:
@@ -311,8 +299,7 @@ cdef inline bint refine_batch(
     if fit.minimum_norm:
         # After a stall no round brings back the entries of heavy equations, dropped as noise.
         for i in range(count):
-            progress = &r.progresses[i].progress
-            if progress.state == NO_PROGRESS and progress.corrections:
+            if r.progresses[i].state == NO_PROGRESS and r.progresses[i].corrections:
                 dense.subtract_row(row_of(&r.x, i), row_of(&r.dropped, i), -1)
         _weigh(&r.x, &fit.equations, undo=False)
     for i in range(count):

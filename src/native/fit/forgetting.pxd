@@ -63,18 +63,17 @@ cdef inline void _drop_faded_unknowns(Triangle* t) noexcept nogil:
             clear_row(start_of_row(&t.lq.factors, i, n))
 
 
-cdef inline bint _add_fading(TSQR* c, Equations* e, double forget, double age) noexcept nogil:
+cdef inline void _add_fading(TSQR* c, Equations* e, double forget, double age) noexcept nogil:
     cdef Triangle* t = &c.triangle
     cdef Py_ssize_t n = t.lq.factors.rows, count = e.m.columns, live, j
     cdef double lightest, heaviest, idle
-    cdef bint done
     dense.span_of(t.levels, n, &lightest, &heaviest)
     live = _look_back(e, &lightest)
     live = count if live and e.scales else live
     idle = count - live if live else age
     cdef Equations part = some_equations(e, 0, live)
     _fade(t, pow(forget, (age - idle) / 2), 0)
-    done = add_equations(c, &part, IF_STALE)
+    add_equations(c, &part, IF_STALE)
     settle(t)
     _drop_faded_unknowns(t)
     # An equation that is light only because it has faded is not to be scaled up for the rank.
@@ -83,30 +82,27 @@ cdef inline bint _add_fading(TSQR* c, Equations* e, double forget, double age) n
     if idle:
         part = some_equations(e, live, count)
         _fade(t, pow(forget, idle / 2), min(1e-250 / dense.largest_of(real_row(t.levels, n)), 1.0))
-        done = done and add_equations(c, &part, IF_STALE)
-    return done
+        add_equations(c, &part, IF_STALE)
 
 
-cdef inline bint extend_triangle(
+cdef inline void extend_triangle(
     TSQR* c, Equations* stored, Equations* e, double forget, double age, int threads, Call* call,
 ) noexcept nogil:
-    """Open c with a stored triangle, and add equations that stand for `age` rows.
-
-    False if memory is short, or on an interruption. Either way c must be closed.
-    """
+    """Open c with a stored triangle, and add equations that stand for `age` rows."""
     cdef Triangle* t = &c.triangle
     cdef Py_ssize_t n = e.m.rows, nrhs = e.rhs.rows
     if not open_tsqr(c, e, stored.m.kind, False, nrhs, threads, call):
-        return False
+        return
     dense.fetch_matrix(stored.m, t.lq.factors)
     dense.fetch_matrix(stored.rhs, t.rhs)
     memcpy(t.scales, stored.scales, (n + nrhs) * sizeof(double))
     memcpy(t.levels, stored.levels, n * sizeof(double))
     memcpy(t.rss, stored.rss, nrhs * sizeof(double))
-    cdef bint done = _add_fading(c, e, forget, age) if forget < 1 else (
-        add_equations(c, e, IF_UNEVEN))
+    if forget < 1:
+        _add_fading(c, e, forget, age)
+    else:
+        add_equations(c, e, IF_UNEVEN)
     settle(t)
-    return done
 
 
 cdef inline double _needed_tol(Fit* fit, FitResult* out) noexcept nogil:

@@ -3,15 +3,13 @@
 from libc.math cimport INFINITY, NAN, fabs, sqrt
 from libc.string cimport memcpy
 
-from fit.augmented cimport (
-    FitProgress, FitRefinement, load_target, new_fit_progress, open_fit_refinement, refine_batch,
-)
+from fit.augmented cimport FitRefinement, load_target, open_fit_refinement, refine_batch
 from fit.policy cimport (
     PIVOTED, SERIES, UNPIVOTED, FitRoute, exact_rss, fit_route, is_nearly_real, lacks_rank,
     refines_fit,
 )
-from fit.problem cimport Fit, FitResult, has_memory
-from fit.tsqr cimport TSQR, add_equations, close_tsqr, open_tsqr, piece_for
+from fit.problem cimport Fit, FitResult
+from fit.tsqr cimport TSQR, add_equations, open_tsqr, piece_for
 from householder._simd cimport dense
 from layout.equations cimport (
     ALWAYS, NEVER, SWEEP_RHS, Equations, Triangle, imbalance_of, swap_entries,
@@ -21,14 +19,13 @@ from layout.matrix cimport (
 )
 from layout.operand cimport get_beta, get_entry, set_beta, set_entry
 from layout.problem cimport (
-    NOT_FINITE, STALLED, VIA_DOUBLE, VIA_DOUBLE_DOUBLE, VIA_PIVOTING, failure_of, out_of_memory,
+    NOT_FINITE, STALLED, VIA_DOUBLE, VIA_DOUBLE_DOUBLE, VIA_PIVOTING, VIA_SERIES, failure_of,
 )
-from layout.request cimport EXTRA
-from machine.arena cimport Arena, empty_arena, laying_out, take
+from layout.request cimport CONVERGED, EXTRA, MEASURING, Progress, new_progress
+from machine.arena cimport Arena, laying_out, take
 from machine.scalar cimport Kind, cdouble, exponent_of, parts_in, shifted, size_of, unit_scale
-from machine.team cimport interrupted, release
-from machine.tuning cimport BLOCKED_RHS, MAX_SHARES
-from square.convergence cimport is_going
+from machine.team cimport interrupted, took
+from machine.tuning cimport BLOCKED_RHS
 
 # The factors of M. `unit` is its L with equations of one level and rows of unit length.
 ctypedef struct FitLQ:
@@ -43,16 +40,6 @@ ctypedef struct FitLQ:
     # For each minimum-norm solution, the exponent of the power of two that it is divided by.
     int* shifts
     Arena arena
-
-
-cdef inline void open_fit_lq(FitLQ* f) noexcept nogil:
-    f.arena = f.tsqr.arena = empty_arena()
-
-
-cdef inline void close_fit_lq(FitLQ* f) noexcept nogil:
-    close_tsqr(&f.tsqr)
-    release(f.arena.block)
-    f.arena = empty_arena()
 
 
 cdef inline void copy_row_of_l(Triangle* t, Py_ssize_t i, Matrix* out) noexcept nogil:
@@ -100,24 +87,23 @@ cdef inline bint factor_fit(FitLQ* f, Fit* fit, FitRoute route, FitResult* out) 
     if fit.faded:
         route = PIVOTED
     if f.arena.block and f.route == route:
-        return True
+        return not fit.call.interrupted
     if fit.minimum_norm or route == SERIES:
         e.rhs.rows = 0
     cdef bint keeps_q = count >= n and (
         fit.minimum_norm or route != UNPIVOTED or count <= 2 * piece_for(n, e.rhs.rows, kind))
-    out.routes |= VIA_PIVOTING if route == PIVOTED else VIA_DOUBLE
-    close_fit_lq(f)
+    took(fit.call, VIA_PIVOTING if route == PIVOTED else VIA_DOUBLE)
+    f.arena.clear()
     f.route = route
-    while laying_out(&f.arena):
+    while laying_out(&f.arena, fit.call):
         f.unit = take_lq(&f.arena, n, n, n, kind)
         f.vector = take_rows(&f.arena, 1, n, kind).data
         f.shifts = <int*>take(&f.arena, (nrhs if fit.minimum_norm else n) * sizeof(int))
-    open_tsqr(&f.tsqr, &e, kind, keeps_q, nrhs, fit.threads, fit.call)
-    if not (has_memory(out, &f.arena) and has_memory(out, &f.tsqr.arena)):
+    if not (f.arena.block and open_tsqr(&f.tsqr, &e, kind, keeps_q, nrhs, fit.threads, fit.call)):
         return False
     f.tsqr.triangle.exact = fit.exact
-    if not add_equations(&f.tsqr, &e, ALWAYS if route == PIVOTED else NEVER):
-        out.failure = out_of_memory(MAX_SHARES * f.tsqr.arena.used)
+    add_equations(&f.tsqr, &e, ALWAYS if route == PIVOTED else NEVER)
+    if fit.call.interrupted:
         return False
     if not f.tsqr.triangle.finite:
         out.failure = failure_of(NOT_FINITE, NAN)
@@ -157,7 +143,7 @@ cdef inline void substitute(FitLQ* f, Fit* fit, FitResult* out) noexcept nogil:
         swap_entries(&out.x, t.swaps.rows, n, undo=False)
     dense.solve_l(&out.x, &t.lq, adjoint=not fit.minimum_norm, many=many, team=&f.tsqr.team)
     if fit.minimum_norm:
-        dense.apply_q(&out.x, &t.lq, count=1, adjoint=True, many=many, team=&f.tsqr.team)
+        dense.apply_q(&out.x, &t.lq, count=1, backward=True, many=many, team=&f.tsqr.team)
     if t.pivoted:
         swap_entries(&out.x, t.swaps.columns if fit.minimum_norm else t.swaps.rows, n, undo=True)
 
@@ -202,29 +188,26 @@ cdef inline bint _is_refined(Triangle* t, Fit* fit, Py_ssize_t rhs, FitResult* o
 
 cdef inline bint refine_fit(FitLQ* f, Fit* fit, FitResult* out) noexcept nogil:
     """Refine the scaled answers that need it. False on a stall."""
-    cdef Arena arena = empty_arena()
     cdef Py_ssize_t first = 0, count, i
-    cdef bint converged = True, wanted
+    cdef bint converged = True, wanted, refined
     cdef FitRefinement r
-    cdef FitProgress progresses[SWEEP_RHS]
-    r.triangle = &f.tsqr.triangle
-    r.team = &f.tsqr.team
+    cdef Progress progresses[SWEEP_RHS]
     r.progresses = &progresses[0]
     while first < out.x.rows:
         count = min(out.x.rows - first, <Py_ssize_t>SWEEP_RHS)
         wanted = False
         for i in range(count):
-            progresses[i] = new_fit_progress(_is_refined(r.triangle, fit, first + i, out))
-            wanted |= is_going(&progresses[i].progress)
+            refined = _is_refined(&f.tsqr.triangle, fit, first + i, out)
+            progresses[i] = new_progress(MEASURING if refined else CONVERGED)
+            wanted |= refined
         if wanted:
-            if arena.block and interrupted(fit.call):
+            if not (r.arena.block or open_fit_refinement(&r, &f.tsqr, fit, out)) or (
+                first and interrupted(fit.call)
+            ):
                 break
-            if not arena.block and not open_fit_refinement(&r, fit, &arena, out):
-                break
-            out.routes |= VIA_DOUBLE_DOUBLE
+            took(fit.call, VIA_SERIES if out.x_low.rows else VIA_DOUBLE_DOUBLE)
             converged &= refine_batch(&r, fit, first, count, out)
         first += count
-    release(arena.block)
     return converged
 
 

@@ -9,10 +9,9 @@ from fit.problem cimport Fit
 from layout.fit_problem cimport SURE_COVARIANCE_RCOND
 from layout.matrix cimport BADLY_SCALED
 from layout.request cimport (
-    BACKWARD, EXTRA, LAST_BIT, SMALL, UNREFINED, Goal, Request, Targets, default_goal,
+    BACKWARD, EXTRA, LAST_BIT, SMALL, UNREFINED, Goal, Progress, Request, default_goal,
 )
 from machine.tuning cimport MANY_RHS, SERIES_COLUMNS, SERIES_ENTRIES, SERIES_RHS, SERIES_ROWS
-from square.policy cimport targets_for
 
 # How a fit is factored. One that stalls on either of the first two routes goes on to the last.
 cdef enum FitRoute:
@@ -198,14 +197,8 @@ cdef inline double seminormal_rcond(double rcond, double size, double image) noe
     return rcond * fmin(rcond * size / image, 1.0)
 
 
-cdef inline Targets fit_targets(Py_ssize_t n, double eps) noexcept nogil:
-    """A fit that is refined at all is refined to the last bit."""
-    cdef Request request = Request(goal=LAST_BIT, n=n, eps=eps, tol=0)
-    return targets_for(&request)
-
-
 cdef inline bint is_diverging(
-    double correction, double last, double x_size, bint augmented,
+    Progress* x, double correction, double x_size, bint augmented,
 ) noexcept nogil:
     """The seminormal equations may converge in spite of one correction that has grown a little.
 
@@ -213,8 +206,8 @@ cdef inline bint is_diverging(
     all the same, since it brings back the small entries that the last has dropped as noise.
     """
     if augmented:
-        return correction >= last and correction > DBL_EPSILON * x_size
-    return correction >= 4 * last
+        return correction >= x.last_correction and correction > DBL_EPSILON * x_size
+    return correction >= 4 * x.last_correction
 
 
 cdef inline double coefficient_noise(double miss, double rcond) noexcept nogil:

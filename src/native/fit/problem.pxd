@@ -6,9 +6,8 @@ from libc.math cimport NAN, sqrt
 from householder._simd cimport dense
 from layout.equations cimport Equations, rows_as_operand, weight_of
 from layout.matrix cimport Matrix, clear_row, row_of, some_rows
-from layout.problem cimport NO_FAILURE, STALLED, Failure, failure_of, out_of_memory
+from layout.problem cimport NO_FAILURE, STALLED, Failure, failure_of
 from layout.request cimport Request
-from machine.arena cimport Arena
 from machine.scalar cimport Kind
 from machine.team cimport Call
 
@@ -41,7 +40,6 @@ ctypedef struct FitResult:
     # on the norms of the rows and columns that are not zero.
     double largest, least_value, least_line
     Failure failure
-    int routes
 
 
 cdef inline Fit new_fit(
@@ -56,18 +54,11 @@ cdef inline Fit new_fit(
 cdef inline FitResult new_result(Matrix x, double* residuals) noexcept nogil:
     return FitResult(
         x, x_low=some_rows(&x, 0, 0), residuals=residuals, rank=0, rcond=NAN, kept_rcond=NAN,
-        largest=0, least_value=0, least_line=0, failure=failure_of(NO_FAILURE, 0), routes=0)
+        largest=0, least_value=0, least_line=0, failure=failure_of(NO_FAILURE, 0))
 
 
-cdef inline bint has_answer(FitResult* out) noexcept nogil:
-    return out.failure.reason == NO_FAILURE or out.failure.reason == STALLED
-
-
-cdef inline bint has_memory(FitResult* out, Arena* arena) noexcept nogil:
-    """For an arena that has been laid out. If not, the fit fails."""
-    if not arena.block:
-        out.failure = out_of_memory(arena.used)
-    return arena.block != NULL
+cdef inline bint has_answer(Fit* fit, FitResult* out) noexcept nogil:
+    return out.failure.reason in (NO_FAILURE, STALLED) and not fit.call.interrupted
 
 
 cdef inline void weigh_rows(Fit* fit, Matrix copy) noexcept nogil:

@@ -9,7 +9,7 @@ from libc.string cimport memset
 
 from fit.full_rank cimport FitLQ, copy_row_of_l, factor_fit
 from fit.policy cimport PIVOTED, UNPIVOTED, covariance_goal
-from fit.problem cimport Fit, FitResult, has_memory, new_result
+from fit.problem cimport Fit, FitResult, new_result
 from fit.solve cimport find_pseudoinverse
 from householder._simd cimport dense
 from layout.equations cimport Triangle, imbalance_of, rows_as_operand, swap_rows
@@ -18,12 +18,12 @@ from layout.matrix cimport (
     BADLY_SCALED, LQ, Matrix, clear_row, clear_rows, copy_row, row_of, some_rows, take_lq,
     take_rows,
 )
-from layout.operand cimport Operand, adjoint_of, rows_from, set_entry
-from layout.problem cimport NO_MEMORY, Offsets, record, system_at
+from layout.operand cimport Operand, adjoint_of, rows_from, set_entry, set_identity
+from layout.problem cimport Offsets, system_at
 from layout.request cimport UNREFINED, Goal
-from machine.arena cimport Arena, empty_arena, laying_out, take, take_reals
+from machine.arena cimport Arena, laying_out, take, take_reals
 from machine.scalar cimport parts_in, size_of, unit_scale
-from machine.team cimport Team, interrupted, release
+from machine.team cimport Team, interrupted
 from machine.tuning cimport FETCH_ROWS, UNBLOCKED_ROWS
 
 ctypedef struct Reporting:
@@ -45,8 +45,7 @@ cdef inline void _invert_normal(Triangle* t, Team* team, Matrix* c) noexcept nog
     """C = (L L^H)^-1 in the caller's units, from unpivoted factors."""
     cdef Py_ssize_t n = c.rows, parts = parts_in(c.kind), i, j
     cdef double* row
-    for i in range(n):
-        set_entry(c, i, i, 1)
+    set_identity(c)
     dense.solve_l(c, &t.lq, adjoint=False, many=n > UNBLOCKED_ROWS, team=team)
     dense.solve_l(c, &t.lq, adjoint=True, many=n > UNBLOCKED_ROWS, team=team)
     for i in range(n):
@@ -56,7 +55,7 @@ cdef inline void _invert_normal(Triangle* t, Team* team, Matrix* c) noexcept nog
 
 
 cdef inline bint _square_pseudoinverse(Reporting* r, Fit* fit, Goal goal) noexcept nogil:
-    cdef Arena arena = empty_arena()
+    cdef Arena arena
     cdef FitResult inverse
     cdef bint found = find_pseudoinverse(fit[0], r.rank, goal, &arena, &inverse)
     cdef Operand root = rows_as_operand(&inverse.x, 0, inverse.x.rows)
@@ -67,8 +66,6 @@ cdef inline bint _square_pseudoinverse(Reporting* r, Fit* fit, Goal goal) noexce
         dense.fetch_matrix(root, r.block)
         dense.add_adjoint_product(&r.result.x, &r.block, &r.block, fit.call, lower=True)
         root = rows_from(root, r.block.rows)
-    r.result.failure = inverse.failure
-    release(arena.block)
     return found
 
 
@@ -140,13 +137,13 @@ cdef inline Py_ssize_t _measure_in_order(Reporting* r, double tol, Team* team) n
         last.beta = r.kept.beta + last.offset * size_of(r.columns.kind)
         last.tau = r.kept.tau + last.offset
         copy_row(row_of(&last.factors, 0), row_of(&r.columns, i))
-        dense.apply_q(&last.factors, &r.kept, count=1, adjoint=False, many=False, team=team)
+        dense.apply_q(&last.factors, &r.kept, count=1, backward=False, many=False, team=team)
         remainder = dense.square_of(&last.factors, 0, last.offset)
         copy_row(row_of(&coefficients, 0), row_of(&last.factors, 0))
         dense.solve_l(&coefficients, &r.kept, adjoint=True, many=False, team=team)
         r.distances[i] = sqrt(remainder / (1 + dense.square_of(&coefficients, 0, 0)))
         if r.distances[i] > tol:
-            dense.factor(&last, team, 0)
+            dense.factor_lq(&last, team, 0)
             r.kept.factors.rows += 1
     return r.kept.factors.rows
 
@@ -179,7 +176,7 @@ cdef inline bint _find_report(Reporting* r, FitLQ* f, Fit* fit) noexcept nogil:
     cdef bint found = _square_pseudoinverse(r, fit, UNREFINED if fit.equations.scales else goal)
     if r.rank < n:
         _load_columns(r, f, fit)
-        if r.result.failure.reason != NO_MEMORY and not fit.call.interrupted:
+        if not fit.call.interrupted:
             _mark_dependent(r, max(fit.cutoff, fit.request.tol), &f.tsqr.team)
     return found
 
@@ -189,12 +186,12 @@ cdef inline void report_on_matrix(
 ) noexcept nogil:
     """For a matrix whose figures are stored. f is open, and may have its factors."""
     cdef Py_ssize_t m = fit.equations.m.rows, n = q.problem.a.columns, i, j
-    cdef Arena arena = empty_arena()
+    cdef Arena arena
     cdef Reporting r
     r.rank = q.ranks[system_at(&q.problem, at.x)]
     r.drops_small = q.treatment == CUT_SUSPECTS
     fit.equations.rhs.rows = 0
-    while laying_out(&arena):
+    while laying_out(&arena, fit.call):
         r.result = new_result(take_rows(&arena, n, n, fit.kind), NULL)
         r.dependent = take(&arena, n)
         r.columns = take_rows(&arena, n * (r.rank < n), m, fit.kind)
@@ -202,14 +199,12 @@ cdef inline void report_on_matrix(
         r.block = take_rows(&arena, FETCH_ROWS, n, fit.kind)
         r.kept = take_lq(&arena, (m + 1) * (r.rank < n), m + 1, m, fit.kind)
         r.distances = take_reals(&arena, n)
-    if has_memory(&r.result, &arena):
-        clear_rows(&r.result.x)
-        memset(r.dependent, r.rank < n, n)
-        if not (answered and _find_report(&r, f, &fit)):
-            for i in range(n):
-                for j in range(i + 1):
-                    set_entry(&r.result.x, i, j, NAN)
-        store_report(q, at, rows_as_operand(&r.result.x, 0, n), r.dependent)
-    if r.result.failure.reason == NO_MEMORY:
-        record(&q.problem, r.result.failure)
-    release(arena.block)
+    if not arena.block:
+        return
+    clear_rows(&r.result.x)
+    memset(r.dependent, r.rank < n, n)
+    if not (answered and _find_report(&r, f, &fit)):
+        for i in range(n):
+            for j in range(i + 1):
+                set_entry(&r.result.x, i, j, NAN)
+    store_report(q, at, rows_as_operand(&r.result.x, 0, n), r.dependent)

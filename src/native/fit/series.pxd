@@ -13,11 +13,11 @@ from layout.equations cimport plain_equations, rows_as_operand
 from layout.fit_problem cimport SERIES_CHUNK, FitProblem, Series
 from layout.matrix cimport Matrix, clear_rows, row_of, take_rows
 from layout.operand cimport adjoint_of, set_entry
-from layout.problem cimport VIA_SERIES, Offsets
+from layout.problem cimport Offsets
 from layout.request cimport EXTRA, Request
-from machine.arena cimport Arena, empty_arena, laying_out, take
+from machine.arena cimport Arena, laying_out, take
 from machine.scalar cimport size_of
-from machine.team cimport Team, release
+from machine.team cimport Team
 
 
 cdef inline bint _invert(Series* s, FitLQ* f, Fit* fit, Matrix diagonal) noexcept nogil:
@@ -36,22 +36,22 @@ cdef inline bint _invert(Series* s, FitLQ* f, Fit* fit, Matrix diagonal) noexcep
         set_entry(&diagonal, j, j, 1 / s.scales[j])
         dense.scale_row(row_of(&s.m, j), s.scales[j])
     substitute(f, &rows, &inverse)
-    return refine_fit(f, &rows, &inverse) and not inverse.failure.reason
+    return refine_fit(f, &rows, &inverse) and not fit.call.interrupted
 
 
 cdef inline void fit_series(
     FitLQ* f, Fit* fit, FitProblem* q, Offsets at, char* stored, FitResult* out,
 ) noexcept nogil:
-    """Store the answers that are beyond doubt: none after a stall, or if memory is short."""
+    """Store the answers that are beyond doubt: none after a stall."""
     cdef Py_ssize_t n = fit.equations.m.rows, m = fit.equations.m.columns
-    cdef Arena arena = empty_arena()
+    cdef Arena arena
     cdef Team team = f.tsqr.team
     cdef Series s
     cdef Matrix diagonal
     if not factor_fit(f, fit, SERIES, out):
         return
     team.private_bytes = (m + 2 * n) * SERIES_CHUNK * size_of(fit.kind)
-    while laying_out(&arena):
+    while laying_out(&arena, fit.call):
         team.private = take(&arena, team.threads * team.private_bytes)
         diagonal = take_rows(&arena, n, n, fit.kind)
         s = Series(
@@ -60,6 +60,4 @@ cdef inline void fit_series(
             b=adjoint_of(fit.equations.rhs), rcond=out.rcond, exact_rss=exact_rss(m),
             sure_share=series_sure_share(out.rcond), team=team, fits=q, at=at, stored=stored)
     if arena.block and _invert(&s, f, fit, diagonal):
-        out.routes |= VIA_SERIES
         dense.fit_series(&s)
-    release(arena.block)

@@ -9,24 +9,23 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, sqrt
 from libc.string cimport memset
 
-from fit.full_rank cimport FitLQ, close_fit_lq, factor_fit, fit_full_rank, open_fit_lq
+from fit.full_rank cimport FitLQ, factor_fit, fit_full_rank
 from fit.policy cimport UNPIVOTED, coefficient_noise, is_cancellation_harmless, regains_digits
-from fit.problem cimport Fit, FitResult, has_answer, has_memory, new_fit, new_result
+from fit.problem cimport Fit, FitResult, has_answer, new_fit, new_result
 from fit.subset cimport Subset, choose_rows, lay_out_subset
 from householder._simd cimport dense
 from layout.equations cimport (
     Equations, Triangle, equations_of, plain_equations, rows_as_operand, swap_rows, weight_of,
 )
 from layout.matrix cimport (
-    BADLY_SCALED, Matrix, clear_rows, copy_row, is_badly_scaled, row_of, some_rows, stride_for,
-    take_rows,
+    BADLY_SCALED, Matrix, clear_rows, copy_row, row_of, some_rows, stride_for, take_rows,
 )
 from layout.operand cimport Operand, adjoint_of, get_entry, rows_from, set_entry
 from layout.problem cimport NO_FAILURE, OVERFLOW, SINGULAR, VIA_SUBSET, Reason, failure_of
 from layout.request cimport EXTRA, LAST_BIT, UNREFINED, Goal, Request
-from machine.arena cimport Arena, empty_arena, laying_out, take, take_reals
+from machine.arena cimport Arena, laying_out, take, take_reals
 from machine.scalar cimport cdouble, exponent_of, modulus, shifted
-from machine.team cimport release
+from machine.team cimport took
 
 ctypedef struct RankFactors:
     Subset subset
@@ -57,13 +56,11 @@ cdef inline bint _fit_part(
     seem singular."""
     cdef FitResult out = new_result(some_rows(&x, 0, part.equations.rhs.rows), residuals)
     cdef FitLQ f
-    open_fit_lq(&f)
     if factor_fit(&f, &part, UNPIVOTED, &out) and not fit_full_rank(&f, &part, &out):
         whole.failure = failure_of(if_singular, whole.rcond)
-    elif not has_answer(&out):
-        whole.failure = out.failure if out.failure.system < 0 else failure_of(OVERFLOW, NAN)
-    close_fit_lq(&f)
-    return not whole.failure.reason and not part.call.interrupted
+    elif not has_answer(&part, &out):
+        whole.failure = failure_of(OVERFLOW, NAN)
+    return not whole.failure.reason
 
 
 cdef inline void _gather_rows(RankFactors* s, Equations* e) noexcept nogil:
@@ -240,9 +237,11 @@ cdef inline void _finish_wide(
 cdef inline void _fit_split(RankFactors* s, Fit* fit, Triangle* t, FitResult* out) noexcept nogil:
     """First the other rows and the right-hand sides are fitted by the chosen rows."""
     cdef Py_ssize_t n = s.g.rows, rank = s.subset.rank
+    cdef double least, most
+    dense.span_of(t.scales, n, &least, &most)
     out.rank = s.coefficients.columns = s.g.columns = rank
     # The triangle serves for the equations, unless G or z needs more digits than it has.
-    cdef bint uneven = t.pivoted or is_badly_scaled(t.scales, n, BADLY_SCALED)
+    cdef bint uneven = t.pivoted or most >= BADLY_SCALED * least
     cdef bint refined = regains_digits(fit.request.goal, s.subset.rcond, uneven, s.subset.miss)
     cdef Goal goal = LAST_BIT if refined else UNREFINED
     cdef Equations e = fit.equations if refined or t.pivoted else equations_of(t), gathered = e
@@ -266,10 +265,10 @@ cdef inline void _fit_split(RankFactors* s, Fit* fit, Triangle* t, FitResult* ou
 cdef inline void fit_short_rank(FitLQ* f, Fit* fit, FitResult* out) noexcept nogil:
     cdef Py_ssize_t n = fit.equations.m.rows, k = out.x.rows
     cdef Py_ssize_t length = max(fit.equations.m.columns, n)
-    cdef Arena arena = empty_arena()
+    cdef Arena arena
     cdef RankFactors s
-    out.routes |= VIA_SUBSET
-    while laying_out(&arena):
+    took(fit.call, VIA_SUBSET)
+    while laying_out(&arena, fit.call):
         lay_out_subset(&s.subset, &arena, n, fit.kind)
         s.rows = take_rows(&arena, n + k * (not fit.minimum_norm), length, fit.kind)
         s.scales = take_reals(&arena, n + k)
@@ -278,7 +277,7 @@ cdef inline void fit_short_rank(FitLQ* f, Fit* fit, FitResult* out) noexcept nog
         s.g = take_rows(&arena, n, n, fit.kind)
         s.trial = take_rows(&arena, k, n, fit.kind)
         s.done = take(&arena, k)
-    if has_memory(out, &arena):
+    if arena.block:
         choose_rows(&s.subset, f, fit.request.tol, fit.most_rank)
         out.kept_rcond = s.subset.rcond
         out.least_value = s.subset.rcond * f.least_norm
@@ -288,4 +287,3 @@ cdef inline void fit_short_rank(FitLQ* f, Fit* fit, FitResult* out) noexcept nog
         out.failure.reason = NO_FAILURE
         s.subset.rank -= 1
         _fit_split(&s, fit, &f.tsqr.triangle, out)
-    release(arena.block)

@@ -4,11 +4,11 @@ from libc.math cimport INFINITY, NAN, sqrt
 from libc.string cimport memset
 
 from fit.forgetting cimport fit_faded
-from fit.full_rank cimport FitLQ, close_fit_lq, factor_fit, open_fit_lq
+from fit.full_rank cimport FitLQ, factor_fit
 from fit.policy cimport (
     SERIES, UNPIVOTED, has_very_many_sides, lacks_rank, noisy_tol, numpy_cutoff, suits_series,
 )
-from fit.problem cimport Fit, FitResult, has_answer, has_memory, new_fit, new_result, weigh_rows
+from fit.problem cimport Fit, FitResult, has_answer, new_fit, new_result, weigh_rows
 from fit.series cimport fit_series
 from fit.solve cimport fit_any, fit_factored
 from fit.truncation cimport find_singular_values, may_be_cut
@@ -22,16 +22,16 @@ from layout.matrix cimport (
 )
 from layout.operand cimport Operand, adjoint_of, conjugate_of, get_value, set_entry, store_conjugate
 from layout.problem cimport (
-    NOT_FINITE, NO_FAILURE, NO_MEMORY, OVERFLOW, RAISE, SINGULAR, STALLED, WARN, Failure, Offsets,
-    Problem, failure_of, locate, out_of_memory, record, system_at,
+    NOT_FINITE, NO_FAILURE, OVERFLOW, RAISE, SINGULAR, STALLED, WARN, Failure, Offsets, Problem,
+    failure_of, locate, record, system_at,
 )
 from layout.request cimport BACKWARD, EXTRA, UNREFINED, solve_goal
-from machine.arena cimport MAX_ENTRIES, Arena, empty_arena, exchange, laying_out, take, take_reals
+from machine.arena cimport MAX_ENTRIES, Arena, exchange, laying_out, take, take_reals
 from machine.scalar cimport Kind, is_single, size_of, widened
-from machine.team cimport Call, release
+from machine.team cimport Call, run_out
 from square.inverse cimport invert_matrix
 from square.solve cimport solve_matrix
-from square.workspace cimport Workspace, begin_workspace, close_workspace
+from square.workspace cimport Workspace, begin_workspace
 
 ctypedef struct StagedFit:
     FitProblem* fits
@@ -53,7 +53,7 @@ cdef inline bint open_staging(
 ) noexcept nogil:
     """For the matrix at `at`, with the `tol` or the cut-off that its `rcond` stands for.
 
-    False if memory is short, which is recorded. Otherwise it must be closed.
+    False if memory is short.
     """
     cdef Problem* p = &q.problem
     cdef Py_ssize_t m = p.a.rows, n = p.a.columns, k = p.rhs.size
@@ -66,7 +66,7 @@ cdef inline bint open_staging(
     s.given.m.data += at.a
     s.given.rhs = Operand(
         data=p.b + at.b, kind=p.b_kind, rows=k, columns=m, conjugated=True, extents=NULL,
-        row_stride=p.rhs.strides[0].b if p.rhs.count else 0, column_stride=p.b_stride)
+        row_stride=p.rhs.strides[0].b, column_stride=p.b_stride)
     s.fit = new_fit(s.given, widened(p.kind), p.request, threads, call)
     s.fit.minimum_norm = m < n
     s.fit.faded = q.forgetting
@@ -74,23 +74,16 @@ cdef inline bint open_staging(
         s.fit.cutoff = cutoff
     elif q.treatment == CUT_SUSPECTS:
         s.fit.request.tol = p.request.eps if cutoff < 0 else cutoff
-    s.arena = s.gathered = empty_arena()
-    open_fit_lq(&s.factors)
-    while <double>m * n <= MAX_ENTRIES and laying_out(&s.arena):
+    if <double>m * n > MAX_ENTRIES:
+        run_out(call, 8.0 * m * n)
+    while <double>m * n <= MAX_ENTRIES and laying_out(&s.arena, call):
         s.result = new_result(take_rows(&s.arena, k, n, s.fit.kind), take_reals(&s.arena, k))
         s.stored = take(&s.arena, k)
         weighted = take_rows(&s.arena, m if m < n and s.given.weights.data else 0, n, s.fit.kind)
     if not s.arena.block:
-        record(p, out_of_memory(max(s.arena.used, 8.0 * m * n)))
         return False
     weigh_rows(&s.fit, weighted)
     return True
-
-
-cdef inline void close_staging(StagedFit* s) noexcept nogil:
-    close_fit_lq(&s.factors)
-    release(s.gathered.block)
-    release(s.arena.block)
 
 
 cdef inline bint _solve_as_system(StagedFit* s) noexcept nogil:
@@ -116,7 +109,6 @@ cdef inline bint _solve_as_system(StagedFit* s) noexcept nogil:
         out.rcond = solve_matrix(&w, &p, s.at, 0, p.rhs.size, NULL)
     else:
         out.rcond = invert_matrix(&w, &p, s.at)
-    out.routes |= w.store.routes
     cdef bint solved = p.failure.reason == NO_FAILURE and not s.fit.call.interrupted
     if solved:
         dense.span_of(w.store.own.row_scale, n, least, most)
@@ -127,7 +119,6 @@ cdef inline bint _solve_as_system(StagedFit* s) noexcept nogil:
         memset(s.stored, True, p.rhs.size)
         for rhs in range(p.rhs.size):
             store_figures(s.fits, locate(&p.rhs, rhs, s.at).x, 0, n, out.rcond)
-    close_workspace(&w)
     return solved or s.fit.call.interrupted
 
 
@@ -140,8 +131,9 @@ cdef inline bint _gather_rhs(StagedFit* s, Fit* fit) noexcept nogil:
     for rhs in range(p.rhs.size):
         count += not s.stored[rhs]
     cdef Matrix rows = padded_matrix(
-        exchange(&s.gathered, count * stride_for(m) * size_of(fit.kind)), fit.kind, count, m)
-    if not (count and has_memory(&s.result, &s.gathered)):
+        exchange(&s.gathered, count * stride_for(m) * size_of(fit.kind), fit.call), fit.kind, count,
+        m)
+    if not (count and rows.data):
         return False
     clear_rows(&rows)
     fit.equations.rhs = rows_as_operand(&rows, 0, count)
@@ -174,6 +166,7 @@ cdef inline bint _is_out_of_range(Triangle* t) noexcept nogil:
 
 cdef inline void _solve_as_fit(StagedFit* s, Fit fit, bint plain) noexcept nogil:
     cdef FitLQ* f = &s.factors
+    cdef Triangle* t = &f.tsqr.triangle
     cdef FitProblem* q = s.fits
     cdef FitResult* out = &s.result
     # A series gets the last bit of its largest term, which is not enough for EXTRA.
@@ -185,13 +178,13 @@ cdef inline void _solve_as_fit(StagedFit* s, Fit fit, bint plain) noexcept nogil
     cdef bint doubtful = may_be_cut(f, &fit, out.rcond)
     if q.full_rank_only and (doubtful or lacks_rank(&fit, out.rcond)):
         out.failure = failure_of(SINGULAR, out.rcond)
-    elif series and not doubtful and suits_series(&fit, out.rcond, imbalance_of(&f.tsqr.triangle)):
+    elif series and not doubtful and suits_series(&fit, out.rcond, imbalance_of(t)):
         fit_series(f, &fit, q, s.at, s.stored, out)
-        if not (out.failure.reason or fit.call.interrupted) and _gather_rhs(s, &fit):
+        if has_answer(&fit, out) and _gather_rhs(s, &fit):
             fit_any(&fit, out)
     else:
         fit_factored(f, &fit, doubtful, out)
-        if q.treatment != CUT_SUSPECTS and has_answer(out) and _is_out_of_range(&f.tsqr.triangle):
+        if q.treatment != CUT_SUSPECTS and has_answer(&fit, out) and _is_out_of_range(t):
             out.failure = failure_of(STALLED, out.rcond)
 
 
@@ -201,7 +194,7 @@ cdef inline void solve_staged(StagedFit* s) noexcept nogil:
     cdef Fit fit = s.fit
     cdef bint plain = not (s.given.weights.data or s.given.scales)
     cdef bint in_place = p.b and p.rhs.count <= 1 and (plain or not fit.minimum_norm)
-    close_fit_lq(&s.factors)
+    s.factors.arena.clear()
     s.result.x.rows = p.rhs.size
     s.result.failure.reason = NO_FAILURE
     memset(s.stored, False, p.rhs.size)
@@ -216,15 +209,13 @@ cdef inline void solve_staged(StagedFit* s) noexcept nogil:
 
 
 cdef inline Py_ssize_t truncated_rank(StagedFit* s, double cutoff) noexcept nogil:
-    """What a cut-off would leave. If memory is short, s.result fails."""
+    """What a cut-off would leave."""
     cdef Fit fit = s.fit
     cdef FitResult truncated = new_result(some_rows(&s.result.x, 0, 0), NULL)
     fit.equations.rhs.rows = 0
     fit.request.tol = 0
     fit.cutoff = cutoff
     fit_any(&fit, &truncated)
-    if truncated.failure.reason == NO_MEMORY:
-        s.result.failure = truncated.failure
     return truncated.rank
 
 
@@ -248,7 +239,7 @@ cdef inline void store_staged(StagedFit* s) noexcept nogil:
     cdef Py_ssize_t size = size_of(p.kind), row = 0, rhs, x, j
     cdef Py_ssize_t step = s.fits.x_stride * size
     cdef Kind kind = p.kind
-    cdef bint answered = has_answer(out)
+    cdef bint answered = has_answer(&s.fit, out)
     cdef Failure failure
     for rhs in range(p.rhs.size):
         if answered and s.stored[rhs]:
@@ -258,7 +249,7 @@ cdef inline void store_staged(StagedFit* s) noexcept nogil:
         if answered and not _is_in_range(row_of(&out.x, row), is_single(kind)):
             failure = failure_of(OVERFLOW if _is_finite_rhs(s, rhs) else NOT_FINITE, out.rcond)
         if failure.reason:
-            failure.system = system_at(p, x) if failure.system >= 0 else -1
+            failure.system = system_at(p, x)
             record(p, failure)
             if p.errors != WARN or not answered or failure.reason == NOT_FINITE:
                 out.residuals[row] = NAN

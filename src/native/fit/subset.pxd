@@ -82,7 +82,7 @@ cdef inline Py_ssize_t _pivot_in_blocks(Subset* c, double tol, Team* team) noexc
         swap_entries(&rest, c.swaps.columns, taken, undo=False)
         rest.data -= done * size_of(rest.kind)
         many = taken > 4 and rest.rows >= MANY_RHS
-        dense.apply_q(&rest, &block, count=1, adjoint=False, many=many, team=team)
+        dense.apply_q(&rest, &block, count=1, backward=False, many=many, team=team)
         done += taken
     return done
 

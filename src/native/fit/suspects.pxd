@@ -11,21 +11,19 @@
 from libc.math cimport INFINITY, hypot, sqrt
 
 from fit.policy cimport SUSPECT_SIZE, gives_rank, noise_ceiling, noisy_tol, suspect_limit
-from fit.problem cimport Fit, FitResult, has_memory
+from fit.problem cimport Fit, FitResult
 from fit.solve cimport find_pseudoinverse
 from householder._simd cimport dense
 from layout.equations cimport Equations, weight_of
-from layout.fit_problem cimport (
-    CUT_SUSPECTS, NO_SUSPECT, SUSPECT_COLUMN, SUSPECT_ENTRIES, SUSPECT_ROW, FitProblem, Suspect,
-    SuspectKind,
-)
+from layout.fit_problem cimport CUT_SUSPECTS, FitProblem
 from layout.matrix cimport fill_padded, real_row
 from layout.operand cimport Operand, conjugate_of, get_entry, operand_entry, strided
-from layout.problem cimport NO_MEMORY
+from layout.problem cimport (
+    NO_FAILURE, SUSPECT_COLUMN, SUSPECT_ENTRIES, SUSPECT_ROW, Failure, failure_of,
+)
 from layout.request cimport UNREFINED
-from machine.arena cimport Arena, empty_arena, laying_out, take_reals
+from machine.arena cimport Arena, laying_out, take_reals
 from machine.scalar cimport FLOAT64, cdouble, modulus
-from machine.team cimport release
 
 # The rows of M, then its columns.
 ctypedef struct Lines:
@@ -35,8 +33,8 @@ ctypedef struct Lines:
     int weighted, columns
     # What the rows of A are multiplied by. Any of weight zero may hold anything.
     double* factors
-    # That of suspects, and the largest weight.
-    double limit, weight
+    # That of suspects; the largest norm; and the largest weight.
+    double limit, largest, weight
 
 
 cdef inline double _size_at(Lines* s, Operand* m, Py_ssize_t i, Py_ssize_t j) noexcept nogil:
@@ -73,15 +71,15 @@ cdef inline double _find_norms(Lines* s, Fit* fit, bint weighted) noexcept nogil
     return dense.largest_of(real_row(s.norms[s.columns], s.counts[s.columns]))
 
 
-cdef inline void _take_smallest(Lines* s, int side, double limit, Suspect* found) noexcept nogil:
+cdef inline void _take_smallest(Lines* s, int side, double limit, Failure* found) noexcept nogil:
     """Any line that is under the limit, and smaller than what has been found."""
     cdef double* norms = s.norms[side]
     cdef Py_ssize_t i
     for i in range(s.counts[side]):
-        if 0 < norms[i] < limit and (found.kind == NO_SUSPECT or norms[i] < found.size):
-            found.kind = <SuspectKind>(SUSPECT_COLUMN if side == s.columns else SUSPECT_ROW)
-            found.index = i
-            found.size = norms[i]
+        if 0 < norms[i] < limit and (not found.reason or norms[i] < found.size):
+            found[0] = Failure(
+                SUSPECT_COLUMN if side == s.columns else SUSPECT_ROW, system=0, row=i,
+                size=norms[i], rcond=norms[i] / s.largest)
 
 
 cdef inline bint _may_have_block(
@@ -107,7 +105,7 @@ cdef inline bint _have_leverage(Lines* s, Fit fit, FitResult* out) noexcept nogi
     cdef double of_lines = 0, of_entries = 0, term, norm
     cdef Py_ssize_t i, j
     cdef cdouble entry
-    cdef Arena arena = empty_arena()
+    cdef Arena arena
     cdef FitResult inverse
     if fit.equations.weights.data:
         fit.equations.weights = strided(
@@ -124,48 +122,44 @@ cdef inline bint _have_leverage(Lines* s, Fit fit, FitResult* out) noexcept nogi
                 term = (entry * get_entry(&inverse.x, i, j)).real
                 of_entries += term
                 of_lines += term if norm < s.limit else 0
-    if inverse.failure.reason == NO_MEMORY:
-        out.failure = inverse.failure
-    release(arena.block)
     return not inverted or gives_rank(of_lines, INFINITY) or gives_rank(of_entries, out.rank)
 
 
-cdef inline Suspect _search(Lines* s, Fit* fit, bint cuts, FitResult* out) noexcept nogil:
+cdef inline Failure _search(Lines* s, Fit* fit, bint cuts, FitResult* out) noexcept nogil:
     cdef Py_ssize_t n = s.counts[0], count = s.counts[1]
-    cdef Suspect none = Suspect(NO_SUSPECT, system=0, index=-1, size=0, largest=0), found = none
-    cdef double largest = _find_norms(s, fit, weighted=cuts)
-    if cuts and largest < INFINITY:
-        _take_smallest(s, s.columns, fit.request.tol * largest, &found)
-    if found.kind != NO_SUSPECT:
+    cdef Failure none = failure_of(NO_FAILURE, 0), found = none
+    s.largest = _find_norms(s, fit, weighted=cuts)
+    if cuts and s.largest < INFINITY:
+        _take_smallest(s, s.columns, fit.request.tol * s.largest, &found)
+    if found.reason:
         return found
     if cuts and fit.equations.weights.data:
         _find_norms(s, fit, weighted=False)
-    found.largest = max(
+    s.largest = max(
         dense.largest_of(real_row(s.norms[0], n)),
         dense.largest_of(real_row(s.norms[1], count)))
-    s.limit = suspect_limit(found.largest, n, count)
+    s.limit = suspect_limit(s.largest, n, count)
     _take_smallest(s, 0, s.limit, &found)
     _take_smallest(s, 1, s.limit, &found)
     # Without weights or heavy lines there is nothing that a cut-off could harm.
     if found.size and s.limit < SUSPECT_SIZE and not fit.equations.weights.data:
         return found
     if not found.size and _may_have_block(out, n, s.limit, s.weight):
-        found.kind = SUSPECT_ENTRIES
+        found.reason = SUSPECT_ENTRIES
         found.size = _largest_small_entry(s, fit)
+        found.rcond = found.size / s.largest
     return found if found.size and _have_leverage(s, fit[0], out) else none
 
 
-cdef inline Suspect find_suspect(
+cdef inline Failure find_suspect(
     FitProblem* q, Fit fit, Equations given, FitResult* out,
 ) noexcept nogil:
     """The smallest, if the rank of this result may rest on suspects. Under CUT_SUSPECTS, a column
     whose weighted norm is under `tol` times the largest counts as one."""
     cdef Py_ssize_t n = fit.equations.m.rows, count = fit.equations.m.columns, i
     cdef bint cuts = q.treatment == CUT_SUSPECTS
-    cdef Arena arena = empty_arena()
-    cdef Suspect found
+    cdef Arena arena
     cdef Lines s
-    found.kind = NO_SUSPECT
     fit.equations = given
     s.weight = 0 if fit.equations.weights.data else 1
     for i in range(q.problem.a.rows if fit.equations.weights.data else 0):
@@ -175,14 +169,11 @@ cdef inline Suspect find_suspect(
     if out.least_value >= ceiling or (
         out.least_line >= ceiling and not _may_have_block(out, n, SUSPECT_SIZE, s.weight)
     ):
-        return found
+        return failure_of(NO_FAILURE, 0)
     s.counts[0], s.counts[1] = n, count
     s.weighted = not fit.minimum_norm
     s.columns = fit.minimum_norm != q.transposed
-    while laying_out(&arena):
+    while laying_out(&arena, fit.call):
         s.norms[0], s.norms[1] = take_reals(&arena, n), take_reals(&arena, count)
         s.factors = take_reals(&arena, s.counts[s.weighted])
-    if has_memory(out, &arena):
-        found = _search(&s, &fit, cuts, out)
-    release(arena.block)
-    return found
+    return _search(&s, &fit, cuts, out) if arena.block else failure_of(NO_FAILURE, 0)

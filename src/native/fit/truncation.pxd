@@ -6,17 +6,17 @@
 from libc.math cimport INFINITY, fabs
 
 from fit.full_rank cimport FitLQ, copy_row_of_l, load_targets, unscale
-from fit.problem cimport Fit, FitResult, has_memory
+from fit.problem cimport Fit, FitResult
 from householder._simd cimport dense
 from layout.equations cimport SVD, Triangle
 from layout.matrix cimport (
     Matrix, Row, clear_rows, padded_matrix, real_row, row_of, take_lq, take_rows,
 )
 from layout.operand cimport conjugate_of, get_entry, set_entry
-from layout.problem cimport NO_FAILURE, VIA_SVD
-from machine.arena cimport Arena, empty_arena, laying_out, take_reals
+from layout.problem cimport VIA_SVD
+from machine.arena cimport Arena, laying_out, take_reals
 from machine.scalar cimport cdouble, exponent_of, modulus, shifted
-from machine.team cimport release
+from machine.team cimport took
 from machine.tuning cimport BLOCKED_RHS, UNBLOCKED_ROWS
 
 ctypedef struct Truncation:
@@ -32,12 +32,12 @@ cdef inline bint may_be_cut(FitLQ* f, Fit* fit, double rcond) noexcept nogil:
     """False if |L| |L^-1|, in the Frobenius norm, shows that nothing is under the cut-off."""
     cdef Triangle* t = &f.tsqr.triangle
     cdef Py_ssize_t n = t.lq.factors.rows, i
-    cdef Arena arena = empty_arena()
+    cdef Arena arena
     cdef double square = 0, inverse_square = 0
     cdef Matrix rows
     if not fit.cutoff or rcond <= fit.cutoff or fit.most_rank < n:
         return fit.cutoff != 0
-    while laying_out(&arena):
+    while laying_out(&arena, fit.call):
         rows = take_rows(&arena, n, n, fit.kind)
     if not arena.block:
         return True
@@ -49,25 +49,20 @@ cdef inline bint may_be_cut(FitLQ* f, Fit* fit, double rcond) noexcept nogil:
         inverse_square += dense.square_of(&rows, i, 0)
         copy_row_of_l(t, i, &rows)
         square += dense.square_of(&rows, i, 0) / t.scales[i] / t.scales[i]
-    release(arena.block)
     return not 0 < square * inverse_square * fit.cutoff * fit.cutoff < 1
 
 
 cdef inline bint _decompose(
     Truncation* s, FitLQ* f, Fit* fit, Matrix* c, FitResult* out,
 ) noexcept nogil:
-    """c is the start of out.x, or has no rows. False if memory is short, or on an interruption.
-
-    Either way the arena must be freed.
-    """
+    """c is the start of out.x, or has no rows. False on an interruption."""
     cdef Triangle* t = &f.tsqr.triangle
     cdef Matrix* b = &s.svd.right.factors
     cdef Py_ssize_t n = t.lq.factors.rows, vectors = n if c.rows else 0, i, j
     cdef double scale = INFINITY
     cdef cdouble value
-    s.arena = empty_arena()
-    out.routes |= VIA_SVD
-    while laying_out(&s.arena):
+    took(fit.call, VIA_SVD)
+    while laying_out(&s.arena, fit.call):
         s.svd = SVD(
             right=take_lq(&s.arena, n, n, n, c.kind), left=take_lq(&s.arena, n, n - 1, n, c.kind),
             u=take_rows(&s.arena, vectors, vectors, c.kind),
@@ -75,7 +70,7 @@ cdef inline bint _decompose(
             subdiagonal=take_reals(&s.arena, n))
         s.scales = take_reals(&s.arena, n)
         s.lost = take_reals(&s.arena, c.rows)
-    if not has_memory(out, &s.arena):
+    if not s.arena.block:
         return False
     for i in range(n):
         copy_row_of_l(t, i, b)
@@ -99,14 +94,13 @@ cdef inline bint _decompose(
 cdef inline bint find_singular_values(
     FitLQ* f, Fit* fit, double* values, FitResult* out,
 ) noexcept nogil:
-    """In no order. False if memory is short, or on an interruption."""
+    """In no order. False on an interruption."""
     cdef Truncation s
     cdef Py_ssize_t i
     cdef Matrix none = padded_matrix(NULL, fit.kind, 0, fit.equations.m.rows)
     cdef bint found = _decompose(&s, f, fit, &none, out)
     for i in range(fit.equations.m.rows if found else 0):
         values[i] = fabs(s.svd.values[i]) / s.scales[0]
-    release(s.arena.block)
     return found
 
 
@@ -144,16 +138,16 @@ cdef inline bint truncate(FitLQ* f, Fit* fit, FitResult* out) noexcept nogil:
     cdef bint many = nrhs >= BLOCKED_RHS
     cdef Truncation s
     y.columns = n
-    if _decompose(&s, f, fit, &y, out):
-        _divide_by_values(&s, f, fit, out)
+    if not _decompose(&s, f, fit, &y, out):
+        return True
+    _divide_by_values(&s, f, fit, out)
     if out.rank < n:
         clear_rows(&y)
         dense.add_adjoint_product(&y, &s.svd.rhs, &s.svd.u, fit.call, lower=False)
-        dense.apply_q(&y, &s.svd.left, count=1, adjoint=True, many=many, team=&f.tsqr.team)
+        dense.apply_q(&y, &s.svd.left, count=1, backward=True, many=many, team=&f.tsqr.team)
         if fit.minimum_norm:
-            dense.apply_q(&out.x, &t.lq, count=1, adjoint=True, many=many, team=&f.tsqr.team)
+            dense.apply_q(&out.x, &t.lq, count=1, backward=True, many=many, team=&f.tsqr.team)
         unscale(f, fit, s.scales, out)
         for rhs in range(nrhs):
             out.residuals[rhs] += s.lost[rhs]
-    release(s.arena.block)
-    return out.rank < n or out.failure.reason != NO_FAILURE or fit.call.interrupted
+    return out.rank < n

@@ -7,9 +7,9 @@ from householder._simd cimport dense
 from layout.equations cimport Equations, Pivoting, Triangle, equations_of, share_for, take_swaps
 from layout.matrix cimport clear_row, fill_padded, some_rows, start_of_row, take_lq, take_rows
 from layout.square cimport lay_out_panels
-from machine.arena cimport MAX_ENTRIES, Arena, empty_arena, laying_out, take_reals
+from machine.arena cimport MAX_ENTRIES, Arena, laying_out, take_reals
 from machine.scalar cimport Kind, pieces, round_up, size_of
-from machine.team cimport Call, Team, interrupted, release, run_tasks
+from machine.team cimport Call, Team, interrupted, new_team, run_out, run_tasks
 from machine.tuning cimport BLOCKED_RHS, MAX_PANEL, MAX_SHARES, PADDING, PIECE_BYTES, UNBLOCKED_ROWS
 
 # A triangle, the team that works on it, and their memory.
@@ -33,7 +33,7 @@ cdef inline Py_ssize_t piece_for(Py_ssize_t n, Py_ssize_t nrhs, Kind kind) noexc
 cdef inline bint open_tsqr(
     TSQR* c, Equations* e, Kind kind, bint keeps_q, Py_ssize_t solved_rhs, int threads, Call* call,
 ) noexcept nogil:
-    """An empty triangle for these equations; or False if memory is short. It must be closed.
+    """An empty triangle for these equations; or False if memory is short.
 
     To keep Q, it takes them as one piece. Its team can solve for `solved_rhs` rows at once.
     """
@@ -43,13 +43,12 @@ cdef inline bint open_tsqr(
     c.piece = e.m.columns if keeps_q else min(piece_for(n, nrhs, kind), max(e.m.columns, n))
     t.head = 0 if keeps_q else round_up(n, PADDING)
     cdef Py_ssize_t columns = t.head + c.piece
-    c.team.threads = threads
-    c.team.call = call
-    c.arena = empty_arena()
+    c.team = new_team(threads, call)
+    c.arena.clear()
     if <double>(n + nrhs + MAX_PANEL) * columns > MAX_ENTRIES:
-        c.arena.used = MAX_ENTRIES * size_of(kind)
+        run_out(call, MAX_ENTRIES * size_of(kind))
         return False
-    while laying_out(&c.arena):
+    while laying_out(&c.arena, call):
         t.lq = take_lq(&c.arena, n + nrhs, n, columns, kind)
         t.scales = take_reals(&c.arena, n + nrhs)
         t.rss = take_reals(&c.arena, nrhs)
@@ -73,11 +72,6 @@ cdef inline bint open_tsqr(
     return True
 
 
-cdef inline void close_tsqr(TSQR* c) noexcept nogil:
-    release(c.arena.block)
-    c.arena.block = NULL
-
-
 cdef inline void _add_pieces(
     TSQR* c, Equations* e, Py_ssize_t first, Py_ssize_t last, Pivoting pivoting,
 ) noexcept nogil:
@@ -95,28 +89,23 @@ cdef inline void _share_task(void* data, Py_ssize_t index, int _thread) noexcept
         min((index + 1) * job.share, job.equations.m.columns), job.pivoting)
 
 
-cdef inline bint add_equations(TSQR* c, Equations* e, Pivoting pivoting) noexcept nogil:
-    """False if memory is short, or on an interruption."""
+cdef inline void add_equations(TSQR* c, Equations* e, Pivoting pivoting) noexcept nogil:
     cdef Py_ssize_t n = e.m.rows, count = e.m.columns, nrhs = e.rhs.rows, i
     cdef TSQR parts[MAX_SHARES]
     cdef TriangleTasks job = TriangleTasks(
         equations=e, parts=&parts[0], share=share_for(max(count, 1), c.piece), pivoting=pivoting)
     cdef Py_ssize_t shares = pieces(count, job.share)
-    cdef bint opened = True
     cdef Equations part
     # With many unknowns, one piece has work enough for the whole team.
     if shares <= 1 or n > 2 * MAX_PANEL:
         _add_pieces(c, e, 0, count, pivoting)
-        return not c.team.call.interrupted
+        return
     for i in range(shares):
-        opened &= open_tsqr(parts + i, e, c.triangle.rhs.kind, False, nrhs, 1, c.team.call)
-    if opened:
-        run_tasks(&c.team, shares, count * (n + 16.0) * (n + nrhs), _share_task, &job)
-    for i in range(shares):
-        if opened and not c.team.call.interrupted:
-            part = equations_of(&parts[i].triangle)
-            _add_pieces(c, &part, 0, n, pivoting)
-            c.triangle.lightest = min(c.triangle.lightest, parts[i].triangle.lightest)
-            c.triangle.finite &= parts[i].triangle.finite
-        close_tsqr(parts + i)
-    return opened and not c.team.call.interrupted
+        if not open_tsqr(parts + i, e, c.triangle.rhs.kind, False, nrhs, 1, c.team.call):
+            return
+    run_tasks(&c.team, shares, count * (n + 16.0) * (n + nrhs), _share_task, &job)
+    for i in range(0 if c.team.call.interrupted else shares):
+        part = equations_of(&parts[i].triangle)
+        _add_pieces(c, &part, 0, n, pivoting)
+        c.triangle.lightest = min(c.triangle.lightest, parts[i].triangle.lightest)
+        c.triangle.finite &= parts[i].triangle.finite

@@ -5,10 +5,10 @@ from libc.math cimport NAN, sqrt
 from layout.equations cimport Equations, weight_of
 from layout.matrix cimport Matrix
 from layout.operand cimport Operand, conjugate_of, get_value, operand_entry, read, set_value, write
-from layout.problem cimport Offsets, Problem, locate, system_at
+from layout.problem cimport Failure, Offsets, Problem, locate, system_at
 from layout.request cimport Targets
 from machine.scalar cimport FLOAT32, FLOAT64, Kind, cdouble, is_single, modulus, size_of, widened
-from machine.team cimport Team
+from machine.team cimport Call, Team
 from machine.tuning cimport MIRROR_BLOCK
 
 cdef extern from *:
@@ -27,18 +27,7 @@ ctypedef struct FitReports:
 cdef enum Treatment:
     KEEP_SUSPECTS, WARN_OF_SUSPECTS, CUT_SUSPECTS
 
-cdef enum SuspectKind:
-    NO_SUSPECT, SUSPECT_ROW, SUSPECT_COLUMN, SUSPECT_ENTRIES
-
-# What the rank of a system depends on. The index is in the caller's matrix.
-ctypedef struct Suspect:
-    SuspectKind kind
-    Py_ssize_t system, index
-    # Its norm, or the largest of the entries; and the largest norm of any row or column.
-    double size, largest
-
 ctypedef struct FitProblem:
-    Problem problem
     # All that goes with a and b: the weights, with a row for each matrix; or what a triangle adds.
     Equations equations
     # The number of equations, if there are no weights; and whether older ones have faded.
@@ -51,7 +40,7 @@ ctypedef struct FitProblem:
     bint full_rank_only
     Treatment treatment
     # That of the first system that has one, under WARN_OF_SUSPECTS.
-    Suspect suspect
+    Failure suspect
     # Whether `a` is the transpose of the caller's; and the elements from one unknown to the next.
     bint transposed
     Py_ssize_t x_stride
@@ -62,6 +51,8 @@ ctypedef struct FitProblem:
     # Both may be NULL. The singular values are those of the only matrix.
     FitReports* reports
     double* singular_values
+    # Before this, 0 is the default: it asks for x alone, of the caller's matrix as it is.
+    Problem problem
 
 cdef enum:
     # The right-hand sides that a task of a `Series` takes: four vectors or more, on any processor.
@@ -88,25 +79,13 @@ cdef enum:
 # Matrices first..last of a stack, for the batched kernels.
 ctypedef struct FitSlice:
     Py_ssize_t first, last
-    char* scratch
+    Call* call
     char* left
     # A fit is left under this rcond, or over this imbalance of its equations.
     double rcond_floor, imbalance
     # The `noise_ceiling` of fit/policy.pxd: for a largest entry of 1, and for weights up to 1.
     double noise_share, noise_size
     Targets targets
-
-
-cdef inline void clear_fit_options(FitProblem* q) noexcept nogil:
-    """Ask for x alone, of the caller's matrix as it is."""
-    q.forgetting = q.full_rank_only = q.transposed = False
-    q.cutoff = 0
-    q.cutoffs = NULL
-    q.treatment = KEEP_SUSPECTS
-    q.suspect.kind = NO_SUSPECT
-    q.residuals = NULL
-    q.reports = NULL
-    q.singular_values = NULL
 
 
 cdef inline void store_figures(

@@ -1,6 +1,5 @@
 # Working storage: padded row-major matrices, and their factors.
 
-from libc.math cimport INFINITY
 from libc.string cimport memcpy, memset
 
 from machine.arena cimport Arena, take, take_reals
@@ -55,10 +54,6 @@ ctypedef struct Ordering:
     double work, reflector_length, lower_length
     # The least stride at which the stored parts of the rows do not overlap.
     Py_ssize_t stride
-
-# Whether an ordering is to be found, or only to be completed from its `rows` and `columns`.
-cdef enum OrderSource:
-    CHOOSE_ORDER, KEEP_ORDER
 
 # Rows of L and their reflectors, as householder_core.pyx lays them out.
 ctypedef struct LQ:
@@ -128,19 +123,15 @@ cdef inline Py_ssize_t first_of(Span* spans, Py_ssize_t k) noexcept nogil:
     return spans[k].first & -PADDING if spans else 0
 
 
-cdef inline bint is_finite_row(double* row, Py_ssize_t n) noexcept nogil:
-    """For a row without padding."""
-    cdef Py_ssize_t j
-    for j in range(n):
-        if row[j] * 0 != 0:
-            return False
-    return True
-
-
 cdef inline void fill_padded(double* values, Py_ssize_t n, double value) noexcept nogil:
     cdef Py_ssize_t j
     for j in range(round_up(n, PADDING)):
         values[j] = value
+
+
+cdef inline void drop_scales(Factored* f) noexcept nogil:
+    fill_padded(f.row_scale, f.lq.factors.rows, 1)
+    fill_padded(f.column_scale, f.lq.factors.rows, 1)
 
 
 cdef inline void clear_rows(Matrix* m) noexcept nogil:
@@ -206,12 +197,3 @@ cdef inline void span_all(Ordering* out, int n) noexcept nogil:
     out.work = 2.0 / 3 * n * n * n
     out.reflector_length = n / 2.0
     out.lower_length = n / 2.0
-
-
-cdef inline bint is_badly_scaled(double* scales, Py_ssize_t n, double factor) noexcept nogil:
-    cdef double top = 0, bottom = INFINITY
-    cdef Py_ssize_t j
-    for j in range(n):
-        top = max(top, scales[j])
-        bottom = min(bottom, scales[j])
-    return top >= factor * bottom

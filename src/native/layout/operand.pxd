@@ -7,14 +7,14 @@ from libc.math cimport INFINITY, NAN
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from layout.matrix cimport LQ, Extent, Matrix, Row, address_of
+from layout.matrix cimport LQ, Extent, Matrix, Row, address_of, clear_rows
 from machine.inlining cimport isolated
 from machine.scalar cimport (
-    BOOLEAN, BYTES, COMPLEX, COMPLEX128, COMPLEX64, FLOAT32, FLOAT64, FOREIGN, REAL, SIGNED,
-    SWAPPED, Kind, cdouble, cfloat, field, is_complex, is_single, pieces, size_of,
+    BOOLEAN, COMPLEX, COMPLEX128, COMPLEX64, FLOAT32, FLOAT64, FOREIGN, REAL, SIGNED, SWAPPED, Kind,
+    cdouble, cfloat, field, is_complex, is_single, pieces, size_of,
 )
-from machine.team cimport Team, load_bits, run_typed_tasks
-from machine.tuning cimport FETCH_ROWS, MIRROR_BLOCK
+from machine.team cimport load_bits
+from machine.tuning cimport MIRROR_BLOCK
 
 # Strides are in bytes.
 ctypedef struct Operand:
@@ -24,9 +24,6 @@ ctypedef struct Operand:
     bint conjugated
     # Of each row, if known.
     Extent* extents
-
-ctypedef struct OperandCopy:
-    Operand source, target
 
 
 cdef inline Operand strided(
@@ -109,10 +106,10 @@ cdef inline field read(char* address, Kind kind, field* _) noexcept nogil:
 
 cdef inline cdouble _foreign_element(char* address, Kind kind) noexcept nogil:
     cdef cdouble value = 0
-    cdef int size = (kind & BYTES) // 2
+    cdef int size = kind // FOREIGN // 2
     if not kind & COMPLEX:
         return _foreign_part(address, kind)
-    kind = <Kind>(FOREIGN | REAL | kind & SWAPPED | size)
+    kind = <Kind>(FOREIGN * size | REAL | kind & SWAPPED)
     value.real = _foreign_part(address, kind)
     value.imag = _foreign_part(address + size, kind)
     return value
@@ -120,7 +117,7 @@ cdef inline cdouble _foreign_element(char* address, Kind kind) noexcept nogil:
 
 cdef inline double _foreign_part(char* address, Kind kind) noexcept nogil:
     """A real number of any type and byte order, at any address."""
-    cdef int size = kind & BYTES, spare = 64 - 8 * size, exponent
+    cdef int size = kind // FOREIGN, spare = 64 - 8 * size, exponent
     cdef uint64_t bits = load_bits(address, size, kind & SWAPPED)
     cdef uint32_t word = <uint32_t>bits
     cdef double value
@@ -187,6 +184,13 @@ cdef inline void set_entry(Matrix* m, Py_ssize_t i, Py_ssize_t j, cdouble value)
     set_value(address_of(m, i, j), m.kind, value)
 
 
+cdef inline void set_identity(Matrix* m) noexcept nogil:
+    cdef Py_ssize_t i
+    clear_rows(m)
+    for i in range(m.rows):
+        set_entry(m, i, i, 1)
+
+
 cdef inline void store_conjugate(Row row, char* target, Py_ssize_t step, Kind kind) noexcept nogil:
     """For a row in double precision. Adding zero turns -0.0 into 0.0."""
     cdef Py_ssize_t j
@@ -225,34 +229,3 @@ cdef inline bint is_symmetric(Operand* a, bint hermitian) noexcept nogil:
                 if operand_entry(a, j, i) != (conjugate_of(value) if hermitian else value):
                     return False
     return True
-
-
-cdef inline void _copy_rows(void* data, Py_ssize_t index, int _thread, field* _) noexcept nogil:
-    cdef Operand a = (<OperandCopy*>data).source, out = (<OperandCopy*>data).target
-    cdef Py_ssize_t first = index * FETCH_ROWS, last = min(first + FETCH_ROWS, a.rows), i, j, run
-    if a.kind == out.kind and a.column_stride == out.column_stride:
-        for i in range(first, last):
-            memcpy(out.data + i * out.row_stride, a.data + i * a.row_stride, out.row_stride)
-        return
-    # In squares, which suits either order of storage.
-    for run in range(pieces(a.columns, FETCH_ROWS)):
-        for i in range(first, last):
-            for j in range(run * FETCH_ROWS, min((run + 1) * FETCH_ROWS, a.columns)):
-                write(
-                    out.data + i * out.row_stride + j * out.column_stride, out.kind,
-                    entry_of(&a, i, j, _))
-
-
-cdef inline Operand copy_operand(Operand a, Kind kind, char* memory, Team* team) noexcept nogil:
-    """A contiguous copy of `a` in `memory`. If that is NULL, so is the copy's data."""
-    cdef Py_ssize_t size = size_of(kind)
-    cdef Operand target = strided(memory, kind, a.rows, a.columns, a.columns * size, size)
-    target.conjugated = a.conjugated
-    cdef OperandCopy job = OperandCopy(source=a, target=target)
-    cdef Py_ssize_t tasks = pieces(a.rows, FETCH_ROWS) if memory else 0
-    cdef double work = 20.0 * a.rows * a.columns
-    if is_complex(kind):
-        run_typed_tasks(team, tasks, work, _copy_rows[cdouble], &job, <cdouble*>NULL)
-    else:
-        run_typed_tasks(team, tasks, work, _copy_rows[double], &job, <double*>NULL)
-    return job.target

@@ -65,12 +65,15 @@ ctypedef struct Axes:
 ctypedef struct Report:
     double rcond, backward_error, error_bound, refinements
 
-# The last three are for an equation that depends on those before it in a stream.
 cdef enum Reason:
-    NO_FAILURE, INTERRUPTED, NO_MEMORY, NOT_FINITE, OVERFLOW, SINGULAR, ILL_CONDITIONED, STALLED
+    NO_FAILURE, INTERRUPTED, NOT_FINITE, OVERFLOW, SINGULAR, ILL_CONDITIONED, STALLED
+    # For an equation that depends on those before it in a stream.
     REDUNDANT, CONTRADICTS, INDISTINCT
+    # Only a warning: the rank of a fit depends on what may be noise. See fit/suspects.pxd.
+    SUSPECT_ROW, SUSPECT_COLUMN, SUSPECT_ENTRIES
 
-# The failure of the first system that has one. Running out of memory comes before all.
+# That of the first system that has one. A suspect has its index in the caller's matrix for `row`,
+# its norm or largest entry for `size`, and that over the largest norm for `rcond`.
 ctypedef struct Failure:
     Reason reason
     Py_ssize_t system, row
@@ -88,7 +91,6 @@ ctypedef struct Problem:
     Py_ssize_t k
     # For determinants: NULL; or their logarithms, with only the signs in x.
     char* logarithms
-    Axes matrices, rhs
     # Whether to solve with the conjugate of `a`.
     bint conjugated
     Errors errors
@@ -101,7 +103,8 @@ ctypedef struct Problem:
     Failure failure, warning
     bint overflowed, met_nonfinite
     bool failure_lock
-    int routes
+    # These come last, since they are long and seldom need clearing. Before them, 0 is the default.
+    Axes matrices, rhs
 
 
 cdef inline Offsets origin() noexcept nogil:
@@ -142,6 +145,12 @@ cdef inline Offsets locate(Axes* axes, Py_ssize_t index, Offsets at) noexcept no
     return _moved(at, axes.strides[0], index) if axes.count else at
 
 
+cdef inline Operand matrix_at(Problem* p, Offsets at) noexcept nogil:
+    cdef Operand a = p.a
+    a.data += at.a
+    return a
+
+
 cdef inline Py_ssize_t system_at(Problem* p, Py_ssize_t x_offset) noexcept nogil:
     return x_offset // (p.a.columns * p.k)
 
@@ -153,7 +162,7 @@ cdef inline Report* report_at(Problem* p, Py_ssize_t x_offset) noexcept nogil:
 cdef inline void record(Problem* p, Failure failure) noexcept nogil:
     cdef Failure* first = &p.failure
     lock(&p.failure_lock)
-    if p.errors == WARN and failure.system >= 0 and failure.reason != SINGULAR:
+    if p.errors == WARN and failure.reason != SINGULAR:
         p.overflowed |= failure.reason == OVERFLOW
         p.met_nonfinite |= failure.reason == NOT_FINITE
         first = &p.warning
@@ -167,10 +176,9 @@ cdef inline void record(Problem* p, Failure failure) noexcept nogil:
 cdef inline bint is_overtaken(Problem* p, Py_ssize_t x_offset) noexcept nogil:
     """Whether an earlier failure will be raised, whatever happens from here on."""
     lock(&p.failure_lock)
-    cdef bint overtaken = p.failure.reason != NO_FAILURE and p.failure.system < (
-        0 if p.errors == FILL else system_at(p, x_offset))
+    cdef bint overtaken = p.failure.reason and p.failure.system < system_at(p, x_offset)
     unlock(&p.failure_lock)
-    return overtaken
+    return overtaken and p.errors != FILL
 
 
 cdef inline void fail_rhs(Problem* p, Py_ssize_t x_offset, Failure failure) noexcept nogil:
@@ -181,14 +189,9 @@ cdef inline void fail_rhs(Problem* p, Py_ssize_t x_offset, Failure failure) noex
             set_value(p.x + (x_offset + i * p.k) * size, p.kind, NAN)
     if p.logarithms:
         write(p.logarithms + x_offset * size // parts_in(p.kind), p.kind, <double>NAN)
-    if failure.system >= 0:
-        failure.system = system_at(p, x_offset)
+    failure.system = system_at(p, x_offset)
     record(p, failure)
 
 
 cdef inline Failure failure_of(Reason reason, double rcond) noexcept nogil:
     return Failure(reason, system=0, row=-1, size=0, rcond=rcond)
-
-
-cdef inline Failure out_of_memory(double size) noexcept nogil:
-    return Failure(reason=NO_MEMORY, system=-1, row=-1, size=size, rcond=0)

@@ -55,6 +55,8 @@ ctypedef struct Progress:
     # The largest entry of d over: the smallest of y; the largest of y; and the largest of y
     # with both in the caller's units.
     double entrywise_change, scaled_change, change
+    # That entry itself, which only a fit keeps.
+    double last_correction
     # Whether the error left in y is too small to change how any entry is rounded.
     bint rounded
     # What the last round multiplied `error` or `scaled_change` by, whichever fell more; and the
@@ -101,7 +103,7 @@ cdef inline Progress new_progress(State state) noexcept nogil:
     return Progress(
         state=state, corrections=0, error=INFINITY, far=False, partial=False,
         entrywise_change=INFINITY, scaled_change=INFINITY, change=INFINITY, rounded=False,
-        contraction=0, slowest=0)
+        last_correction=INFINITY, contraction=0, slowest=0)
 
 
 cdef inline double rounding_of(Py_ssize_t n, bint single) noexcept nogil:

@@ -25,18 +25,6 @@ ctypedef struct Scaling:
     bint choose
     double* guide
 
-# The caller's right-hand sides, and the C-contiguous n x k matrices that take their solutions.
-ctypedef struct CallerArrays:
-    Py_ssize_t n, k
-    # NULL stands for the identity, and then an offset into b is the number of a column.
-    char* b
-    Kind b_kind
-    Py_ssize_t b_stride
-    char* x
-    Kind kind
-    # Whether both are to be conjugated.
-    bint conjugated
-
 # Where a right-hand side lies in b and in x. The scaled system has b 2^-shift.
 ctypedef struct RhsPlace:
     Py_ssize_t b, x
@@ -58,12 +46,6 @@ ctypedef struct Residual:
     bint lone
     # Whether subnormal numbers may be flushed to zero.
     bint flushed
-
-# Padded rows. `low` holds what double-double precision adds to `high`.
-ctypedef struct Iterate:
-    char* high
-    char* low
-    char* dropped
 
 # The number value 2^exponent, which cannot leave the range.
 ctypedef struct ScaledNumber:

@@ -129,18 +129,13 @@ static inline void share_tasks(
     Pool* pool = current;
     if (!pool || pool->process != process_id()) {
         void* memory = std::malloc(sizeof(Pool));
-        if (!memory) {
-            while (job.take_task(0)) {}
-            return;
-        }
+        if (!memory) return run_out(call, sizeof(Pool));
         if (current.compare_exchange_strong(pool, new (memory) Pool)) pool = current;
         else std::free(memory);
     }
     pool->run(&job, awake);
 }
 
-static inline void begin_call(Call* call) {
-    *call = {swap_mode(STANDARD_MODE), 0, false, poll_signals, share_tasks};
-}
+inline Call::Call() : poll(poll_signals), share(share_tasks) {}
 
 }  // namespace hh

@@ -60,11 +60,8 @@ static inline void relax() {
     asm volatile("yield");
 #endif
 }
-static inline void prefetch(const void* p) { __builtin_prefetch(p); }
 
-static inline int bit_count(uint64_t bits) { return __builtin_popcountll(bits); }
-// Both need a bit that is set.
-static inline int lowest_bit(uint64_t bits) { return __builtin_ctzll(bits); }
+// It needs a bit that is set, as __builtin_ctzll does.
 static inline int highest_bit(uint64_t bits) { return 63 - __builtin_clzll(bits); }
 
 // An unsigned integer of 1, 2, 4 or 8 bytes at any address, its bytes reversed if `swapped`.

@@ -23,20 +23,21 @@ ctypedef fused field:
     double
     double complex
 
-# An element type as a run-time value. The kernels compute in the first four. The caller's
-# arrays may be FOREIGN: that flag, one for the class, SWAPPED if so, and the size in bytes.
+# An element type as a run-time value. The kernels compute in the first four. The caller's arrays
+# may be *foreign*: FOREIGN times the size in bytes, with a flag for the class, and SWAPPED if so.
 cdef enum Kind:
     FLOAT32 = 0
     FLOAT64 = 1
     COMPLEX64 = 2
     COMPLEX128 = 3
-    BYTES = 31
-    SWAPPED = 32
-    BOOLEAN = 64
-    SIGNED = 128
-    REAL = 256
-    COMPLEX = 512
-    FOREIGN = 1024
+    COMPLEX = COMPLEX64
+    SWAPPED = 4
+    BOOLEAN = 8
+    SIGNED = 16
+    REAL = 32
+    FOREIGN = 64
+    # In C++, an enum holds no more bits than its members have.
+    LARGEST_KIND = 31 * FOREIGN
 
 
 cdef inline Py_ssize_t parts_of(number* _) noexcept nogil:
@@ -60,11 +61,7 @@ cdef inline bint is_single(Kind kind) noexcept nogil:
 
 
 cdef inline bint is_complex(Kind kind) noexcept nogil:
-    return kind == COMPLEX64 or kind == COMPLEX128
-
-
-cdef inline bint is_foreign(Kind kind) noexcept nogil:
-    return kind >= FOREIGN
+    return kind & COMPLEX != 0
 
 
 cdef inline Kind with_precision(Kind kind, bint single) noexcept nogil:

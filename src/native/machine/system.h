@@ -174,9 +174,4 @@ static inline void release(void* block) { std::free(block); }
 
 #endif
 
-// A system that overcommits would grant more than it has, then kill the process for using it.
-static inline void* allocate(size_t bytes) {
-    return bytes >> 30 && bytes > physical_bytes() ? nullptr : acquire(bytes);
-}
-
 }  // namespace hh

@@ -11,28 +11,24 @@ cdef extern from "machine/pool.h" namespace "hh" nogil:
     const Py_ssize_t GUARD_BYTES
     void set_mode(uint64_t mode)
     uint64_t flush_if(bint wanted)
-    int bit_count(uint64_t bits)
-    int lowest_bit(uint64_t bits)
+    int bit_count "__builtin_popcountll"(uint64_t bits)
+    int lowest_bit "__builtin_ctzll"(uint64_t bits)
     int highest_bit(uint64_t bits)
     uint64_t load_bits(const char* address, int size, bint swapped)
     T* opaque[T](T* address)
-    void prefetch(const void* address)
+    void prefetch "__builtin_prefetch"(const void* address)
     void guard(char* start, size_t size)
 
-    int usable_processors()
-    void* allocate(size_t size)
-    void release(void* block)
-
-    ctypedef struct Call:
-        double next_poll
+    cdef cppclass Call:
+        double next_poll, lacking
         bool interrupted
+        int routes
         void (*share)(
             void* task, void* job, Py_ssize_t count, int threads, Call* call, double awake,
         ) noexcept nogil
 
-    void find_main_thread()
-    void begin_call(Call* call)
-    void end_call(Call* call)
+    void took(Call* call, int route)
+    void run_out(Call* call, double size)
     bint interrupted(Call* call)
 
     void lock(bool* flag)
@@ -52,6 +48,11 @@ ctypedef void (*Task)(void* job, Py_ssize_t index, int thread) noexcept nogil
 ctypedef struct BoundTask:
     Task task
     void* job
+
+
+cdef inline Team new_team(int threads, Call* call) noexcept nogil:
+    """With no scratch memory yet."""
+    return Team(threads, call, shared=NULL, shared_bytes=0, private=NULL, private_bytes=0)
 
 
 cdef inline char* private_memory(Team* team, int thread) noexcept nogil:

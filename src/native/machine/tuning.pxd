@@ -93,5 +93,7 @@ cdef enum:
     WORK_PER_THREAD = 500000
     # How long a thread with nothing to do waits for more before it sleeps.
     AWAKE_MICROSECONDS = 2000
+    # The most fits in a task: a multiple of MAX_LANES.
+    MAX_FITS = 4096
     # A matrix with more work than this gets the whole team even in a stack.
     WORK_FOR_TEAM = 1500000000

@@ -1,7 +1,6 @@
 # An *attempt* refines right-hand sides on one factorization, a chunk at a time, as far as it can.
 
 from libc.math cimport INFINITY
-from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
 from householder._simd cimport dense
@@ -13,9 +12,9 @@ from layout.problem cimport (
 from layout.request cimport (
     BACKWARD, CONVERGED, EXTRA, LAST_BIT, NO_PROGRESS, SMALL, UNREFINED, Targets, sure_rounding_of,
 )
-from layout.square cimport CallerArrays, Residual, RhsPlace
+from layout.square cimport Residual, RhsPlace
 from machine.scalar cimport pseudorandom, round_up
-from machine.team cimport flush_if, interrupted, set_mode
+from machine.team cimport interrupted, took
 from machine.tuning cimport BLOCKED_RHS, PADDING
 from square.factors cimport System
 from square.policy cimport (
@@ -34,12 +33,6 @@ ctypedef struct ErrorEstimate:
     double found, doubt
 
 
-cdef inline CallerArrays arrays_of(Problem* p) noexcept nogil:
-    return CallerArrays(
-        n=p.a.rows, k=p.k, b=p.b, b_kind=p.b_kind, b_stride=p.b_stride, x=p.x, kind=p.kind,
-        conjugated=p.conjugated)
-
-
 cdef inline bint is_guarded(Problem* p, System* system) noexcept nogil:
     """Whether the sure path takes what stalls. Under `tol`, only "extra" asks for that."""
     return p.request.goal == EXTRA or (
@@ -52,23 +45,18 @@ cdef inline Refinement refinement_for(
     cdef double least, most
     dense.span_of(system.unknowns, p.a.rows, &least, &most)
     return Refinement(
-        w.chunk, arrays_of(p), system.equations, system.unknowns, largest_scale=most,
+        w.chunk, p, system.equations, system.unknowns, largest_scale=most,
         spread=most / least, condition=system.condition, targets=targets,
         ordering=system.factors.lq.ordering, team=&w.team, many=p.rhs.size >= BLOCKED_RHS,
         rationed=targets.goal < LAST_BIT and p.k > SMALL, guarded=is_guarded(p, system), lift=0,
-        going=0, started=False)
+        going=0, started=False, step=NULL)
 
 
-cdef inline void enlist(
-    Refinement* job, Problem* p, Offsets at, Answer* answers, Py_ssize_t count,
-) noexcept nogil:
-    """Fill the chunk's records with these right-hand sides of the matrix at `at`."""
-    cdef Py_ssize_t i
-    cdef Offsets place
-    for i in range(count):
-        place = locate(&p.rhs, answers[i].index, at)
-        job.chunk.rhs[i].place = RhsPlace(place.b, place.x, shift=0, lifted=False)
-        job.chunk.rhs[i].answer = answers[i]
+cdef inline void enlist(Refinement* job, Offsets at, Py_ssize_t i, Answer answer) noexcept nogil:
+    """Fill a record of the chunk with a right-hand side of the matrix at `at`."""
+    at = locate(&job.problem.rhs, answer.index, at)
+    job.chunk.rhs[i].place = RhsPlace(at.b, at.x, shift=0, lifted=False)
+    job.chunk.rhs[i].answer = answer
 
 
 cdef inline void fill_probe(Row row, Py_ssize_t seed) noexcept nogil:
@@ -81,10 +69,8 @@ cdef inline void fill_probe(Row row, Py_ssize_t seed) noexcept nogil:
 
 cdef inline void solve_rows(Refinement* job, System* system) noexcept nogil:
     """Multiply the rows r by the inverse."""
-    cdef uint64_t mode = flush_if(job.targets.flushed)
     dense.solve_rows(
-        &job.chunk.r, &system.factors.lq, system.adjoint, job.many, job.chunk.scratch, job.team)
-    set_mode(mode)
+        &job.chunk.r, &system.factors.lq, system.adjoint, job.many, job.targets.flushed, job.team)
 
 
 cdef inline void find_residuals(
@@ -112,7 +98,7 @@ cdef inline void _refine(Workspace* w, Refinement* job, System* system) noexcept
             noisy = noisy or is_noisy(job, i)
     while job.going:
         exact = needs_exact_residual(&job.targets, corrections, noisy)
-        w.store.routes |= VIA_EXACT_RESIDUAL if exact else VIA_RESIDUAL
+        took(w.team.call, VIA_EXACT_RESIDUAL if exact else VIA_RESIDUAL)
         find_residuals(job, system, exact, corrections > 0)
         take_residuals(job)
         if job.going:
@@ -169,7 +155,8 @@ cdef inline Py_ssize_t attempt(
     job.lift = lift_for(job.largest_scale)
     while first < count:
         size = min(count - first, w.chunk.capacity)
-        enlist(&job, p, at, w.answers + first, size)
+        for i in range(size):
+            enlist(&job, at, i, w.answers[first + i])
         if first and (interrupted(w.team.call) or is_overtaken(p, w.chunk.rhs.place.x)):
             break
         begin_refinement(&job, size, resumed)

@@ -18,7 +18,6 @@ from layout.request cimport (
     CONVERGED, CORRECTING, EXACT, LAST_BIT, MEASURING, MENDED_INVERSE, NO_PROGRESS, ROUNDING_LEVEL,
     Progress, Targets, Uncertainty, harmless_change,
 )
-from layout.square cimport Iterate
 from square.policy cimport (
     has_buried_unknowns, has_converged, is_close_enough, is_contracting, least_error, may_go_on,
     uncertainty_of,
@@ -61,13 +60,14 @@ cdef inline void take_residual(
 
 
 cdef inline void take_correction(
-    Progress* progress, Targets* targets, Iterate y, Row d, double* scales, double rcond,
+    Progress* progress, Targets* targets, Row y, Row y_low, Row dropped, Row d, double* scales,
+    double rcond,
 ) noexcept nogil:
-    """Add d to y. The unknowns are y times `scales`."""
+    """Add d to y + y_low. The unknowns are y times `scales`."""
     cdef double before = progress.scaled_change
     cdef bint converged
     cdef Uncertainty doubt = uncertainty_of(targets, progress, d.length, rcond)
-    dense.correct_row(y, d, scales, doubt, targets, progress)
+    dense.correct_row(y, y_low, dropped, d, scales, doubt, targets, progress)
     progress.corrections += 1
     progress.contraction = progress.scaled_change / before
     progress.slowest = max(progress.slowest, progress.scaled_change / min(before, 1.0))

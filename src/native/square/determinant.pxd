@@ -15,29 +15,28 @@ from libc.stdint cimport int64_t, uint64_t
 
 from householder._simd cimport dense
 from layout.matrix cimport (
-    LQ, Extent, Factored, Matrix, Ordering, Row, clear_rows, copy_row, fill_padded, row_of,
-    take_rows,
+    LQ, Extent, Factored, Matrix, Ordering, Row, copy_row, drop_scales, row_of, take_rows,
 )
 from layout.operand cimport (
-    Operand, conjugate_of, extent_of, get_beta, get_entry, is_symmetric, operand_entry, set_entry,
-    write,
+    Operand, conjugate_of, extent_of, get_beta, get_entry, is_symmetric, operand_entry,
+    set_identity, write,
 )
 from layout.problem cimport (
-    INTERRUPTED, NO_FAILURE, OVERFLOW, VIA_MATCHING, VIA_MODULAR, WARN, Failure, Offsets, Problem,
-    fail_rhs, failure_of, out_of_memory, record,
+    OVERFLOW, VIA_MATCHING, VIA_MODULAR, WARN, Failure, Offsets, Problem, fail_rhs, failure_of,
+    matrix_at, record,
 )
 from layout.request cimport SMALL
 from layout.square cimport Dyadic, LaneDeterminant, ScaledNumber, dyadic, lay_out_team
-from machine.arena cimport Arena, empty_arena, exchange, laying_out
+from machine.arena cimport Arena, exchange, laying_out
 from machine.scalar cimport (
     COMPLEX128, cdouble, eps_of, exponent_of, field, is_complex, is_single, modulus, parts_of,
     shifted, size_of, unit_scale, widened,
 )
-from machine.team cimport Team, bit_count, flush_if, lowest_bit, release, set_mode
+from machine.team cimport Team, bit_count, lowest_bit, took
 from square.attempt cimport fill_probe, find_residuals, refinement_for, solve_rows
 from square.factors cimport (
     AS_SET, BY_MAXIMA, System, estimated, factor, is_structurally_singular, is_triangular,
-    no_system, order_zeros, system_of,
+    order_zeros, system_of,
 )
 from square.policy cimport (
     batched_rcond_wanted, determinant_error, exact_reach, is_beyond_doubt, is_stable_determinant,
@@ -160,7 +159,7 @@ cdef inline bint _is_beyond(Operand* a, ScaledNumber det, double reach) noexcept
     return _over_divisor(det, _known_divisor(a, 1 if a.rows <= SMALL else 2)) > reach
 
 
-cdef inline Failure _settle(
+cdef inline void _settle(
     Workspace* w, Problem* p, Operand* a, double rcond, bint lossy, ScaledNumber* det,
 ) noexcept nogil:
     """Make the determinant exact, if it is in doubt and within reach."""
@@ -172,16 +171,13 @@ cdef inline Failure _settle(
         det.value = shifted(det.value, _clipped(det.exponent - divisor, 4096))
         det.value.real, det.value.imag = rint(det.value.real), rint(det.value.imag)
         det.exponent = divisor
-        return failure_of(NO_FAILURE, 0)
+        return
     # Of a large matrix of rounded numbers, all that is asked is whether it is singular.
     if divisor == NO_DIVISOR and reach < INFINITY:
         reach = 0
-    if error < INFINITY and quotient > reach and not (lossy and reach):
-        return failure_of(NO_FAILURE, 0)
-    w.store.routes |= VIA_MODULAR
-    if not dense.exact_determinant(a, error < INFINITY, reach, w.team.call, det):
-        return out_of_memory(8.0 * n * n)
-    return failure_of(NO_FAILURE, 0)
+    if not (error < INFINITY and quotient > reach) or (lossy and reach):
+        took(w.team.call, VIA_MODULAR)
+        dense.exact_determinant(a, error < INFINITY, reach, w.team.call, det)
 
 
 cdef inline bint _has_complex_step(Operand* a) noexcept nogil:
@@ -200,42 +196,37 @@ cdef inline bint _has_complex_step(Operand* a) noexcept nogil:
     return any_imaginary != 0
 
 
-cdef inline Failure _differentiate(Workspace* w, System* system, ScaledNumber* det) noexcept nogil:
+cdef inline void _differentiate(Workspace* w, System* system, ScaledNumber* det) noexcept nogil:
     """Take the imaginary part from Jacobi's formula, det(A) trace(A^-1 Im A).
 
     The phases of the betas grow from row to row, and cancel in their product.
     """
     cdef Py_ssize_t n = system.a.rows, i, j
-    cdef Arena arena = empty_arena()
+    cdef Arena arena
     cdef Team team = w.team
     cdef Matrix inverse
     cdef cdouble trace = 0
-    while laying_out(&arena):
+    while laying_out(&arena, team.call):
         inverse = take_rows(&arena, n, n, COMPLEX128)
         lay_out_team(&team, &arena, n, n, 1, COMPLEX128)
     if not arena.block:
-        return out_of_memory(arena.used)
-    clear_rows(&inverse)
-    for i in range(n):
-        set_entry(&inverse, i, i, 1)
-    cdef uint64_t mode = flush_if(True)
-    dense.solve_rows(&inverse, &system.factors.lq, False, True, NULL, &team)
-    set_mode(mode)
+        return
+    set_identity(&inverse)
+    dense.solve_rows(
+        &inverse, &system.factors.lq, adjoint=False, many=True, flushed=True, team=&team)
     for i in range(n):
         for j in range(n):
             trace += conjugate_of(get_entry(&inverse, i, j)) * (
                 operand_entry(&system.a, i, j).imag * system.equations[i] * system.unknowns[j])
-    release(arena.block)
     # The formula is of first order, so it fails where Re A is singular three times over.
     cdef double step = (det.value * trace).real
     cdef double error = min(determinant_error(n, system.condition.rcond), 1.0)
     if fabs(step - det.value.imag) <= error * modulus(det.value):
         det.value.imag = step
-    return failure_of(NO_FAILURE, 0)
 
 
 cdef inline DeterminantProbe _probe(Workspace* w, Problem* p, System* system) noexcept nogil:
-    cdef Refinement job = refinement_for(w, p, system, targets_for(&p.request))
+    cdef Refinement job = refinement_for(w, p, system, targets_for(p.request))
     cdef Row r = row_of(&job.chunk.r, 0), y = row_of(&job.chunk.y, 0)
     fill_probe(r, 0)
     copy_row(row_of(&job.chunk.b, 0), r)
@@ -253,16 +244,12 @@ cdef inline System _matched(Workspace* w, System system, int64_t* exponent) noex
     """The system of a copy that is scaled by a matching, if there is one."""
     cdef Operand a = system.a
     cdef Py_ssize_t n = a.rows, size = size_of(widened(a.kind))
-    # Once the order is found, the memory of its search is free.
-    cdef char* copy = exchange(&w.store.search_memory, n * n * size)
-    w.store.routes |= VIA_MATCHING
-    if not copy:
-        return no_system(out_of_memory(n * n * size))
-    if not dense.copy_matched(&a, copy, exponent, w.team.call):
+    cdef char* copy = exchange(&w.matched, n * n * size, w.team.call)
+    took(w.team.call, VIA_MATCHING)
+    if not (copy and dense.copy_matched(&a, copy, exponent, w.team.call)):
         return system
     a.data, a.kind, a.row_stride, a.column_stride = copy, widened(a.kind), n * size, size
-    fill_padded(w.store.own.row_scale, n, 1)
-    fill_padded(w.store.own.column_scale, n, 1)
+    drop_scales(&w.store.own)
     return factor(&w.store, a, AS_SET, single=False, floor=0)
 
 
@@ -298,11 +285,10 @@ cdef inline Failure _find(Workspace* w, Problem* p, Operand a, ScaledNumber* det
         return system.failure
     system = estimated(&w.store, system, batched_rcond_wanted(&p.request))
     if step:
-        system.failure = _differentiate(w, &system, det)
-    if system.failure.reason:
-        return system.failure
+        _differentiate(w, &system, det)
     cdef double rcond = system.condition.rcond
-    return _settle(w, p, &a, rcond, loses_digits(rcond) or not stable, det)
+    _settle(w, p, &a, rcond, loses_digits(rcond) or not stable, det)
+    return system.failure
 
 
 cdef inline void _store_number(
@@ -322,29 +308,28 @@ cdef inline void _store_number(
     write(p.x + at.x * size_of(p.kind), p.kind, value + 0)
 
 
-cdef inline void _store(Problem* p, Offsets at, Failure failure, ScaledNumber* det) noexcept nogil:
+cdef inline void _store(Problem* p, Offsets at, ScaledNumber* det) noexcept nogil:
     """Fill an entry of p.x, and of p.logarithms if there are any."""
     cdef Operand a
-    if failure.reason:
-        if failure.reason != INTERRUPTED:
-            fail_rhs(p, at.x, failure)
-    elif not is_complex(p.kind):
+    if not is_complex(p.kind):
         _store_number(p, at, det.value.real, det.exponent)
-    else:
-        a = p.a
-        a.data += at.a
-        if is_symmetric(&a, hermitian=True):
-            det.value = copysign(modulus(det.value), det.value.real)
-        _store_number(p, at, det.value, det.exponent)
+        return
+    a = matrix_at(p, at)
+    if is_symmetric(&a, hermitian=True):
+        det.value = copysign(modulus(det.value), det.value.real)
+    _store_number(p, at, det.value, det.exponent)
 
 
 cdef inline void find_determinant(Workspace* w, Problem* p, Offsets at) noexcept nogil:
     cdef ScaledNumber det
     cdef Operand a
-    cdef Failure failure = read_matrix(w, p, at, &a)
-    if not failure.reason:
-        failure = _find(w, p, a, &det)
-    _store(p, at, failure, &det)
+    if not read_matrix(w, p, at, &a):
+        return
+    cdef Failure failure = _find(w, p, a, &det)
+    if failure.reason:
+        fail_rhs(p, at.x, failure)
+    else:
+        _store(p, at, &det)
 
 
 cdef inline bint _takes_few_primes(Operand* a) noexcept nogil:
@@ -365,18 +350,16 @@ cdef inline void finish_determinant(
     Workspace* w, Problem* p, Offsets at, LaneDeterminant* found,
 ) noexcept nogil:
     """Store the determinant from a lane, or else find it anew."""
-    cdef Operand a = p.a
+    cdef Operand a = matrix_at(p, at)
     cdef ScaledNumber det
-    cdef Failure failure = failure_of(NO_FAILURE, 0)
     cdef bint lossy = loses_digits(found.rcond)
     cdef cdouble value = found.product.value
     cdef bint nearly_real = is_complex(p.kind) and fabs(value.imag) < 1e-4 * fabs(value.real)
-    a.data += at.a
     if found.rcond and found.may_be_triangular and _from_diagonal(&a, &det):
         found.product = det
     elif (lossy and not _takes_few_primes(&a)) or (nearly_real and _has_complex_step(&a)):
         find_determinant(w, p, at)
         return
     elif lossy or not _is_beyond(&a, found.product, exact_reach(a.rows, lossy, eps_of(p.kind))):
-        failure = _settle(w, p, &a, found.rcond, lossy, &found.product)
-    _store(p, at, failure, &found.product)
+        _settle(w, p, &a, found.rcond, lossy, &found.product)
+    _store(p, at, &found.product)

@@ -12,18 +12,18 @@
 # Each round gains those bits again, to any depth. Only an exact zero or an exact tie can stay open
 # for long, and ties.pxd ends those. A complex system counts as the real one of twice its size.
 
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int64_t
 from libc.string cimport memset
 
 from householder._simd cimport dense
 from layout.long_numbers cimport (
     COUNT, EXPONENT, HALF_BITS, LIMBS, LIMB_BITS, LongPass, LongResidual,
 )
-from layout.matrix cimport Extent, Matrix, Row, clear_row, row_of, some_rows
+from layout.matrix cimport Extent, Row, clear_row, row_of
 from layout.request cimport rounding_of
 from layout.square cimport Dyadic, dyadic
 from machine.scalar cimport exponent_of, power_of_two, round_up, shifted
-from machine.team cimport flush_if, interrupted, run_tasks, set_mode
+from machine.team cimport interrupted, run_tasks
 from machine.tuning cimport BLOCKED_RHS, PADDING
 from square.policy cimport FactorCondition
 from square.rounding cimport SETTLED, UNKNOWN_BITS, Entry, add_to, rounding_to
@@ -83,15 +83,6 @@ cdef inline void _round_residual(void* data, Py_ssize_t index, int _thread) noex
     for k in range(s.size, round_up(d.length, PADDING) * d.parts):
         reals_of(d)[k] = 0
     side.exponent = top
-
-
-cdef inline void _solve(SurePath* s) noexcept nogil:
-    """The rest of step 2."""
-    cdef Matrix rows = some_rows(&s.d, 0, s.products.count)
-    cdef uint64_t mode = flush_if(True)
-    dense.solve_rows(
-        &rows, &s.system.factors.lq, s.system.adjoint, rows.rows >= BLOCKED_RHS, s.scratch, s.team)
-    set_mode(mode)
 
 
 cdef inline bint _choose_bits(SurePath* s, Side* side, int level) noexcept nogil:
@@ -191,7 +182,10 @@ cdef inline void refine_exactly(SurePath* s, Py_ssize_t count, int most_rounds) 
         s.products.residuals[i] = &s.sides[i].residual
     for turn in range(most_rounds if s.most_bits >= LEAST_BITS else 0):
         run_tasks(s.team, count, 100.0 * count * s.size, _round_residual, s)
-        _solve(s)
+        s.d.rows = count
+        dense.solve_rows(
+            &s.d, &s.system.factors.lq, s.system.adjoint, many=count >= BLOCKED_RHS, flushed=True,
+            team=s.team)
         run_tasks(s.team, count, 300.0 * count * s.size, _take_correction, s)
         _keep_going(&s.products)
         settle_zeros_and_ties(s)

@@ -14,13 +14,12 @@ from libc.string cimport memmove, memset
 
 from householder._simd cimport dense
 from layout.matrix cimport (
-    CHOOSE_ORDER, KEEP_ORDER, LQ, Factored, Matrix, Ordering, fill_padded, keep_order, row_of,
-    stride_for,
+    LQ, Factored, Matrix, Ordering, fill_padded, keep_order, row_of, stride_for,
 )
 from layout.operand cimport Operand, get_beta, get_entry, set_beta
 from layout.problem cimport (
     ILL_CONDITIONED, INTERRUPTED, NOT_FINITE, NO_FAILURE, SINGULAR, VIA_DOUBLE, VIA_MATCHING,
-    VIA_ORDERING, VIA_SINGLE, Failure, failure_of, out_of_memory,
+    VIA_ORDERING, VIA_SINGLE, Failure, Reason, failure_of,
 )
 from layout.request cimport Request
 from layout.square cimport Scaling
@@ -28,7 +27,7 @@ from machine.arena cimport Arena, exchange
 from machine.scalar cimport (
     Kind, eps_of, is_single, modulus, round_up, size_of, unit_scale, with_precision,
 )
-from machine.team cimport Team
+from machine.team cimport Team, took
 from machine.tuning cimport PADDING
 from square.policy cimport (
     DEFAULT_TOL, FactorCondition, has_vanished, least_weight, passes, rcond_floor,
@@ -48,11 +47,10 @@ ctypedef struct FactorStore:
     # outside their spans.
     Py_ssize_t own_bytes
     bint keeps_rows
-    Arena spare, search_memory
+    Arena spare
     Ordering* ordering
     # Whether to carry each estimate of rcond to its end, for `closer_rcond`.
     bint wants_closer
-    int routes
     # Padded rows of scratch.
     double* guide
     double* sizes
@@ -137,10 +135,10 @@ cdef inline System system_of(Operand a, Factored* factors, bint adjoint) noexcep
         closer_rcond=factors.rcond)
 
 
-cdef inline System no_system(Failure failure) noexcept nogil:
+cdef inline System no_system(Reason reason) noexcept nogil:
     cdef System system
     memset(&system, 0, sizeof(System))
-    system.failure = failure
+    system.failure.reason = reason
     return system
 
 
@@ -148,9 +146,9 @@ cdef inline Operand order_zeros(FactorStore* store, Operand a) noexcept nogil:
     """Choose the order in which the store will factor `a`. Returns `a` with its extents."""
     store.own.lq.ordering = NULL
     a.extents = NULL
-    if dense.find_ordering(store.ordering, a, CHOOSE_ORDER, &store.search_memory, store.team):
+    if dense.find_ordering(store.ordering, a, store.team, reorder=True):
         store.own.lq.ordering = store.ordering
-        store.routes |= VIA_ORDERING
+        took(store.team.call, VIA_ORDERING)
         a.extents = store.ordering.extents[0]
     return a
 
@@ -166,7 +164,7 @@ cdef inline bint is_triangular(LQ* f) noexcept nogil:
 
 cdef inline bint match(FactorStore* store, Operand a) noexcept nogil:
     """Give the store the scales of a matching, if there is one."""
-    store.routes |= VIA_MATCHING
+    took(store.team.call, VIA_MATCHING)
     return dense.scale_by_matching(&a, &store.own, store.team.call)
 
 
@@ -176,7 +174,7 @@ cdef inline void take_scales(FactorStore* store, System* system) noexcept nogil:
     memmove(store.own.column_scale, system.unknowns, size)
 
 
-cdef inline Failure _make_room(FactorStore* store, Kind kind) noexcept nogil:
+cdef inline bint _make_room(FactorStore* store, Kind kind) noexcept nogil:
     cdef LQ* f = &store.own.lq
     cdef Py_ssize_t n = f.factors.rows, size = n * stride_for(n) * size_of(kind)
     f.factors.kind = kind
@@ -187,9 +185,9 @@ cdef inline Failure _make_room(FactorStore* store, Kind kind) noexcept nogil:
         f.factors.stride = f.ordering.stride
         size = ((n - 1) * f.ordering.stride + round_up(n, PADDING)) * size_of(kind)
     if size > store.own_bytes:
-        f.factors.data = exchange(&store.spare, size)
+        f.factors.data = exchange(&store.spare, size, store.team.call)
         store.own_bytes = size if f.factors.data else 0
-    return failure_of(NO_FAILURE, 0) if size <= store.own_bytes else out_of_memory(size)
+    return size <= store.own_bytes
 
 
 cdef inline System factor(
@@ -201,25 +199,22 @@ cdef inline System factor(
     norm.
     """
     cdef Factored* own = &store.own
-    cdef Failure failure = _make_room(store, with_precision(own.lq.factors.kind, single))
     cdef bint matched = False
     cdef double smallest
-    if failure.reason:
-        return no_system(failure)
+    if not _make_room(store, with_precision(own.lq.factors.kind, single)):
+        return no_system(INTERRUPTED)
     if scales != AS_SET:
         smallest = equilibrate(
             &a, own, store.guide if scales == BY_SOLUTION else NULL, store.sizes, store.team)
-        if store.team.call.interrupted:
-            return no_system(failure_of(INTERRUPTED, 0))
-        if smallest != smallest:
-            return no_system(failure_of(NOT_FINITE, 0))
+        if smallest != smallest or store.team.call.interrupted:
+            return no_system(NOT_FINITE if smallest != smallest else INTERRUPTED)
         matched = scales == BY_MAXIMA and has_vanished(smallest)
     if scales == AS_SET or (matched and match(store, a)):
         apply_scales(&a, own, store.sizes, store.team)
-    store.routes |= VIA_SINGLE if single else VIA_DOUBLE
-    cdef bint finished = dense.factor(&own.lq, store.team, floor)
+    took(store.team.call, VIA_SINGLE if single else VIA_DOUBLE)
+    cdef bint finished = dense.factor_lq(&own.lq, store.team, floor)
     if store.team.call.interrupted:
-        return no_system(failure_of(INTERRUPTED, 0))
+        return no_system(INTERRUPTED)
     own.rcond = NAN if finished and not is_structurally_singular(&own.lq) else 0
     cdef System system = system_of(a, own, adjoint=False)
     system.matched = matched
@@ -241,13 +236,13 @@ cdef inline Failure _verdict(System* system, Request* request) noexcept nogil:
     cdef LQ* f = &system.factors.lq
     cdef double rcond = system.condition.rcond, tol = request.tol
     cdef bint singular = rcond == 0 and (
-        is_structurally_singular(f) or dense.dependent_row(f, 0) >= 0)
+        is_structurally_singular(f) or dense.dependent_row(f, 0, system.a.rows, 0) >= 0)
     if passes(request, rcond, singular):
         return failure_of(NO_FAILURE, 0)
     if is_structurally_singular(f):
         tol = max(tol, DEFAULT_TOL * eps_of(f.factors.kind))
     cdef Failure refusal = failure_of(ILL_CONDITIONED, rcond)
-    refusal.row = dense.dependent_row(f, tol)
+    refusal.row = dense.dependent_row(f, 0, system.a.rows, tol)
     return refusal
 
 
@@ -262,16 +257,6 @@ cdef inline System _with_verdict(
 
 cdef inline bint _has_factors(System* system) noexcept nogil:
     return system.failure.reason == NO_FAILURE or system.failure.reason == ILL_CONDITIONED
-
-
-cdef inline Failure _exact_verdict(Operand* a, double rcond, Team* team) noexcept nogil:
-    """For a matrix that has been refused: no failure, if it is regular in exact arithmetic."""
-    cdef Py_ssize_t n = a.rows, row = dense.exactly_dependent_row(a, team.call)
-    cdef Failure failure = failure_of(SINGULAR if row < n else NO_FAILURE, rcond)
-    failure.row = row
-    if team.call.interrupted:
-        return failure_of(INTERRUPTED, 0)
-    return out_of_memory(8.0 * n * n) if row < 0 else failure
 
 
 cdef inline System judge(
@@ -298,13 +283,15 @@ cdef inline System judge(
             best, scales = other, AS_SET
     cdef Failure verdict = best.failure
     if verdict.reason and anyway:
-        other = no_system(_exact_verdict(&a, verdict.rcond, store.team))
-        if other.failure.reason:
+        other = no_system(SINGULAR)
+        other.failure.rcond = verdict.rcond
+        other.failure.row = dense.exactly_dependent_row(&a, store.team.call)
+        if other.failure.row < a.rows:
             return other
     # A refusal names a row, which only factors in the caller's order can tell. They may be worse.
     if verdict.reason and store.own.lq.ordering and store.ordering.moved:
         keep_order(store.ordering, a.rows)
-        dense.find_ordering(store.ordering, a, KEEP_ORDER, &store.search_memory, store.team)
+        dense.find_ordering(store.ordering, a, store.team, reorder=False)
         best = _with_verdict(store, a, scales, request, single, floor=min(least, request.tol))
         best.failure.rcond = verdict.rcond
         verdict = best.failure
@@ -314,10 +301,8 @@ cdef inline System judge(
     if overwritten and (anyway or not verdict.reason):
         best = _with_verdict(store, a, scales, request, single, floor=0)
         best.failure = verdict if _has_factors(&best) else best.failure
-    if store.team.call.interrupted:
-        return no_system(failure_of(INTERRUPTED, 0))
     best.matched = True
-    return best
+    return no_system(INTERRUPTED) if store.team.call.interrupted else best
 
 
 cdef inline void lift_diagonal(LQ* f) noexcept nogil:

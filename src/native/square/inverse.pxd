@@ -15,9 +15,10 @@ from libc.math cimport INFINITY, fabs, sqrt
 from householder._simd cimport dense
 from layout.matrix cimport LQ, Ordering, address_of, keep_order, span_all
 from layout.operand cimport Operand, get_beta, get_value, operand_entry, strided
-from layout.problem cimport VIA_FARTHEST_FIRST, Failure, Offsets, Problem, is_overtaken
+from layout.problem cimport VIA_FARTHEST_FIRST, Failure, Offsets, Problem, is_overtaken, matrix_at
 from layout.request cimport EXACT, HARMLESS_GAIN, INVERSE, UNREFINED, Targets
 from machine.scalar cimport modulus, size_of
+from machine.team cimport took
 from square.attempt cimport attempt, is_guarded
 from square.factors cimport (
     AS_SET, FactorStore, System, factor, is_triangular, lift_diagonal, take_scales,
@@ -76,10 +77,11 @@ cdef inline double _distance(Operand* a, double* units, int i, int k) noexcept n
     return fabs((units[i] != 0) + (units[k] != 0) - 2 * between)
 
 
-cdef inline bint symmetrize_all(Problem* p, Operand* a, Offsets at) noexcept nogil:
+cdef inline bint symmetrize_all(Problem* p, Offsets at) noexcept nogil:
     """For an inverse from lanes. False if that has cost a column its leading digits."""
+    cdef Operand a = matrix_at(p, at)
     return impose(
-        p, at, symmetries_of(a, p.kind), rationed=False,
+        p, at, symmetries_of(&a, p.kind), rationed=False,
         share=INFINITY if p.request.goal == UNREFINED else 1.0 / LEADING_DIGITS)
 
 
@@ -120,7 +122,7 @@ cdef inline bint _needs_reordering(FactorStore* store, System* system) noexcept 
 cdef inline System _factor_farthest_first(FactorStore* store, System system) noexcept nogil:
     order_farthest_first(store.ordering, &system.a, store.guide, store.sizes)
     store.own.lq.ordering = store.ordering
-    store.routes |= VIA_FARTHEST_FIRST
+    took(store.team.call, VIA_FARTHEST_FIRST)
     take_scales(store, &system)
     cdef System suited = factor(store, system.a, AS_SET, system.condition.single, floor=0)
     if not suited.failure.reason:
@@ -148,7 +150,7 @@ cdef inline bint _passes_unrefined(
     if doubtful or not _averages_well(p, at, system, symmetries, rationed=False):
         return False
     return not is_unstable_inverse(
-        &p.request, dense.probe_inverse(&system.a, &x, w.team.private), system.condition,
+        &p.request, dense.probe_inverse(&x, &system.a, w.team.private), system.condition,
         system.factors.lq.ordering)
 
 
@@ -160,7 +162,7 @@ cdef inline System _solve_all(
 
 cdef inline Failure _invert(Workspace* w, Problem* p, Offsets at, System system) noexcept nogil:
     cdef int symmetries = symmetries_of(&system.a, p.kind)
-    cdef Targets targets = inverse_targets(p.request, system.condition, symmetries)
+    cdef Targets targets = inverse_targets(&p.request, system.condition, symmetries)
     cdef bint probed = targets.goal == INVERSE
     system.condition.fills_zeros = probed and not is_triangular(&system.factors.lq) and (
         dense.has_zero(&system.a, w.store.vector))

@@ -4,15 +4,15 @@ from libc.math cimport INFINITY, isfinite
 from libc.string cimport memcpy, memset
 
 from householder._simd cimport dense
-from layout.matrix cimport LQ, Matrix, clear_rows, fill_padded, row_of, take_lq, take_rows
-from layout.operand cimport Operand, get_beta, get_entry, get_value, set_entry, set_value
+from layout.matrix cimport LQ, Matrix, fill_padded, row_of, take_lq, take_rows
+from layout.operand cimport Operand, get_beta, get_entry, get_value, set_identity, set_value
 from layout.problem cimport (
-    NOT_FINITE, NO_FAILURE, OVERFLOW, Problem, Reason, failure_of, locate, origin, out_of_memory,
+    NOT_FINITE, NO_FAILURE, OVERFLOW, Problem, Reason, failure_of, locate, origin,
 )
 from layout.square cimport Scaling, lay_out_team
-from machine.arena cimport Arena, empty_arena, laying_out, take_reals
+from machine.arena cimport Arena, laying_out, take_reals
 from machine.scalar cimport Kind, cdouble, size_of
-from machine.team cimport Call, Team, interrupted, release
+from machine.team cimport Call, Team, interrupted, new_team
 from machine.tuning cimport MANY_RHS
 
 # For factoring with only the rows scaled. q has room for rows of Q.
@@ -30,21 +30,16 @@ cdef inline bint open_factoring(
     RowFactoring* s, Py_ssize_t m, Py_ssize_t n, Py_ssize_t q_rows, Py_ssize_t reflectors,
     Kind kind, int threads, Call* call,
 ) noexcept nogil:
-    """Unless this fails, free the arena's block."""
-    s.team.threads = threads
-    s.team.call = call
-    s.arena = empty_arena()
-    while laying_out(&s.arena):
+    """False if memory is short."""
+    s.team = new_team(threads, call)
+    while laying_out(&s.arena, call):
         s.lq = take_lq(&s.arena, m, m, n, kind)
         s.q = take_rows(&s.arena, q_rows, n, kind)
         s.scales = take_reals(&s.arena, m)
         s.ones = take_reals(&s.arena, n)
         s.sizes = take_reals(&s.arena, n)
         lay_out_team(&s.team, &s.arena, reflectors, n, residuals=0, kind=kind)
-    if not s.arena.block:
-        return False
-    fill_padded(s.ones, n, 1)
-    return True
+    return s.arena.block != NULL
 
 
 cdef inline void load_scaled_rows(RowFactoring* s, Operand a) noexcept nogil:
@@ -52,6 +47,7 @@ cdef inline void load_scaled_rows(RowFactoring* s, Operand a) noexcept nogil:
         &a, &s.lq, &s.team, row_scale=s.scales, column_scale=s.ones, choose=True, guide=NULL)
     s.lq.factors.rows = a.rows
     fill_padded(s.scales, a.rows, 1)
+    fill_padded(s.ones, a.columns, 1)
     dense.copy_scaled(&job, s.sizes)
 
 
@@ -63,7 +59,7 @@ cdef inline Reason _factor_one(RowFactoring* s, Operand a, char* lower, char* ba
     for i in range(a.rows):
         if not s.lq.row_norms[i] < INFINITY:
             return NOT_FINITE
-    dense.factor(&s.lq, &s.team, 0)
+    dense.factor_lq(&s.lq, &s.team, 0)
     memset(lower, 0, a.rows * inner * size)
     for i in range(a.rows):
         for j in range(min(i + 1, a.columns)):
@@ -72,10 +68,8 @@ cdef inline Reason _factor_one(RowFactoring* s, Operand a, char* lower, char* ba
             value = get_value(lower + (i * inner + j) * size, kind)
             if not (isfinite(value.real) and isfinite(value.imag)):
                 return OVERFLOW
-    clear_rows(&s.q)
-    for i in range(inner):
-        set_entry(&s.q, i, i, 1)
-    dense.apply_q(&s.q, &s.lq, count=1, adjoint=True, many=inner >= MANY_RHS, team=&s.team)
+    set_identity(&s.q)
+    dense.apply_q(&s.q, &s.lq, count=1, backward=True, many=inner >= MANY_RHS, team=&s.team)
     for i in range(inner):
         memcpy(basis + i * a.columns * size, row_of(&s.q, i).data, a.columns * size)
     return NO_FAILURE
@@ -87,7 +81,6 @@ cdef inline void explicit_lq(Problem* p, char* basis, int threads, Call* call) n
     cdef Operand a = p.a
     cdef RowFactoring s
     if not open_factoring(&s, a.rows, a.columns, p.k, a.rows, p.kind, threads, call):
-        p.failure = out_of_memory(s.arena.used)
         return
     for index in range(p.matrices.size):
         a.data = p.a.data + locate(&p.matrices, index, origin()).a
@@ -96,4 +89,3 @@ cdef inline void explicit_lq(Problem* p, char* basis, int threads, Call* call) n
         p.failure.system = index
         if p.failure.reason or (index % 16 == 15 and interrupted(call)) or call.interrupted:
             break
-    release(s.arena.block)

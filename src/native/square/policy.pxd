@@ -7,8 +7,8 @@ from libc.math cimport INFINITY, sqrt
 from layout.matrix cimport BADLY_SCALED, Ordering
 from layout.request cimport (
     BACKWARD, DETERMINANT, EXACT, EXTRA, INVERSE, LAST_BIT, LIFT_BITS, MENDED_INVERSE,
-    NOISELESS_INVERSE, ROUNDING_LEVEL, SMALL, UNREFINED, Progress, Request, Targets, Uncertainty,
-    rounding_for, rounding_of, sure_rounding_of,
+    NOISELESS_INVERSE, ROUNDING_LEVEL, SMALL, UNREFINED, Goal, Progress, Request, Targets,
+    Uncertainty, rounding_for, rounding_of, sure_rounding_of,
 )
 from machine.scalar cimport exponent_of
 
@@ -97,7 +97,7 @@ cdef inline Targets with_factors(Targets t, FactorCondition factors) noexcept no
     return t
 
 
-cdef inline Targets targets_for(Request* request) noexcept nogil:
+cdef inline Targets targets_for(Request request) noexcept nogil:
     """For sound factors in double precision."""
     cdef double eps = request.eps
     # Half of the 4 eps promised is left for the rounding of the residual.
@@ -116,23 +116,22 @@ cdef inline Targets targets_for(Request* request) noexcept nogil:
 
 
 cdef inline Targets inverse_targets(
-    Request request, FactorCondition factors, bint averaged,
+    Request* request, FactorCondition factors, bint averaged,
 ) noexcept nogil:
+    cdef Goal goal = request.goal
     # Corrections that do not converge would only spoil the residual.
-    if may_diverge(factors.rcond) and request.goal != EXTRA and (
-        averaged or request.goal == INVERSE
-    ):
-        request.goal = UNREFINED
-    elif request.goal == INVERSE and factors.single:
-        request.goal = BACKWARD
-    return targets_for(&request)
+    if may_diverge(factors.rcond) and goal != EXTRA and (averaged or goal == INVERSE):
+        goal = UNREFINED
+    elif goal == INVERSE and factors.single:
+        goal = BACKWARD
+    return targets_for(Request(goal, request.n, request.eps, request.tol))
 
 
 cdef inline Targets mending_targets(
     Request* request, bint fills_zeros, bint averaged,
 ) noexcept nogil:
     """One correction; and more while an entry may be noise, or averaging may spoil the residual."""
-    cdef Targets t = targets_for(request)
+    cdef Targets t = targets_for(request[0])
     t.goal = NOISELESS_INVERSE if fills_zeros else MENDED_INVERSE
     t.error = 16 * DBL_EPSILON
     # Averaging multiplies the residual by the error that is left, in eps.

@@ -10,13 +10,13 @@ from libc.math cimport INFINITY, fabs
 
 from householder._simd cimport dense
 from layout.matrix cimport Matrix, Ordering, Row, clear_row, copy_row, row_of, take_rows
-from layout.problem cimport NOT_FINITE, NO_FAILURE, OVERFLOW, Reason
+from layout.problem cimport NOT_FINITE, NO_FAILURE, OVERFLOW, Problem, Reason
 from layout.request cimport (
     CONVERGED, CORRECTING, EXACT, HARMLESS_GAIN, INVERSE, MEASURING, NO_PROGRESS, UNREFINED,
     Progress, Targets, new_progress,
 )
-from layout.square cimport CallerArrays, Iterate, RhsPlace
-from machine.arena cimport Arena, take, take_reals
+from layout.square cimport RhsPlace
+from machine.arena cimport Arena, take
 from machine.scalar cimport Kind, is_single, pieces
 from machine.team cimport Team, run_tasks
 from square.convergence cimport is_going, take_correction, take_residual
@@ -52,11 +52,10 @@ ctypedef struct Chunk:
     Py_ssize_t capacity
     Rhs* rhs
     Matrix b, y, y_low, dropped, r, bounds
-    double* scratch
 
 ctypedef struct Refinement:
     Chunk chunk
-    CallerArrays arrays
+    Problem* problem
     # The scales of the equations and of the unknowns.
     double* equations
     double* unknowns
@@ -77,19 +76,15 @@ ctypedef struct Refinement:
     # The right-hand sides still going, which are the first ones; and whether y holds them yet.
     Py_ssize_t going
     bint started
+    # What `for_each` is doing.
+    void (*step)(Refinement* job, Py_ssize_t i) noexcept nogil
 
 ctypedef void (*RhsStep)(Refinement* job, Py_ssize_t i) noexcept nogil
-
-# A step for each right-hand side that is going.
-ctypedef struct EachRhs:
-    Refinement* job
-    RhsStep step
 
 
 cdef inline void lay_out_chunk(Chunk* chunk, Arena* arena, Py_ssize_t n, Kind kind) noexcept nogil:
     cdef Py_ssize_t count = chunk.capacity
     chunk.rhs = <Rhs*>take(arena, count * sizeof(Rhs))
-    chunk.scratch = take_reals(arena, count)
     chunk.b = take_rows(arena, count, n, kind)
     chunk.y = take_rows(arena, count, n, kind)
     chunk.r = take_rows(arena, count, n, kind)
@@ -104,12 +99,6 @@ cdef inline Answer no_answer(Py_ssize_t index) noexcept nogil:
 
 cdef inline bint has_stalled(Rhs* rhs) noexcept nogil:
     return rhs.progress.state != CONVERGED and rhs.failure == NO_FAILURE
-
-
-cdef inline Iterate iterate_of(Chunk* chunk, Py_ssize_t i) noexcept nogil:
-    return Iterate(
-        high=row_of(&chunk.y, i).data, low=row_of(&chunk.y_low, i).data,
-        dropped=row_of(&chunk.dropped, i).data)
 
 
 cdef inline void _fail(Rhs* rhs, Reason reason) noexcept nogil:
@@ -138,11 +127,11 @@ cdef inline void _store(Refinement* job, Py_ssize_t i, Quality quality) noexcept
     cdef Rhs* rhs = job.chunk.rhs + i
     cdef Row y = row_of(&job.chunk.y, i), x = row_of(&job.chunk.bounds, i)
     cdef bint converged = rhs.progress.state == CONVERGED
-    cdef bint finite = dense.store_solution(&job.arrays, &rhs.place, job.unknowns, y, x)
+    cdef bint finite = dense.store_solution(job.problem, &rhs.place, job.unknowns, y, x)
     if converged and _is_suspect(job, y):
         quality = SUSPECT
     rhs.answer = Answer(rhs.answer.index, quality, rhs.progress.corrections, rhs.progress.error)
-    if converged and job.targets.goal == EXACT and not _is_normal(x, job.arrays.kind):
+    if converged and job.targets.goal == EXACT and not _is_normal(x, job.problem.kind):
         rhs.answer.quality = POOR
         rhs.progress.state = NO_PROGRESS
     if finite:
@@ -152,7 +141,7 @@ cdef inline void _store(Refinement* job, Py_ssize_t i, Quality quality) noexcept
         return
     # It may be noise that overflows. What follows can start from zero.
     clear_row(y)
-    dense.store_solution(&job.arrays, &rhs.place, job.unknowns, y, x)
+    dense.store_solution(job.problem, &rhs.place, job.unknowns, y, x)
     rhs.answer.quality = POOR
     rhs.progress.state = NO_PROGRESS
 
@@ -174,12 +163,12 @@ cdef inline void _load(Refinement* job, Py_ssize_t i) noexcept nogil:
     rhs.progress = new_progress(MEASURING if job.started else CORRECTING)
     rhs.failure = NO_FAILURE
     if not dense.load_rhs(
-        &job.arrays, &rhs.place, job.equations, job.lift,
-        largest_rhs(job.arrays.n, job.condition.rcond), row_of(&chunk.b, i), row_of(&chunk.r, i),
+        job.problem, &rhs.place, job.equations, job.lift,
+        largest_rhs(chunk.b.columns, job.condition.rcond), row_of(&chunk.b, i), row_of(&chunk.r, i),
     ):
         _fail(rhs, NOT_FINITE)
     elif job.started:
-        dense.reload_solution(&job.arrays, &rhs.place, job.unknowns, row_of(&chunk.y, i))
+        dense.reload_solution(job.problem, &rhs.place, job.unknowns, row_of(&chunk.y, i))
 
 
 cdef inline bint is_noisy(Refinement* job, Py_ssize_t i) noexcept nogil:
@@ -217,8 +206,8 @@ cdef inline void _take_solution(Refinement* job, Py_ssize_t i) noexcept nogil:
 cdef inline void _take_correction(Refinement* job, Py_ssize_t i) noexcept nogil:
     cdef Progress* y = &job.chunk.rhs[i].progress
     take_correction(
-        y, &job.targets, iterate_of(&job.chunk, i), row_of(&job.chunk.r, i), job.unknowns,
-        job.condition.rcond)
+        y, &job.targets, row_of(&job.chunk.y, i), row_of(&job.chunk.y_low, i),
+        row_of(&job.chunk.dropped, i), row_of(&job.chunk.r, i), job.unknowns, job.condition.rcond)
     if y.state != MEASURING:
         _store(job, i, ACCEPTABLE if y.state == CONVERGED else POOR)
 
@@ -254,10 +243,10 @@ cdef inline void _take_residual(Refinement* job, Py_ssize_t i) noexcept nogil:
 
 
 cdef inline void _each_task(void* data, Py_ssize_t index, int _thread) noexcept nogil:
-    cdef EachRhs* each = <EachRhs*>data
+    cdef Refinement* job = <Refinement*>data
     cdef Py_ssize_t i
-    for i in range(index * RHS_PER_TASK, min((index + 1) * RHS_PER_TASK, each.job.going)):
-        each.step(each.job, i)
+    for i in range(index * RHS_PER_TASK, min((index + 1) * RHS_PER_TASK, job.going)):
+        job.step(job, i)
 
 
 cdef inline void _move(Chunk* chunk, Py_ssize_t source, Py_ssize_t target) noexcept nogil:
@@ -272,12 +261,12 @@ cdef inline void _move(Chunk* chunk, Py_ssize_t source, Py_ssize_t target) noexc
 
 cdef inline void for_each(Refinement* job, RhsStep step) noexcept nogil:
     """Step the right-hand sides that are going, then move those that still are to the front."""
-    cdef EachRhs each = EachRhs(job, step)
     cdef Chunk* chunk = &job.chunk
     cdef Py_ssize_t i = 0
+    job.step = step
     run_tasks(
-        job.team, pieces(job.going, RHS_PER_TASK), 100.0 * job.going * (job.arrays.n + 32),
-        _each_task, &each)
+        job.team, pieces(job.going, RHS_PER_TASK), 100.0 * job.going * (chunk.b.columns + 32),
+        _each_task, job)
     if job.team.call.interrupted:
         job.going = 0
     while i < job.going:

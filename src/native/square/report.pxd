@@ -24,8 +24,8 @@ from square.sure cimport answer_at, take_sure_path
 from square.workspace cimport Workspace
 
 
-cdef inline double _bound_by(Problem* p, Py_ssize_t x, Side* exact) noexcept nogil:
-    """For the solution at this offset, beside the exact one rounded; NULL if it is that itself."""
+cdef inline void _compare(Problem* p, Py_ssize_t x, Side* exact, double _rcond) noexcept nogil:
+    """Bound the error at this offset by the exact solution rounded; NULL if it is that itself."""
     cdef double size = 0, error = 0
     cdef cdouble value
     cdef Py_ssize_t j
@@ -36,11 +36,8 @@ cdef inline double _bound_by(Problem* p, Py_ssize_t x, Side* exact) noexcept nog
             error = max(error, modulus(value - answer_at(p, exact, j)))
     # A subnormal number has the rounding error of the smallest normal one.
     cdef double rounding = max(1.0, (FLT_MIN if is_single(p.kind) else DBL_MIN) / size)
-    return (error / size if error else 0) * (1 + 4 * p.request.eps) + p.request.eps * rounding
-
-
-cdef inline void _compare(Problem* p, Py_ssize_t x, Side* exact, double _rcond) noexcept nogil:
-    report_at(p, x).error_bound = _bound_by(p, x, exact)
+    error = error / size if error else 0
+    report_at(p, x).error_bound = error * (1 + 4 * p.request.eps) + p.request.eps * rounding
 
 
 cdef inline bint _is_bounded(Refinement* job, Problem* p, Py_ssize_t i) noexcept nogil:
@@ -57,7 +54,7 @@ cdef inline bint _is_bounded(Refinement* job, Problem* p, Py_ssize_t i) noexcept
     if not (rhs.progress.error or dense.largest_of(row_of(&job.chunk.b, i))):
         report.error_bound = p.request.eps
     elif p.request.goal >= EXACT and job.condition.rcond >= NEAR_TOL * DBL_EPSILON:
-        report.error_bound = _bound_by(p, rhs.place.x, NULL)
+        _compare(p, rhs.place.x, NULL, job.condition.rcond)
     else:
         error = error_of(job, i)
         # The estimate goes by the larger part of a complex number.
@@ -70,12 +67,12 @@ cdef inline void assess(
     Workspace* w, Problem* p, Offsets at, System* system, Py_ssize_t count, double rcond,
 ) noexcept nogil:
     """Fill in the reports of the first `count` of w.answers. Those that failed get only rcond."""
-    cdef Refinement job = refinement_for(w, p, system, targets_for(&p.request))
+    cdef Refinement job = refinement_for(w, p, system, targets_for(p.request))
     cdef Py_ssize_t first = 0, loose = 0, size, i
     while first < count and not (first and interrupted(w.team.call)):
         size = min(count - first, w.chunk.capacity)
-        enlist(&job, p, at, w.answers + first, size)
         for i in range(size):
+            enlist(&job, at, i, w.answers[first + i])
             report_at(p, w.chunk.rhs[i].place.x).rcond = rcond
         begin_refinement(&job, size, resumed=True)
         first += size

@@ -9,7 +9,7 @@ from layout.long_numbers cimport STEP_BITS, LongPass, LongResidual
 from layout.matrix cimport Matrix, Row
 from layout.request cimport sure_rounding_of
 from layout.square cimport dyadic
-from machine.arena cimport Arena, empty_arena, laying_out, take, take_reals
+from machine.arena cimport Arena, laying_out, take, take_reals
 from machine.scalar cimport exponent_of, parts_in
 from machine.team cimport Team
 from square.factors cimport System
@@ -43,10 +43,9 @@ ctypedef struct SurePath:
     System* system
     # That of the solves.
     Team* team
-    # Its residuals are the sides that are still going. Each has a row of `d`, and a `scratch`.
+    # Its residuals are the sides that are still going. Each has a row of `d`.
     LongPass products
     Matrix d
-    double* scratch
     # The number of real unknowns.
     Py_ssize_t size
     # A solve is off by no more than this share of its largest entry.
@@ -81,19 +80,16 @@ cdef inline int spread_of(Row b, double* scales) noexcept nogil:
 
 
 cdef inline bint open_sure_path(
-    SurePath* s, System* system, Team* team, Matrix rows, double* scratch, int spread,
+    SurePath* s, System* system, Team* team, Matrix rows, int spread,
 ) noexcept nogil:
-    """For as many sides at a time as there are rows, with up to this `spread_of`.
-
-    False if s.arena.used bytes cannot be had. Otherwise its block must be released.
-    """
+    """For as many sides at a time as there are rows, with up to this `spread_of`. False if
+    memory is short."""
     cdef Py_ssize_t length = rows.stride * parts_in(rows.kind), i
     cdef Arena* arena = &s.arena
     cdef Side side
     s.system = system
     s.team = team
     s.d = rows
-    s.scratch = scratch
     s.size = rows.columns * parts_in(rows.kind)
     s.doubt = sure_rounding_of(rows.columns, system.condition.single) / system.condition.rcond
     s.most_bits = min(<int>STEP_BITS, SUM_BITS - 1 - exponent_of(s.doubt))
@@ -104,8 +100,7 @@ cdef inline bint open_sure_path(
         system.a, rows.kind, system.equations, system.unknowns, residuals=NULL, count=0,
         team=team[0], room=0, depth=0, least_sliced=0)
     dense.plan_pass(&s.products, team.private, spread)
-    s.arena = empty_arena()
-    while laying_out(arena):
+    while laying_out(arena, team.call):
         s.sides = <Side*>take(arena, rows.rows * sizeof(Side))
         s.products.residuals = <LongResidual**>take(arena, rows.rows * sizeof(LongResidual*))
         s.last_bits = <int*>take(arena, rows.columns * sizeof(int))

@@ -15,11 +15,12 @@ from layout.problem cimport (
 )
 from layout.request cimport BACKWARD, EXACT, EXTRA, LAST_BIT, UNREFINED, Request, Targets
 from machine.scalar cimport is_complex, is_single
+from machine.team cimport took
 from machine.tuning cimport MIXED_COMPLEX, MIXED_SIZE
 from square.attempt cimport attempt, fill_probe, is_guarded, refinement_for, solve_rows
 from square.factors cimport (
-    BY_MAXIMA, BY_SOLUTION, System, estimated, factor, guide_by_solution, judge,
-    lift_diagonal, no_system, order_zeros, system_of, take_scales,
+    BY_MAXIMA, BY_SOLUTION, System, estimated, factor, guide_by_solution, judge, lift_diagonal,
+    no_system, order_zeros, system_of, take_scales,
 )
 from square.policy cimport MAX_RESCALINGS, NEAR_TOL, accepts_any_answer, rcond_floor, targets_for
 from square.refinement cimport ACCEPTABLE, Refinement
@@ -58,10 +59,9 @@ cdef inline System first_system(Workspace* w, Problem* p, Offsets at) noexcept n
     """The matrix at `at`, with the cheapest factors that pass the verdict."""
     cdef double floor = rcond_floor(&p.request, single=True)
     cdef Operand a
-    cdef Failure failure = read_matrix(w, p, at, &a)
     cdef System system
-    if failure.reason:
-        return no_system(failure)
+    if not read_matrix(w, p, at, &a):
+        return no_system(INTERRUPTED)
     if p.given:
         return system_of(a, p.given, p.adjoint)
     a = order_zeros(&w.store, a)
@@ -82,14 +82,14 @@ cdef inline System _scaled_by_solution(
     Workspace* w, Problem* p, System system, int seed,
 ) noexcept nogil:
     """By that for a probe. It shows how unknowns grow along a chain, which a matching cannot."""
-    cdef Refinement job = refinement_for(w, p, &system, targets_for(&p.request))
+    cdef Refinement job = refinement_for(w, p, &system, targets_for(p.request))
     job.chunk.r.rows = 1
     fill_probe(row_of(&job.chunk.r, 0), seed)
     solve_rows(&job, &system)
     if not guide_by_solution(&job.chunk.r, system.unknowns, w.store.guide):
         return system
     take_scales(&w.store, &system)
-    w.store.routes |= VIA_SKEEL
+    took(w.team.call, VIA_SKEEL)
     system = factor(&w.store, _own_order(w, p, &system), BY_SOLUTION, single=False, floor=0)
     return estimated(&w.store, system, rcond_floor(&p.request, single=False))
 
@@ -163,7 +163,7 @@ cdef inline double solve_matrix(
     cdef Py_ssize_t count
     if not system.failure.reason:
         count = list_answers(w, first, last, unsolved)
-        system = solve_with(w, p, at, system, targets_for(&p.request), count, resumed=False)
+        system = solve_with(w, p, at, system, targets_for(p.request), count, resumed=False)
     if p.reports and not system.failure.reason:
         assess(w, p, at, &system, list_answers(w, first, last, NULL), start.closer_rcond)
     fail_matrix(p, at, first, last, system.failure)

@@ -18,10 +18,9 @@ from layout.operand cimport (
 )
 from layout.problem cimport (
     CONTRADICTS, INDISTINCT, NO_FAILURE, OVERFLOW, REDUNDANT, Failure, Reason, failure_of,
-    out_of_memory,
 )
 from machine.scalar cimport Kind, cdouble, eps_of, modulus, pieces, pseudorandom, round_up, size_of
-from machine.team cimport Call, interrupted, release
+from machine.team cimport Call, interrupted
 from machine.tuning cimport MANY_RHS, MAX_PANEL, PADDING
 from square.lq cimport RowFactoring, load_scaled_rows, open_factoring
 from square.policy cimport is_indistinct, redundant_miss
@@ -117,9 +116,9 @@ cdef inline Failure _take_piece(Stream* s, RowFactoring* a, Operand rows, Operan
     load_scaled_rows(a, rows)
     if s.rank:
         dense.apply_q(
-            &a.lq.factors, s.segments, pieces(s.rank, MAX_PANEL), adjoint=False,
+            &a.lq.factors, s.segments, pieces(s.rank, MAX_PANEL), backward=False,
             many=rows.rows >= MANY_RHS, team=&a.team)
-    dense.factor(&a.lq, &a.team, 0)
+    dense.factor_lq(&a.lq, &a.team, 0)
     for row in range(reflector_count(&a.lq)):
         for i in range(s.y.rows):
             if i < PROBES:
@@ -144,10 +143,9 @@ cdef inline Failure extend_stream(
     cdef Failure failure = failure_of(NO_FAILURE, 0)
     cdef RowFactoring a
     if not open_factoring(&a, most, s.n, 0, s.rank + most, s.kind, threads, call):
-        return out_of_memory(a.arena.used)
+        return failure
     count_segments(s)
     while first < rows.rows and not failure.reason and not (first and interrupted(call)):
         failure = _take_piece(s, &a, rows_from(rows, first), rows_from(b, first))
         first += most
-    release(a.arena.block)
     return failure

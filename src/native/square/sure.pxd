@@ -8,13 +8,13 @@ from layout.matrix cimport Row, row_of, some_rows
 from layout.operand cimport set_value
 from layout.problem cimport (
     OVERFLOW, VIA_SURE_PATH, Offsets, Problem, fail_rhs, failure_of, is_overtaken, locate,
-    out_of_memory, record, report_at,
+    report_at,
 )
-from layout.square cimport CallerArrays, RhsPlace
+from layout.square cimport RhsPlace
 from machine.scalar cimport cdouble, is_complex, is_single, pieces, size_of
-from machine.team cimport interrupted, release
+from machine.team cimport interrupted, took
 from machine.tuning cimport SURE_RHS
-from square.attempt cimport arrays_of, fill_probe
+from square.attempt cimport fill_probe
 from square.exact cimport begin_side, refine_exactly
 from square.factors cimport System
 from square.policy cimport is_trusted, most_sure_rounds
@@ -37,9 +37,8 @@ cdef inline bint _converges_for_any(SurePath* s, Row b, int most_rounds) noexcep
 
 
 cdef inline Row _read_side(Workspace* w, Problem* p, Offsets at, Py_ssize_t i) noexcept nogil:
-    cdef CallerArrays arrays = arrays_of(p)
     cdef RhsPlace place = RhsPlace(locate(&p.rhs, w.answers[i].index, at).b, 0, 0, False)
-    dense.read_rhs(&arrays, &place, row_of(&w.chunk.b, 0))
+    dense.read_rhs(p, &place, row_of(&w.chunk.b, 0))
     return row_of(&w.chunk.b, 0)
 
 
@@ -51,13 +50,10 @@ cdef inline Py_ssize_t take_sure_path(
     cdef Py_ssize_t first = 0, left = 0, size, x, i
     cdef int spread = 0
     cdef SurePath s
-    w.store.routes |= VIA_SURE_PATH
+    took(w.team.call, VIA_SURE_PATH)
     for i in range(count):
         spread = max(spread, spread_of(_read_side(w, p, at, i), system.equations))
-    if not open_sure_path(
-        &s, system, &w.team, some_rows(&w.chunk.r, 0, hand), w.chunk.scratch, spread,
-    ):
-        record(p, out_of_memory(s.arena.used))
+    if not open_sure_path(&s, system, &w.team, some_rows(&w.chunk.r, 0, hand), spread):
         return 0
     cdef int most_rounds = most_sure_rounds(system.condition, p.a.rows, count, s.products.depth)
     if not is_trusted(system.condition) and not _converges_for_any(
@@ -80,7 +76,6 @@ cdef inline Py_ssize_t take_sure_path(
                 x = locate(&p.rhs, w.answers[first + i].index, at).x
                 use(p, x, s.sides + i, system.condition.rcond)
         first += size
-    release(s.arena.block)
     return 0 if w.team.call.interrupted else left
 
 

@@ -9,7 +9,7 @@ from libc.math cimport copysign, fabs, sqrt
 from libc.string cimport memset
 
 from dense.factoring.lq cimport factor_leaf
-from dense.rows cimport fetch_block, subtract_row
+from dense.rows cimport fetch_matrix, subtract_row
 from dense.solving.substitution cimport apply_q
 from layout.equations cimport SVD, rows_as_operand
 from layout.matrix cimport Matrix, clear_rows, row_start
@@ -171,7 +171,5 @@ cdef inline void decompose(SVD* s, Matrix* c, Team* team, field* _) noexcept nog
         if k + 1 < n:
             _reflect_from_left(s, k, _)
     apply_q(c, &s.right, 1, backward=False, many=c.rows >= BLOCKED_RHS, team=team, _=_)
-    fetch_block(
-        adjoint_of(rows_as_operand(c, 0, c.rows)), 0, n, 0, c.rows, <field*>s.rhs.data,
-        s.rhs.stride)
+    fetch_matrix(adjoint_of(rows_as_operand(c, 0, c.rows)), s.rhs, _)
     _diagonalize(s, team.call, _)

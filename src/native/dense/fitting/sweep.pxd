@@ -11,7 +11,7 @@ from layout.matrix cimport row_start, stride_for, take_rows
 from layout.operand cimport Operand
 from machine.arena cimport Arena, take
 from machine.double_double cimport add_double_double, add_exactly
-from machine.scalar cimport field, kind_of, parts_of, pieces, round_up
+from machine.scalar cimport Kind, field, parts_of, pieces, round_up, size_of
 from machine.team cimport interrupted, private_memory, run_typed_tasks
 from machine.tuning cimport PADDING
 from machine.vec cimport (
@@ -24,17 +24,17 @@ cdef enum:
 
 
 cdef inline void lay_out_gradients(
-    Gradients* g, Arena* arena, Py_ssize_t nrhs, field* _,
+    Gradients* g, Arena* arena, Py_ssize_t nrhs, Kind kind,
 ) noexcept nogil:
     """All but t, t_low, v and rest. The equations and the team's size must be set."""
     cdef Py_ssize_t n = g.equations.m.rows, count = g.equations.m.columns
     g.share = share_for(count, SWEEP_BLOCK * max(16 // n, 1))
-    g.high = take_rows(arena, nrhs, n, kind_of(_))
-    g.low = take_rows(arena, nrhs, n, kind_of(_))
-    g.bounds = take_rows(arena, nrhs, n, kind_of(_))
+    g.high = take_rows(arena, nrhs, n, kind)
+    g.low = take_rows(arena, nrhs, n, kind)
+    g.bounds = take_rows(arena, nrhs, n, kind)
     g.unknowns = take(arena, nrhs * 2 * n * VECTOR_BYTES)
     g.sums = take(arena, pieces(count, g.share) * nrhs * (n * SUM + 1) * VECTOR_BYTES)
-    g.team.private_bytes = (n + nrhs + 4) * stride_for(min(count, SWEEP_BLOCK)) * sizeof(field)
+    g.team.private_bytes = (n + nrhs + 4) * stride_for(min(count, SWEEP_BLOCK)) * size_of(kind)
     g.team.private = take(arena, g.team.threads * g.team.private_bytes)
 
 

@@ -16,13 +16,13 @@ from libc.math cimport INFINITY, sqrt
 from libc.string cimport memset
 
 from dense.refining.residual cimport backward_error
-from dense.rows cimport fetch_rows
+from dense.rows cimport fetch_row
 from dense.solving.substitution cimport solve_few
 from layout.matrix cimport LQ, Matrix, padded_matrix, reflector_count, stride_for
 from layout.operand cimport Operand
 from layout.request cimport has_levelled_off
 from machine.double_double cimport add_product_sizes
-from machine.scalar cimport field, kind_of, modulus, number, pseudorandom, round_up, unit_scale
+from machine.scalar cimport field, modulus, number, pseudorandom, round_up, unit_scale
 from machine.tuning cimport CLEAR_MARGIN, PADDING
 from machine.vec cimport (
     Vec, absolute, first, fma, larger, load, load_first, mul_add, real_parts, root, splat, store,
@@ -79,21 +79,13 @@ cdef inline void _scale(number* value, double factor) noexcept nogil:
     value[0] = first(splat(value[0]) * Vec[number](factor))
 
 
-cdef inline field* _row(Operand* a, Py_ssize_t i, field* buffer) noexcept nogil:
-    """Short rows would feel a call to `fetch_rows` that has nothing to do."""
-    cdef Py_ssize_t stride = 0
-    if a.kind == kind_of(buffer) and a.column_stride == sizeof(field) and not a.conjugated:
-        return <field*>(a.data + i * a.row_stride)
-    return fetch_rows(a, i, 1, buffer, &stride)
-
-
 cdef inline void _make_probe(Operand* x, field* p, field* buffer) noexcept nogil:
     """p is zeros at first."""
     cdef Py_ssize_t n = x.rows, i, j
     cdef field* row
     for i in range(n):
         j = 0
-        row = _row(x, i, buffer)
+        row = fetch_row(x, i, buffer)
         while j < n:
             store(p + j, larger(absolute(load_first(row + j, n - j)), load(p + j)))
             j += width_of(p)
@@ -111,7 +103,7 @@ cdef inline void _multiply(
     for i in range(n):
         j = 0
         value = size = most = Vec[field](0.0)
-        row = _row(x, i, buffer)
+        row = fetch_row(x, i, buffer)
         while j < n:
             term = load_first(row + j, n - j) * real_parts(load(p + j))
             value = value + term
@@ -125,7 +117,7 @@ cdef inline void _multiply(
         sizes[i] = first(larger(size, absolute(value)))
 
 
-cdef inline double probe_inverse(Operand* a, Operand* x, char* scratch, field* _) noexcept nogil:
+cdef inline double probe_inverse(Operand* x, Operand* a, char* scratch, field* _) noexcept nogil:
     """The backward error; NaN if X is not finite. `scratch` has room for five padded rows."""
     cdef Py_ssize_t n = a.rows, length = stride_for(n), i, j
     cdef field* p = <field*>scratch
@@ -141,7 +133,7 @@ cdef inline double probe_inverse(Operand* a, Operand* x, char* scratch, field* _
     for i in range(n):
         j = 0
         value = size = Vec[field](0.0)
-        row = _row(a, i, buffer)
+        row = fetch_row(a, i, buffer)
         while j < n:
             entry = load_first(row + j, n - j)
             value = mul_add(entry, load(z + j), value)

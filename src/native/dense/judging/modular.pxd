@@ -17,14 +17,14 @@ from libc.stdint cimport int64_t, uint64_t
 from libc.string cimport memset
 
 from dense.factoring.tile cimport SUBTRACT, UNBOUNDED, band, multiply, pack
-from dense.rows cimport fetch_rows, largest_of
+from dense.rows cimport fetch_row, largest_of
 from layout.matrix cimport fill_padded, stride_for
 from layout.operand cimport Operand
 from layout.square cimport ScaledNumber, dyadic
-from machine.arena cimport Arena, empty_arena, laying_out, take_reals
+from machine.arena cimport Arena, laying_out, take_reals
 from machine.double_double cimport add_product
 from machine.scalar cimport exponent_of, field, modulus, parts_of, pieces, round_up, shifted
-from machine.team cimport Call, interrupted, release
+from machine.team cimport Call, interrupted
 from machine.tuning cimport BLOCK_ROWS, MAX_PANEL, PADDING
 from machine.vec cimport (
     Vec, absolute, at_most, by_exponent, first, fma, from_parts, fused_less, larger, largest,
@@ -57,6 +57,7 @@ ctypedef struct Quotient:
 ctypedef struct Elimination:
     Operand* a
     Call* call
+    Arena arena
     double* primes
     Modulus p
     Quotient determinant
@@ -133,12 +134,6 @@ cdef inline void _scale(
         j += width_of(values)
 
 
-cdef inline double* _fetch(Elimination* e, Py_ssize_t i, field* _) noexcept nogil:
-    """The parts of a row of the caller's matrix."""
-    cdef Py_ssize_t stride = e.stride
-    return <double*>fetch_rows(e.a, i, 1, <field*>e.line, &stride)
-
-
 cdef inline Vec[double] _places(double* values, Py_ssize_t count) noexcept nogil:
     """The values of their last bits. A zero gives NaN, which `smaller` passes over."""
     cdef Vec[double] sizes = absolute(load_first(values, count))
@@ -155,7 +150,7 @@ cdef inline void _survey(Elimination* e, field* _) noexcept nogil:
     e.unit, e.bits, e.least, e.most = 0, e.n * log2(length) / 2, DBL_MAX, DBL_MIN
     fill_padded(columns, length, 2.0**1023)
     for i in range(e.n):
-        row = _fetch(e, i, _)
+        row = <double*>fetch_row(e.a, i, <field*>e.line)
         places = Vec[double](2.0**1023)
         for j in range(pieces(length, width)):
             places = smaller(_places(row + j * width, length - j * width), places)
@@ -185,7 +180,7 @@ cdef inline void _choose_prime(Elimination* e, Py_ssize_t which) noexcept nogil:
 cdef inline void _read_row(Elimination* e, Py_ssize_t i, double root, field* _) noexcept nogil:
     """The residues of its entries over the last bit of e.least. `root` stands for i."""
     cdef Py_ssize_t length = e.n * parts_of(_), j = 0
-    cdef double* source = _fetch(e, i, _)
+    cdef double* source = <double*>fetch_row(e.a, i, <field*>e.line)
     cdef double* row = e.rows + i * e.stride
     cdef double* out = row if field is double else e.line
     cdef Modulus p = e.p
@@ -321,35 +316,29 @@ cdef inline double _root(Elimination* e, field* _) noexcept nogil:
     return _power(2, <int>e.p.prime // 4, e.p) if parts_of(_) == 2 else 0
 
 
-cdef inline field* _open(Elimination* e, Arena* arena, field* _) noexcept nogil:
+cdef inline field* _open(Elimination* e, Operand* a, Call* call, field* _) noexcept nogil:
     """Returns room for the digits, or NULL."""
     cdef double* digits = NULL
-    e.n = e.a.rows
-    e.stride = stride_for(e.n)
-    while laying_out(arena):
-        e.rows = take_reals(arena, e.n * e.stride)
-        e.packed = take_reals(arena, min(e.n, <Py_ssize_t>MAX_PANEL) * e.stride)
-        e.line = take_reals(arena, e.stride * parts_of(_))
-        e.powers = take_reals(arena, 2048 + PADDING)
-        digits = take_reals(arena, PRIME_COUNT // 2 * parts_of(_))
+    e.a, e.call, e.n, e.stride = a, call, a.rows, stride_for(a.rows)
+    while laying_out(&e.arena, call):
+        e.rows = take_reals(&e.arena, e.n * e.stride)
+        e.packed = take_reals(&e.arena, min(e.n, <Py_ssize_t>MAX_PANEL) * e.stride)
+        e.line = take_reals(&e.arena, e.stride * parts_of(_))
+        e.powers = take_reals(&e.arena, 2048 + PADDING)
+        digits = take_reals(&e.arena, PRIME_COUNT // 2 * parts_of(_))
     if digits:
         _survey(e, _)
     return <field*>digits
 
 
 cdef inline Py_ssize_t exactly_dependent_row(Operand* a, Call* call, field* _) noexcept nogil:
-    """The first row that depends on those before it; a.rows if none does; -1 if memory is short."""
-    cdef Arena arena = empty_arena()
+    """The first row that depends on those before it, or a.rows if none does."""
     cdef Py_ssize_t found = 0, which
     cdef Elimination e
-    e.a, e.call = a, call
-    if not _open(&e, &arena, _):
-        return -1
-    for which in range(pieces(CONFIRMING_BITS, PRIME_BITS)):
+    for which in range(pieces(CONFIRMING_BITS, PRIME_BITS) if _open(&e, a, call, _) else 0):
         if found < a.rows:
             _choose_prime(&e, which)
             found = max(found, _eliminate(&e, _root(&e, _), _))
-    release(arena.block)
     return found
 
 
@@ -403,21 +392,19 @@ cdef inline ScaledNumber _value(Elimination* e, field* digits, Py_ssize_t count)
     return ScaledNumber(first(high + low), exponent)
 
 
-cdef inline bint exact_determinant(
+cdef inline void exact_determinant(
     Operand* a, bint estimated, double reach, Call* call, ScaledNumber* det, field* _,
 ) noexcept nogil:
-    """Replace `det`, unless D is over `reach`. False if memory is short.
+    """Replace `det`, unless D is over `reach`.
 
     If `estimated`, it is right to within half of itself. If not, and the reach is finite, D is
     only confirmed.
     """
-    cdef Arena arena = empty_arena()
     cdef Py_ssize_t count = 0
     cdef Elimination e
-    e.a, e.call = a, call
-    cdef field* digits = _open(&e, &arena, _)
+    cdef field* digits = _open(&e, a, call, _)
     if not digits:
-        return False
+        return
     cdef double expected = log2(modulus(det.value)) + det.exponent - e.unit if estimated else 0
     cdef double size = exp2(expected) if estimated else 0, bits = 0
     cdef double most = expected + 6 if estimated else e.bits - e.unit + 2, wanted = most
@@ -434,5 +421,3 @@ cdef inline bint exact_determinant(
     if size <= reach:
         det[0] = _value(&e, digits, count)
         det.exponent += e.unit
-    release(arena.block)
-    return True

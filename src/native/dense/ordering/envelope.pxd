@@ -7,9 +7,9 @@ from dense.ordering.pattern cimport BY_COLUMNS, BY_ROWS, find_extents, looks_den
 from dense.ordering.search cimport (
     OPEN, OrderSearch, choose_order, fill_set, lay_out_search, take_all,
 )
-from layout.matrix cimport CHOOSE_ORDER, Extent, OrderSource, Ordering, Span, stride_for
+from layout.matrix cimport Extent, Ordering, Span, stride_for
 from layout.operand cimport Operand
-from machine.arena cimport Arena, empty_arena, exchange
+from machine.arena cimport Arena, laying_out
 from machine.inlining cimport isolated
 from machine.scalar cimport field, pieces, round_up
 from machine.team cimport Team
@@ -143,21 +143,20 @@ cdef inline isolated _order_any(
 
 
 cdef inline bint find_ordering(
-    Ordering* out, Operand a, OrderSource order, Arena* memory, Team* team, field* _,
+    Ordering* out, Operand a, Team* team, bint reorder, field* _,
 ) noexcept nogil:
-    """Fill `out`, or return False if the matrix is dense, or memory is short."""
-    cdef Arena arena = empty_arena()
+    """Fill `out`: unless `reorder`, from its `rows` and `columns`. False for a dense matrix."""
+    cdef Arena arena
     cdef OrderSearch s
-    cdef bint reorder = order == CHOOSE_ORDER, sparse = False
+    cdef bint sparse = False
     if reorder and looks_dense(&a, _):
         return False
     s.pattern.n = a.rows
     s.pattern.words = pieces(a.rows, 64)
     s.pattern.extents[BY_ROWS] = out.extents[0]
     s.pattern.extents[BY_COLUMNS] = out.extents[1]
-    lay_out_search(&s, &arena)
-    arena = Arena(exchange(memory, arena.used), used=0)
-    lay_out_search(&s, &arena)
+    while laying_out(&arena, team.call):
+        lay_out_search(&s, &arena)
     if arena.block:
         read_pattern(&s.pattern, a, team, _)
         if not team.call.interrupted:

@@ -4,7 +4,7 @@ from libc.stdint cimport uint32_t, uint64_t
 from libc.stdlib cimport llabs
 from libc.string cimport memset
 
-from dense.rows cimport fetch_rows
+from dense.rows cimport fetch_row, fetch_rows
 from layout.matrix cimport Extent, stride_for
 from layout.operand cimport Operand, adjoint_of, entry_of
 from machine.inlining cimport isolated
@@ -66,11 +66,11 @@ cdef inline bint looks_dense(Operand* a, field* _) noexcept nogil:
 
 cdef inline bint has_zero(Operand* a, char* scratch, field* _) noexcept nogil:
     """`scratch` has room for a row."""
-    cdef Py_ssize_t n = a.columns, stride = n, i, word, count
+    cdef Py_ssize_t n = a.columns, i, word, count
     cdef Operand lines = adjoint_of(a[0]) if llabs(a.row_stride) < llabs(a.column_stride) else a[0]
     cdef field* row
     for i in range(a.rows):
-        row = fetch_rows(&lines, i, 1, <field*>scratch, &stride)
+        row = fetch_row(&lines, i, <field*>scratch)
         for word in range(pieces(n, 64)):
             count = min(n - 64 * word, 64)
             if bit_count(_nonzeros(row + 64 * word, count)) < count:

@@ -18,7 +18,6 @@ from libc.math cimport INFINITY, fabs
 from dense.rows cimport is_finite, largest_of
 from layout.matrix cimport Ordering
 from layout.request cimport EXACT, LAST_BIT, Progress, Targets, Uncertainty, lift_factor
-from layout.square cimport Iterate
 from machine.double_double cimport add_double_double
 from machine.scalar cimport field
 from machine.vec cimport (
@@ -112,12 +111,12 @@ cdef inline Vec[field] round_entries(
 
 
 cdef inline void correct_row(
-    Iterate y, field* d, double* scales, Py_ssize_t n, Uncertainty doubt, Targets* targets,
-    Progress* progress,
+    field* y, field* y_low, field* y_dropped, field* d, double* scales, Py_ssize_t n,
+    Uncertainty doubt, Targets* targets, Progress* progress,
 ) noexcept nogil:
     """Add d, and measure its changes. The unknowns are y times `scales`."""
     cdef Py_ssize_t j = 0
-    cdef double size = largest_of(d, n), top = largest_of(<field*>y.high, n)
+    cdef double size = largest_of(d, n), top = largest_of(y, n)
     cdef double error = size * doubt.observed + top * DBL_EPSILON * doubt.of_solution
     cdef bint later = progress.corrections > 0, last_bit = targets.goal >= LAST_BIT
     cdef Vec[field] zero = Vec[field](0.0), y_size = zero, x_size = zero, change = zero
@@ -129,17 +128,17 @@ cdef inline void correct_row(
         Vec[field](doubt.of_solution), Vec[field](doubt.steady),
         ~zero if progress.far else zero, ~zero if progress.partial else zero, targets)
     while j < n:
-        high = load(<field*>y.high + j)
-        low = load(<field*>y.low + j) if later else zero
-        dropped = load(<field*>y.dropped + j) if later else zero
+        high = load(y + j)
+        low = load(y_low + j) if later else zero
+        dropped = load(y_dropped + j) if later else zero
         sizes = add_correction[field](&high, &low, &dropped, load(d + j), noise)
         least = smaller(sizes | keep_from(~zero, n - j), least)
         if last_bit:
             undecided = undecided | keep_before(
                 ~round_entries[field](&high, &low, sizes, Vec[field](error), targets), n - j)
-        store(<field*>y.high + j, high)
-        store(<field*>y.low + j, low)
-        store(<field*>y.dropped + j, dropped)
+        store(y + j, high)
+        store(y_low + j, low)
+        store(y_dropped + j, dropped)
         units = scaled(shrink, scales + j)
         y_size = larger(absolute(high), y_size)
         x_size = larger(absolute(high) * units, x_size)

@@ -20,7 +20,7 @@ from layout.long_numbers cimport (
 )
 from layout.matrix cimport Extent, stride_for
 from layout.operand cimport Operand, area_of, extent_of, trim
-from machine.arena cimport Arena, empty_arena, take
+from machine.arena cimport Arena, take
 from machine.inlining cimport isolated
 from machine.scalar cimport exponent_of, field, parts_of, pieces, power_of_two
 from machine.team cimport interrupted, lowest_bit, private_memory, run_typed_tasks
@@ -63,20 +63,22 @@ ctypedef struct Equation:
     Py_ssize_t top, stride
 
 
-cdef inline Equation _lay_out(Arena* arena, LongPass* job, field* _) noexcept nogil:
+cdef inline Py_ssize_t _lay_out(Equation* e, char* memory, LongPass* job, field* _) noexcept nogil:
+    """Returns the bytes that it takes. `memory` may be NULL."""
     cdef Py_ssize_t length = stride_for(job.a.columns) * parts_of(_)
-    cdef Equation e
-    e.marks = <Mark*>take(arena, length * sizeof(Mark))
-    e.slices = <double*>take(arena, 3 * length * sizeof(double))
-    e.vector_places = <int*>take(arena, length * sizeof(int))
-    e.lows = <int64_t*>take(arena, length * sizeof(int64_t))
-    e.highs = <int64_t*>take(arena, length * sizeof(int64_t))
-    e.limbs = <int*>take(arena, length * sizeof(int))
-    e.term_places = <int*>take(arena, length * sizeof(int))
-    e.sums = <int128*>take(arena, job.room * sizeof(int128))
-    e.buffer = take(arena, FETCH_ROWS * length * sizeof(double))
-    e.top = -1
-    return e
+    cdef Arena arena
+    arena.block = memory
+    e.marks = <Mark*>take(&arena, length * sizeof(Mark))
+    e.slices = <double*>take(&arena, 3 * length * sizeof(double))
+    e.vector_places = <int*>take(&arena, length * sizeof(int))
+    e.lows = <int64_t*>take(&arena, length * sizeof(int64_t))
+    e.highs = <int64_t*>take(&arena, length * sizeof(int64_t))
+    e.limbs = <int*>take(&arena, length * sizeof(int))
+    e.term_places = <int*>take(&arena, length * sizeof(int))
+    e.sums = <int128*>take(&arena, job.room * sizeof(int128))
+    e.buffer = take(&arena, FETCH_ROWS * length * sizeof(double))
+    e.top, e.rows, e.stride = -1, e.buffer, length
+    return arena.used + CACHE_LINE
 
 
 cdef inline int _limb_of(int bit) noexcept nogil:
@@ -282,13 +284,13 @@ cdef inline field* _row(LongPass* job, Equation* e, Py_ssize_t i, field* _) noex
 cdef inline void _subtract_task(void* data, Py_ssize_t index, int thread, field* _) noexcept nogil:
     """For FETCH_ROWS equations and LONG_RHS residuals."""
     cdef LongPass* job = <LongPass*>data
-    cdef Arena arena = Arena(private_memory(&job.team, thread), used=0)
-    cdef Equation e = _lay_out(&arena, job, _)
+    cdef Equation e
     cdef Py_ssize_t parts = parts_of(_), blocks = pieces(job.a.rows, FETCH_ROWS), i, k, rhs
     cdef Py_ssize_t top = index % blocks * FETCH_ROWS, first = index // blocks * LONG_RHS
     cdef Py_ssize_t last = min(first + LONG_RHS, job.count)
     cdef Extent moving = job.residuals[first].moving, columns
     cdef LongResidual* side
+    _lay_out(&e, private_memory(&job.team, thread), job, _)
     for rhs in range(first, last):
         moving.first = min(moving.first, job.residuals[rhs].moving.first)
         moving.end = max(moving.end, job.residuals[rhs].moving.end)
@@ -339,10 +341,10 @@ cdef inline void _close(
 cdef inline void find_closed(LongPass* job, field* _) noexcept nogil:
     """For residuals that are not advancing: the equations that hold exactly, and whose unknowns the
     step leaves."""
-    cdef Arena arena = Arena(job.team.private, used=0)
-    cdef Equation e = _lay_out(&arena, job, _)
     cdef Py_ssize_t parts = parts_of(_), i, k, rhs
     cdef LongResidual* side
+    cdef Equation e
+    _lay_out(&e, job.team.private, job, _)
     for k in range(job.a.rows * parts):
         i = k // parts
         if k % 64 == 63 and interrupted(job.team.call):
@@ -355,7 +357,6 @@ cdef inline void find_closed(LongPass* job, field* _) noexcept nogil:
 
 cdef inline void plan_pass(LongPass* job, char* buffer, int spread, field* _) noexcept nogil:
     """For right-hand sides that span up to so many bits. `buffer` holds FETCH_ROWS padded rows."""
-    cdef Arena arena = empty_arena()
     cdef Vec[double] least, sizes
     cdef double lowest, highest
     cdef Py_ssize_t i, j
@@ -366,7 +367,7 @@ cdef inline void plan_pass(LongPass* job, char* buffer, int spread, field* _) no
     span_of(job.column_scale, job.a.columns, &lowest, &highest)
     # Under this, an entry may have lost bits between its two scales.
     job.least_sliced = max(power_of_two(52 - FRACTION_BITS), 2 * DBL_MIN * highest)
-    e.buffer, e.top = buffer, -1
+    e.buffer, e.top, e.rows, e.stride = buffer, -1, buffer, 0
     job.depth = 0
     for i in range(job.a.rows):
         row = _row(job, &e, i, _)
@@ -381,5 +382,4 @@ cdef inline void plan_pass(LongPass* job, char* buffer, int spread, field* _) no
         job.depth = max(job.depth, -(bit + exponent_of(job.row_scale[i]) + exponent_of(lowest)))
     # A residual reaches from the correction, with limbs to spare, down to b or to the last step.
     job.room = LIMBS + 9 + max(spread, job.depth) // LIMB_BITS
-    _lay_out(&arena, job, _)
-    job.team.private_bytes = arena.used + CACHE_LINE
+    job.team.private_bytes = _lay_out(&e, NULL, job, _)

@@ -12,13 +12,13 @@ from libc.math cimport INFINITY, M_LOG2E, fabs, rint
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy, memset
 
-from dense.rows cimport fetch_rows
-from layout.matrix cimport Factored, fill_padded
+from dense.rows cimport fetch_row
+from layout.matrix cimport Factored, drop_scales
 from layout.operand cimport Operand
-from machine.arena cimport Arena, empty_arena, laying_out, take
+from machine.arena cimport Arena, laying_out, take
 from machine.inlining cimport isolated
 from machine.scalar cimport field, power_of_two, round_up, shifted
-from machine.team cimport Call, interrupted, release
+from machine.team cimport Call, interrupted
 from machine.tuning cimport PADDING
 from machine.vec cimport (
     Vec, absolute, at_most, binary_exponent, choose, first, first_part, inverse_binade, is_blank,
@@ -106,15 +106,14 @@ cdef inline double _fill_costs(float* costs, double* sizes, Py_ssize_t n) noexce
 
 cdef inline bint _read_costs(Matching* m, Operand a, field* buffer, Call* call) noexcept nogil:
     """Fill in the costs, and exponents that leave no slack negative. False at a line of zeros."""
-    cdef Py_ssize_t n = m.n, stride, i, j
+    cdef Py_ssize_t n = m.n, i, j
     cdef double* sizes
     cdef float* costs
     cdef field* row
     for j in range(m.stride):
         m.v[j] = m.tolls[j] = m.line[j] = INFINITY
     for i in range(n):
-        stride = n
-        row = fetch_rows(&a, i, 1, buffer, &stride)
+        row = fetch_row(&a, i, buffer)
         sizes = <double*>row
         if field is not double:
             sizes = <double*>buffer
@@ -289,14 +288,6 @@ cdef inline void _centre_block(Matching* m, int root) noexcept nogil:
         _shift(m, block[k], excess)
 
 
-cdef inline void _centre(Matching* m) noexcept nogil:
-    cdef Py_ssize_t k
-    _order_roots(m)
-    for k in range(m.n):
-        if m.tolls[m.roots[k]] < INFINITY:
-            _centre_block(m, m.roots[k])
-
-
 cdef inline bint _store_scales(Matching* m, Factored* out) noexcept nogil:
     """As powers of two, as far as can be from the ends of the range. False if they do not fit."""
     cdef double low = INFINITY, high = -INFINITY, exponent
@@ -306,8 +297,7 @@ cdef inline bint _store_scales(Matching* m, Factored* out) noexcept nogil:
         high = max(high, m.v[j], -m.u[j])
     if not high - low < 2000:
         return False
-    fill_padded(out.row_scale, m.n, 1)
-    fill_padded(out.column_scale, m.n, 1)
+    drop_scales(out)
     for j in range(m.n):
         exponent = rint(m.v[j] - (low + high) / 2)
         out.column_scale[j] = power_of_two(<int>exponent)
@@ -318,31 +308,32 @@ cdef inline bint _store_scales(Matching* m, Factored* out) noexcept nogil:
 cdef inline bint _find_exponents(
     Matching* m, Operand* a, Arena* arena, Call* call, field* buffer,
 ) noexcept nogil:
-    """False if there is no matching or no memory. The arena must be released."""
-    memset(m, 0, sizeof(Matching))
+    """False if there is no matching."""
+    cdef Py_ssize_t k
     m.n, m.stride = a.rows, round_up(a.rows, PADDING)
-    while laying_out(arena):
+    while laying_out(arena, call):
         _lay_out_matching(m, arena)
         buffer = <field*>take(arena, m.stride * sizeof(field))
     if not (arena.block and _read_costs(m, a[0], buffer, call) and _match(m, call)):
         return False
-    _centre(m)
+    _order_roots(m)
+    for k in range(m.n):
+        if m.tolls[m.roots[k]] < INFINITY:
+            _centre_block(m, m.roots[k])
     return True
 
 
 cdef inline bint scale_by_matching(Operand* a, Factored* out, Call* call, field* _) noexcept nogil:
     """Set the scales, or leave them and return False."""
-    cdef Arena arena = empty_arena()
+    cdef Arena arena
     cdef Matching m
-    cdef bint found = _find_exponents(&m, a, &arena, call, _) and _store_scales(&m, out)
-    release(arena.block)
-    return found
+    return _find_exponents(&m, a, &arena, call, _) and _store_scales(&m, out)
 
 
 cdef inline bint copy_matched(Operand* a, field* out, int64_t* exponent, Call* call) noexcept nogil:
     """So that det(a) = det(out) 2^exponent. As exponents, the scales cannot leave the range."""
-    cdef Py_ssize_t n = a.rows, stride, i, j
-    cdef Arena arena = empty_arena()
+    cdef Py_ssize_t n = a.rows, i, j
+    cdef Arena arena
     cdef Matching m
     cdef bint found = _find_exponents(&m, a, &arena, call, out)
     cdef field* row
@@ -351,9 +342,7 @@ cdef inline bint copy_matched(Operand* a, field* out, int64_t* exponent, Call* c
         j = m.columns[i]
         shift = <int>rint(m.u[i] + m.v[j] - rint(m.v[j]))
         exponent[0] -= shift + <int>rint(m.v[i])
-        stride = n
-        row = fetch_rows(a, i, 1, out + i * n, &stride)
+        row = fetch_row(a, i, out + i * n)
         for j in range(n):
             out[i * n + j] = shifted(row[j], shift + <int>rint(m.v[j])) if row[j] != 0 else 0
-    release(arena.block)
     return found

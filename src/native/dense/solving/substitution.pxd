@@ -2,6 +2,7 @@
 # A few go through the core. Many take the reflectors a panel at a time.
 # `solve_rows` does a whole solve with factors of either precision, for rows in double precision.
 
+from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
 from dense.core cimport back_substitute, solve_lower, solve_lower_adjoint
@@ -9,17 +10,14 @@ from dense.factoring.panel cimport Panel, apply_panel, empty_panel, form_wy
 from dense.factoring.tile cimport panel_rows
 from dense.rows cimport largest_of, line, view
 from dense.solving.triangular cimport solve_many
-from layout.matrix cimport LQ, Matrix, reflector_count, row_start, spans_of
+from layout.matrix cimport LQ, Matrix, address_of, reflector_count, spans_of
 from machine.inlining cimport flattened
-from machine.scalar cimport (
-    COMPLEX64, FLOAT32, FLOAT64, cdouble, cfloat, field, is_single, number, pieces, round_up,
-    unit_scale,
-)
-from machine.team cimport Team, interrupted, private_memory, run_typed_tasks
+from machine.scalar cimport is_single, number, parts_of, pieces, round_up, unit_scale
+from machine.team cimport Team, flush_if, set_mode, interrupted, private_memory, run_typed_tasks
 from machine.tuning cimport (
     BLOCK_ROWS, GATHER_ROWS, LONG_COLUMNS, MAX_PANEL, PADDING, TALL_ROWS, TILE_ROWS,
 )
-from machine.vec cimport VECTOR_BYTES, Vec, load, load_single, store, store_single, width_of
+from machine.vec cimport Vec, load, load_single, store, store_single, width_of
 
 # Task 0 forms `next` from reflectors first..last of f, while the others apply `ready` to
 # `height` rows each.
@@ -58,7 +56,7 @@ cdef inline void _take_step(PanelPass* s, number* _) noexcept nogil:
 
 
 cdef inline void apply_q(
-    Matrix* rows, LQ* factors, Py_ssize_t count, bint backward, bint many, Team* team, number* _,
+    Matrix* rows, LQ* f, Py_ssize_t count, bint backward, bint many, Team* team, number* _,
 ) noexcept nogil:
     """Reflect the rows by the reflectors of `count` factorizations, or by all in reverse order.
 
@@ -66,14 +64,14 @@ cdef inline void apply_q(
     """
     cdef Py_ssize_t size = panel_rows(2 * rows.rows, rows.columns // 2, _), turn, panels, panel
     cdef PanelPass s = PanelPass(
-        rows, lq=factors, team=team, backward=backward, ready=empty_panel(team, 0),
+        rows, lq=f, team=team, backward=backward, ready=empty_panel(team, 0),
         next=empty_panel(team, 1), first=0, last=0, height=0)
-    if factors.ordering:
-        turn = <Py_ssize_t>factors.ordering.reflector_length
+    if f.ordering:
+        turn = <Py_ssize_t>f.ordering.reflector_length
         size = min(size, panel_rows(2 * turn, turn, _))
     size = round_up(size, PADDING)
     for turn in range(count):
-        s.lq = factors + (count - 1 - turn if backward else turn)
+        s.lq = f + (count - 1 - turn if backward else turn)
         if many:
             panels = pieces(reflector_count(s.lq), size)
             for panel in range(panels):
@@ -116,87 +114,62 @@ cdef inline flattened solve_few(Matrix* rows, LQ* f, bint adjoint, number* _) no
             line(<number*>f.beta, reflector_count(f)))
 
 
-cdef inline void apply_any_q(
-    Matrix* rows, LQ* f, Py_ssize_t count, bint backward, bint many, Team* team,
+cdef inline void _reorder(
+    Matrix* rows, int* order, char* scratch, bint undo, number* _,
 ) noexcept nogil:
-    if f.factors.kind == FLOAT32:
-        apply_q(rows, f, count, backward, many, team, <float*>NULL)
-    elif f.factors.kind == FLOAT64:
-        apply_q(rows, f, count, backward, many, team, <double*>NULL)
-    elif f.factors.kind == COMPLEX64:
-        apply_q(rows, f, count, backward, many, team, <cfloat*>NULL)
-    else:
-        apply_q(rows, f, count, backward, many, team, <cdouble*>NULL)
-
-
-cdef inline void solve_any_l(
-    Matrix* rows, LQ* f, bint adjoint, bint many, Team* team,
-) noexcept nogil:
-    if f.factors.kind == FLOAT32:
-        solve_l(rows, f, adjoint, many, team, <float*>NULL)
-    elif f.factors.kind == FLOAT64:
-        solve_l(rows, f, adjoint, many, team, <double*>NULL)
-    elif f.factors.kind == COMPLEX64:
-        solve_l(rows, f, adjoint, many, team, <cfloat*>NULL)
-    else:
-        solve_l(rows, f, adjoint, many, team, <cdouble*>NULL)
-
-
-cdef inline void _reorder(Matrix* rows, int* order, field* scratch, bint undo) noexcept nogil:
-    cdef Py_ssize_t rhs, k
-    cdef field* row
+    cdef Py_ssize_t size = parts_of(_) * sizeof(double), n = rows.columns, rhs, k
+    cdef char* row
     for rhs in range(rows.rows):
-        row = row_start(rows, rhs, scratch)
-        memcpy(scratch, row, rows.columns * sizeof(field))
-        for k in range(rows.columns):
+        row = address_of(rows, rhs, 0)
+        memcpy(scratch, row, n * size)
+        for k in range(n):
             if undo:
-                row[order[k]] = scratch[k]
+                memcpy(row + order[k] * size, scratch + k * size, size)
             else:
-                row[k] = scratch[order[k]]
+                memcpy(row + k * size, scratch + order[k] * size, size)
 
 
-cdef inline void _to_single(field* row, Py_ssize_t n, double* scale) noexcept nogil:
+cdef inline void _to_single(double* row, Py_ssize_t n) noexcept nogil:
     """Scale to about 2^20: room above for the solution, and more below for small entries."""
     cdef Py_ssize_t width = width_of(row), j
-    scale[0] = unit_scale(largest_of(row, n) / 1048576)
-    cdef Vec[field] factor = Vec[field](scale[0])
-    for j in range(round_up(n, PADDING) // width):
-        store_single(<char*>row + j * VECTOR_BYTES // 2, load(row + j * width) * factor)
+    cdef double scale = unit_scale(largest_of(row, n) / 1048576)
+    for j in range(n // width):
+        store_single(<float*>row + j * width, load(row + j * width) * Vec[double](scale))
+    row[n - 1] = scale
 
 
-cdef inline void _from_single(field* row, Py_ssize_t n, double scale) noexcept nogil:
+cdef inline void _from_single(double* row, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t width = width_of(row), j
-    cdef Vec[field] factor = Vec[field](1 / scale), run
-    for j in range(round_up(n, PADDING) // width - 1, -1, -1):
-        load_single(run, <char*>row + j * VECTOR_BYTES // 2)
+    cdef Vec[double] factor = Vec[double](1 / row[n - 1]), run
+    for j in range(n // width - 1, -1, -1):
+        load_single(run, <float*>row + j * width)
         store(row + j * width, run * factor)
 
 
 cdef inline void solve_rows(
-    Matrix* rows, LQ* f, bint adjoint, bint many, double* scales, Team* team, field* _,
+    Matrix* rows, LQ* f, bint adjoint, bint many, bint flushed, Team* team, number* _,
 ) noexcept nogil:
     """Turn each row b^H into x^H, where A x = b, or A^H x = b if `adjoint`.
 
-    For a single-precision factorization the rows are rounded in place and widened again, with
-    `scales` as scratch: one number for each.
+    For a single-precision factorization the rows are rounded in place and widened again. Meanwhile
+    each keeps its scale in the half that is free.
     """
     cdef bint single = is_single(f.factors.kind), moved = f.ordering != NULL and f.ordering.moved
     cdef Matrix target = Matrix(
         rows.data, f.factors.kind, rows.rows, rows.columns, stride=rows.stride * (1 + single))
-    cdef field* scratch = <field*>team.private
-    cdef Py_ssize_t rhs
+    cdef Py_ssize_t parts = round_up(rows.columns, PADDING) * parts_of(_), rhs
+    cdef uint64_t mode = flush_if(flushed)
     if moved:
-        _reorder(rows, f.ordering.columns if adjoint else f.ordering.rows, scratch, undo=False)
-    if single:
-        for rhs in range(rows.rows):
-            _to_single(row_start(rows, rhs, _), rows.columns, scales + rhs)
+        _reorder(rows, f.ordering.columns if adjoint else f.ordering.rows, team.private, False, _)
+    for rhs in range(rows.rows if single else 0):
+        _to_single(<double*>address_of(rows, rhs, 0), parts)
     if adjoint:
-        apply_any_q(&target, f, 1, backward=False, many=many, team=team)
-    solve_any_l(&target, f, adjoint, many, team)
+        apply_q(&target, f, 1, backward=False, many=many, team=team, _=_)
+    solve_l(&target, f, adjoint, many, team, _)
     if not adjoint:
-        apply_any_q(&target, f, 1, backward=True, many=many, team=team)
-    if single:
-        for rhs in range(rows.rows):
-            _from_single(row_start(rows, rhs, _), rows.columns, scales[rhs])
+        apply_q(&target, f, 1, backward=True, many=many, team=team, _=_)
+    for rhs in range(rows.rows if single else 0):
+        _from_single(<double*>address_of(rows, rhs, 0), parts)
     if moved:
-        _reorder(rows, f.ordering.rows if adjoint else f.ordering.columns, scratch, undo=True)
+        _reorder(rows, f.ordering.rows if adjoint else f.ordering.columns, team.private, True, _)
+    set_mode(mode)

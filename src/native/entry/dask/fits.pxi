@@ -10,7 +10,7 @@ cdef enum:
 ctypedef struct DistributedFit:
     Matrix rows
     double* scales
-    FitProgress* progresses
+    Progress* progresses
 
 
 cdef inline Matrix _batch(
@@ -45,18 +45,15 @@ cdef inline State _start(DistributedFit* d, FitLQ* f, Fit* fit, FitResult* out) 
     memcpy(d.scales, f.tsqr.triangle.scales, (out.x.columns + out.x.rows) * sizeof(double))
     _convert(d, ANSWERS, SCALED)
     for rhs in range(out.x.rows):
-        d.progresses[rhs] = new_fit_progress(going=True)
+        d.progresses[rhs] = new_progress(MEASURING)
     return MEASURING
 
 
 cdef inline State _correct(DistributedFit* d, FitLQ* f, Fit* fit, FitResult* out) noexcept nogil:
     cdef Py_ssize_t nrhs = out.x.rows, first = 0, rhs
-    cdef Arena arena = empty_arena()
     cdef bint going = False, stalled = False
     cdef FitRefinement r
-    r.triangle = &f.tsqr.triangle
-    r.team = &f.tsqr.team
-    if not open_fit_refinement(&r, fit, &arena, out):
+    if not open_fit_refinement(&r, &f.tsqr, fit, out):
         return NO_PROGRESS
     while first < nrhs:
         r.gradients.high = _batch(&d.rows, GRADIENTS, nrhs, first)
@@ -67,7 +64,6 @@ cdef inline State _correct(DistributedFit* d, FitLQ* f, Fit* fit, FitResult* out
         r.progresses = d.progresses + first
         going |= correct_batch(&r, fit)
         first += SWEEP_RHS
-    release(arena.block)
     for rhs in range(nrhs):
         stalled |= fit_has_stalled(&r, fit, d.progresses + rhs, final=True)
     # The first answer had any pivoting that it needs, and is then safer than an unfinished one.
@@ -84,7 +80,7 @@ cdef DistributedFit _distributed(state, Equations* stored) except *:
     """From a householder.dask._fit.Fit."""
     return DistributedFit(
         _blocks(state.rows, stored), _reals(state.scales, stored.m.rows + stored.rhs.rows),
-        <FitProgress*>_reals(state.progresses, stored.rhs.rows * PROGRESS_SIZE))
+        <Progress*>_reals(state.progresses, stored.rhs.rows * PROGRESS_SIZE))
 
 
 def fit_gradients(state, a, b, out):
@@ -93,18 +89,15 @@ def fit_gradients(state, a, b, out):
     cdef DistributedFit d = _distributed(state, &stored)
     cdef Matrix rows = _blocks(_written(out), &stored)
     cdef Py_ssize_t nrhs = e.rhs.rows, first = 0, i
-    cdef Arena arena = empty_arena()
+    cdef Arena arena
     cdef Call call
     cdef Gradients g
     g.equations = &e
     g.scales = d.scales
-    g.team = _alone(&call)
+    g.team = new_team(1, &call)
     g.v.data = NULL
-    while laying_out(&arena):
+    while laying_out(&arena, &call):
         dense.lay_out_gradients(&g, &arena, min(nrhs, <Py_ssize_t>SWEEP_RHS), rows.kind)
-    if not arena.block:
-        raise memory_error(arena.used)
-    begin_call(&call)
     with nogil:
         while first < nrhs and not call.interrupted:
             g.t = _batch(&d.rows, SCALED, nrhs, first)
@@ -114,10 +107,9 @@ def fit_gradients(state, a, b, out):
             g.bounds = _batch(&rows, 2, nrhs, first)
             g.first_rhs = first
             for i in range(g.t.rows):
-                g.going[i] = is_going(&d.progresses[first + i].progress)
+                g.going[i] = is_going(&d.progresses[first + i])
             dense.sweep_gradients(&g)
             first += SWEEP_RHS
-    release(arena.block)
     _finish(&call)
 
 
@@ -132,18 +124,13 @@ def advance_fit(state, bint starting):
     cdef FitLQ f
     # The rank has been decided.
     fit.request.tol = 0
-    begin_call(&call)
     with nogil:
-        open_fit_lq(&f)
         if factor_fit(&f, &fit, UNPIVOTED, &out):
             standing = _start(&d, &f, &fit, &out) if starting else _correct(&d, &f, &fit, &out)
-        close_fit_lq(&f)
     _finish(&call)
-    if out.failure.reason:
-        raise memory_error(out.failure.size)
     return {MEASURING: "going", CONVERGED: "converged", NO_PROGRESS: "stalled"}[standing], out.rcond
 
 
 # In float64 numbers; and in rows for each right-hand side.
-PROGRESS_SIZE = (sizeof(FitProgress) + 7) // 8
+PROGRESS_SIZE = (sizeof(Progress) + 7) // 8
 REFINEMENT_ROWS = DISTRIBUTED_ROWS

@@ -16,7 +16,7 @@ def wants_last_bit(plan):
     return _request(plan, plan.n).goal >= LAST_BIT
 
 
-def judge(plan, double rcond, double before, bint singular):
+def verdicts(plan, double rcond, double before, bint singular):
     """Whether to estimate again; whether better factors are to be sought; whether these serve."""
     cdef Request request = _request(plan, plan.n)
     cdef double floor = rcond_floor(&request, plan.is_mixed)
@@ -44,24 +44,17 @@ def guide(np.ndarray y, np.ndarray unknowns, Py_ssize_t n):
         &solution, _reals(unknowns, length), <double*>out.data) else None
 
 
-cdef CallerArrays _arrays(np.ndarray b, np.ndarray x) except *:
-    return CallerArrays(
-        n=x.shape[0], k=x.shape[1], b=b.data, b_kind=<Kind>_source_kind(b), b_stride=b.strides[0],
-        x=_written(x).data, kind=_kind(x), conjugated=False)
-
-
 cdef Chunk _chunk(rows, np.ndarray records, Py_ssize_t n) except *:
     cdef Kind kind = _kind(_written(rows))
     return Chunk(
         capacity=len(records), rhs=<Rhs*>_written(records).data, b=_matrix(rows[0], kind, n),
         y=_matrix(rows[1], kind, n), y_low=_matrix(rows[2], kind, n),
         dropped=_matrix(rows[3], kind, n), r=_matrix(rows[4], kind, n),
-        bounds=_matrix(rows[5], kind, n), scratch=NULL)
+        bounds=_matrix(rows[5], kind, n))
 
 
 ctypedef struct DistributedRefinement:
     Refinement job
-    Request request
     # Whether no correction can follow; and whether the factors were scaled by a solution.
     bint last, by_solution
 
@@ -78,7 +71,7 @@ cdef void _take_distributed_residual(Refinement* job, Py_ssize_t i) noexcept nog
         job.targets.flushed)
     if y.state == NO_PROGRESS or diverging:
         store_if_best(job, i, is_acceptable(
-            &whole.request, y, job.spread >= BADLY_SCALED, given_error,
+            &job.problem.request, y, job.spread >= BADLY_SCALED, given_error,
             untrusted=whole.by_solution and diverging))
 
 
@@ -87,38 +80,34 @@ def step_refinement(str step, plan, state):
 
     The step is "begin", "solved", "measured", or "measured last" if no correction can follow.
     """
-    cdef np.ndarray b = state.b
+    cdef np.ndarray b = state.b, x = _written(state.x)
     cdef Request request = _request(plan, plan.n)
     cdef Py_ssize_t length = round_up(request.n, PADDING), i
+    cdef Problem p
+    _describe(&p, _source(b), _kind(x), request.goal, request.tol)
+    _add_rhs(&p, b, b, x, None)
     cdef FactorCondition condition = FactorCondition(
         state.rcond, single=plan.is_single, fills_zeros=False)
     cdef Call call
-    cdef Team team = _alone(&call)
+    cdef Team team = new_team(1, &call)
     cdef double* unknowns = _reals(plan.column_scale, length)
     cdef double least, most
     dense.span_of(unknowns, request.n, &least, &most)
     cdef DistributedRefinement whole = DistributedRefinement(
         Refinement(
-            chunk=_chunk(state.chunk, state.records, request.n), arrays=_arrays(b, state.x),
+            chunk=_chunk(state.chunk, state.records, request.n), problem=&p,
             equations=_reals(plan.row_scale, length), unknowns=unknowns, largest_scale=most,
             spread=most / least, condition=condition,
-            targets=with_factors(targets_for(&request), condition), ordering=NULL, team=&team,
+            targets=with_factors(targets_for(request), condition), ordering=NULL, team=&team,
             many=False, rationed=False, guarded=False, lift=0, going=state.going,
-            started=state.probe_solution is not None),
-        request, last=step == "measured last",
-        by_solution=plan.continues and plan.guide is not None)
+            started=state.probe_solution is not None, step=NULL),
+        last=step == "measured last", by_solution=plan.continues and plan.guide is not None)
     cdef Refinement* job = &whole.job
     job.targets.goal = min(job.targets.goal, LAST_BIT)
     job.targets.diverging &= request.goal != EXTRA
     if step == "begin":
         for i in range(job.chunk.capacity):
-            if not plan.continues:
-                job.chunk.rhs[i].answer = no_answer(i)
-            index = job.chunk.rhs[i].answer.index
-            job.chunk.rhs[i].place = RhsPlace(
-                b=index * b.strides[1], x=index, shift=0, lifted=False)
-    begin_call(&call)
-    if step == "begin":
+            enlist(job, origin(), i, job.chunk.rhs[i].answer if plan.continues else no_answer(i))
         begin_refinement(job, job.chunk.capacity, resumed=False)
     elif step == "solved":
         take_solves(job)
