@@ -175,9 +175,9 @@ class BuildKernels(build_ext):
 
     def cython_source(self, extension: Extension) -> str:
         source = Path(extension.sources[0])
-        if source.name == "door.pxd":
-            text = runpy.run_path("src/doors.py")["module_behind"](source)
-            source = Path(self.build_temp, f"{source.parent.name}_door.pyx")
+        if source.parent == SIMD:
+            text = runpy.run_path("src/doors.py")["module_behind"](source, NATIVE / source.stem)
+            source = Path(self.build_temp, f"{source.stem}_door.pyx")
             write_if_changed(source, text)
         return str(source)
 
@@ -264,7 +264,7 @@ setup(
     cmdclass={"build_ext": BuildKernels},
     ext_modules=[
         *(
-            module(f"_simd.{isa}.{name}", NATIVE / name / "door.pxd")
+            module(f"_simd.{isa}.{name}", SIMD / f"{name}.pxd")
             for name in ("batched", "dense")
             for isa in instruction_sets()
         ),

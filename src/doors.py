@@ -1,7 +1,7 @@
-"""Writes the module behind a `door.pxd`, in which each function chooses its kernel's element type.
+"""Writes the module behind a *door*: a .pxd file that declares kernels with no element type.
 
-The kernel is the function of the same name in the door's folder, and takes the door's arguments by
-name. Where it wants a pointer to elements, it gets the data of the `Row` or `char*`; for `n`, the
+Each function chooses the type, and passes its arguments by name to the kernel of the same name.
+Where that wants a pointer to elements, it gets the data of the `Row` or `char*`; for `n`, the
 length of the first `Row`; and for `_`, NULL.
 """
 
@@ -13,20 +13,14 @@ SIGNATURE = re.compile(r"^cdef (?:inline )?(\S+) (\w+)\(([^)]*)\)", re.MULTILINE
 # What says the element type: the first of these that a function has.
 KINDS = {
     "LQ*": "{}.factors.kind",
-    "Matrix": "{}.kind",
-    "Matrix*": "{}.kind",
     "Row": "(COMPLEX128 if {}.parts == 2 else FLOAT64)",
-    "Operand": "{}.kind",
-    "Operand*": "{}.kind",
     "Scaling*": "{}.lq.factors.kind",
     "Residual*": "{}.r.kind",
-    "LongPass*": "{}.kind",
     "Triangle*": "{}.rhs.kind",
     "Series*": "{}.m.kind",
     "Gradients*": "{}.high.kind",
-    "Problem*": "{}.kind",
     "FitProblem*": "{}.problem.kind",
-}
+} | dict.fromkeys(["Matrix", "Matrix*", "Operand", "Operand*", "LongPass*", "Problem*"], "{}.kind")
 BRANCHES = {
     "field*": {"if is_complex({})": "cdouble", "else": "double"},
     "number*": {
@@ -57,10 +51,10 @@ def _arguments(wanted: dict[str, str], given: dict[str, str], element: str) -> I
             yield f"{name}.real" if (kind, element) == ("field", "double") else name
 
 
-def module_behind(door: Path) -> str:
+def module_behind(door: Path, folder: Path) -> str:
     kernels = {
-        name: (".".join(path.relative_to(door.parents[1]).with_suffix("").parts), _types(wanted))
-        for path in {*door.parent.rglob("*.pxd")} - {door}
+        name: (".".join(path.relative_to(folder.parent).with_suffix("").parts), _types(wanted))
+        for path in folder.rglob("*.pxd")
         for _, name, wanted in SIGNATURE.findall(path.read_text("utf-8"))
     }
     lines = ["from machine.scalar cimport *"]

@@ -99,13 +99,10 @@ class Compiler:
         self._run(*self.command, *flags, *LAST_FLAGS, "-c", source, "-o", compiled)
         return compiled
 
-    def build(self, source: str | Path, module: Path, flags: Iterable[str]) -> None:
-        module.parent.mkdir(parents=True, exist_ok=True)
-        compiled = self.compile(source, flags)
-        self._run("lld-link", *LINK_FLAGS, f"-out:{module}", compiled, *self.libraries)
-
     def build_extension(self, extension: Extension, module: Path) -> None:
         (source,) = extension.sources
         flags = [f"-D{name}={value}" for name, value in extension.define_macros]
         flags += [f"-I{folder}" for folder in extension.include_dirs]
-        self.build(source, module, flags + extension.extra_compile_args)
+        compiled = self.compile(source, flags + extension.extra_compile_args)
+        module.parent.mkdir(parents=True, exist_ok=True)
+        self._run("lld-link", *LINK_FLAGS, f"-out:{module}", compiled, *self.libraries)

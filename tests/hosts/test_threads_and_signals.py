@@ -208,6 +208,35 @@ def test_failed_allocation_is_a_memory_error(call):
     assert run(script) == "True True"
 
 
+@pytest.mark.sampled(3)
+@linux
+@pytest.mark.skipif(SANITIZED, reason="ASan needs a vast address space")
+@pytest.mark.parametrize(
+    "call",
+    ["solve(a, a[:, 0])", "solve(units * a / units.T, a[:, 1])", "inv(a.astype(int))",
+     "solve(flat, a[0], errors='warn', tol=0)", "slogdet(flat)", "lstsq(flat, a[:, :3])[0]",
+     "lstsq(flat, a[0], 1e-3)[0]", "lstsq_report(flat[:, 1:-1], a[0])[-2]"],
+)  # fmt: skip
+def test_any_limit_on_memory_gives_a_memory_error_or_the_same_bits(call):
+    script = f"""
+        import pickle
+        a, units = rng.integers(-9, 10, (300, 300)) * 1.0, 2.0 ** rng.integers(-480, 480, (300, 1))
+        flat = np.vstack([a[1:], a[1] + a[2] + 2**-40 * (np.arange(300) == 7)])
+        expected, found = pickle.dumps(hh.{call}), set()
+        for room in range(0, 12_000_000, 200_000):
+            process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + room, -1))
+            try:
+                result = hh.{call}
+            except MemoryError:
+                result = None
+            process.rlimit(psutil.RLIMIT_AS, (-1, -1))
+            found.add("error" if result is None else str(pickle.dumps(result) == expected))
+        print(*sorted(found))
+    """
+    # Each block is then mapped anew, and none is left over from an earlier call.
+    assert run(script, MALLOC_MMAP_THRESHOLD_="65536", OMP_NUM_THREADS="1") == "True error"
+
+
 @linux
 @pytest.mark.skipif(SANITIZED, reason="ASan needs a vast address space")
 def test_no_room_for_threads_means_one_thread():

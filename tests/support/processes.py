@@ -57,7 +57,8 @@ def compile_library(source, folder, *flags):
     if os.name == "nt":
         pytest.importorskip("ziglang")
         module = runpy.run_path(Path(__file__).parents[2] / "src/windows_compiler.py")
-        module["Compiler"](folder).build(source, target, flags)
+        extension = module["Extension"](source.stem, [str(source)], extra_compile_args=list(flags))
+        module["Compiler"](folder).build_extension(extension, target)
         return target
     compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC"))
     if sys.platform == "darwin":

@@ -130,20 +130,15 @@ cdef inline inlined scatter_lanes(
 ) noexcept nogil:
     """The reverse of `gather_lanes`."""
     cdef Py_ssize_t width = width_of(<field*>NULL), lane, j
-    cdef bint native = not is_single(kind)
     cdef char* target
-    if native and at.adjacent and at.count == width:
+    if at.adjacent and at.count == width and not is_single(kind):
         for j in range(length):
             store(<field*>(base + at.offsets[0] + j * stride), values[j])
         return
     for lane in range(at.count):
         target = base + at.offsets[lane]
-        if native:
-            for j in range(length):
-                (<field*>(target + j * stride))[0] = (<field*>values)[j * width + lane]
-        else:
-            for j in range(length):
-                write(target + j * stride, kind, (<field*>values)[j * width + lane])
+        for j in range(length):
+            write(target + j * stride, kind, (<field*>values)[j * width + lane])
 
 
 cdef inline Vec[field] scale_lanes(Vec[field]* m, Py_ssize_t n) noexcept nogil:

@@ -40,11 +40,11 @@ cdef class Factors:
 cdef Factors _new_factors(np.ndarray a, Kind kind, double tol, Call* call):
     """With its copy of the matrix, and room for the rest."""
     cdef Factors factors = Factors.__new__(Factors)
-    cdef Py_ssize_t n = a.shape[0], size = size_of(kind)
-    if n > MAX_ROWS:
-        raise memory_error(<double>n * n * size)
+    cdef Py_ssize_t n = a.shape[0]
+    if <double>n * n > MAX_ENTRIES:
+        raise memory_error(<double>n * n * size_of(kind))
     while laying_out(&factors.arena, call):
-        lay_out_factored(&factors.factored, &factors.arena, n, n * stride_for(n) * size, kind)
+        lay_out_factored(&factors.factored, &factors.arena, n, n, kind)
         lay_out_ordering(&factors.ordering, &factors.arena, n)
     _finish(call)
     factors.a = np.PyArray_FROM_OTF(

@@ -36,7 +36,7 @@ from layout.matrix cimport (
 )
 from layout.operand cimport Operand, adjoint_of, get_entry, get_value, set_entry, strided, write
 from layout.problem cimport (
-    CONTRADICTS, FILL, ILL_CONDITIONED, INDISTINCT, MAX_AXES, MAX_ROWS, NOT_FINITE, OVERFLOW, RAISE,
+    CONTRADICTS, FILL, ILL_CONDITIONED, INDISTINCT, MAX_AXES, NOT_FINITE, OVERFLOW, RAISE,
     REDUNDANT, SINGULAR, STALLED, SUSPECT_COLUMN, SUSPECT_ENTRIES, SUSPECT_ROW, VIA_BATCHED,
     VIA_DOUBLE, VIA_DOUBLE_DOUBLE, VIA_EXACT_RESIDUAL, VIA_FARTHEST_FIRST, VIA_MATCHING,
     VIA_MODULAR, VIA_ORDERING, VIA_PIVOTING, VIA_RESIDUAL, VIA_SERIES, VIA_SINGLE, VIA_SKEEL,
@@ -55,7 +55,7 @@ from machine.scalar cimport (
     eps_of, exponent_of, is_complex, is_single, modulus, parts_in, pseudorandom, real, round_up,
     shifted, size_of, widened, with_precision,
 )
-from machine.team cimport Call, Team, new_team, threads_for
+from machine.team cimport Call, Team, new_team, run_out, threads_for
 from machine.tuning cimport CACHE_LINE, CLEAR_MARGIN, MANY_RHS, MAX_PANEL, PADDING, STRIP_RHS
 from square.attempt cimport enlist
 from square.convergence cimport is_going

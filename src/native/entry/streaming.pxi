@@ -9,13 +9,12 @@ def extend(
     cdef Py_ssize_t n = rows.shape[1]
     cdef bytearray memory = _lqs(segments, written=True)
     cdef Stream s = Stream(
-        kind=_kind(y), n=n, rank=rank, tol=tol, rcond=rcond, segments=<LQ*><char*>memory,
-        y=_matrix(_written(y), _kind(y), n))
+        n, rank, tol, rcond, segments=<LQ*><char*>memory, y=_matrix(_written(y), _kind(y), n))
     cdef Operand source = _source(rows), rhs = _source(b)
     cdef Failure failure
     cdef Call call
     cdef int threads = _threads_for(
-        <double>source.rows * (rank + source.rows) * n * size_of(s.kind))
+        <double>source.rows * (rank + source.rows) * n * size_of(s.y.kind))
     with nogil:
         failure = extend_stream(&s, source, rhs, threads, &call)
     _finish(&call)

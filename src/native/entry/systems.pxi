@@ -48,7 +48,9 @@ cdef void _add_rhs(
 cdef void _work_on(Problem* p, Call* call, FitProblem* fits, Factors out) noexcept nogil:
     """Solve the problem; or the `fits` that it is part of; or only factor it, into `out`."""
     cdef int threads = _threads_for((work_of_fit(p) if fits else work_of(p)) * p.matrices.size)
-    if fits:
+    if <double>p.a.rows * p.a.columns > MAX_ENTRIES:
+        run_out(call, <double>p.a.rows * p.a.columns * size_of(p.kind))
+    elif fits:
         fit_problem(fits, threads, call)
     elif out is None:
         solve_problem(p, threads, call)

@@ -50,7 +50,7 @@ cdef int _square_status(
 ) noexcept nogil:
     cdef Py_ssize_t n = a.rows, count = 1 if goal == DETERMINANT else n * k
     cdef Problem p
-    if not (0 <= n <= MAX_ROWS and 0 <= k <= MAX_ENTRIES):
+    if not (0 <= n and <double>n * n <= MAX_ENTRIES and 0 <= k <= MAX_ENTRIES):
         return c_api.HOUSEHOLDER_BAD_ARGUMENT
     if n == 0 and count and x:
         memset(x, 0, size_of(a.kind))

@@ -58,7 +58,7 @@ cdef inline bint open_fit_refinement(
     cdef Arena* arena = &r.arena
     cdef Kind kind = fit.kind
     cdef Py_ssize_t nrhs = min(out.x.rows, <Py_ssize_t>SWEEP_RHS), count = fit.equations.m.columns
-    cdef Py_ssize_t other = fit.equations.m.rows if fit.minimum_norm else count
+    cdef Py_ssize_t n = fit.equations.m.rows, other = n if fit.minimum_norm else count
     r.triangle = &factors.triangle
     r.team = &factors.team
     r.rcond = out.rcond
@@ -67,7 +67,9 @@ cdef inline bint open_fit_refinement(
     r.gradients.scales = r.triangle.scales
     r.gradients.team = new_team(fit.threads, fit.call)
     while laying_out(arena, fit.call):
-        dense.lay_out_gradients(&r.gradients, arena, nrhs, kind)
+        r.gradients.high = take_rows(arena, nrhs, n, kind)
+        r.gradients.low = take_rows(arena, nrhs, n, kind)
+        r.gradients.bounds = take_rows(arena, nrhs, n, kind)
         r.low = take_rows(arena, nrhs, out.x.columns, kind)
         r.dropped = take_rows(arena, nrhs, out.x.columns, kind)
         r.other = take_rows(arena, nrhs * r.augmented, other, kind)

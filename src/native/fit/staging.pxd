@@ -26,9 +26,9 @@ from layout.problem cimport (
     failure_of, locate, record, system_at,
 )
 from layout.request cimport BACKWARD, EXTRA, UNREFINED, solve_goal
-from machine.arena cimport MAX_ENTRIES, Arena, exchange, laying_out, take, take_reals
+from machine.arena cimport Arena, exchange, laying_out, take, take_reals
 from machine.scalar cimport Kind, is_single, size_of, widened
-from machine.team cimport Call, run_out
+from machine.team cimport Call
 from square.inverse cimport invert_matrix
 from square.solve cimport solve_matrix
 from square.workspace cimport Workspace, begin_workspace
@@ -74,9 +74,7 @@ cdef inline bint open_staging(
         s.fit.cutoff = cutoff
     elif q.treatment == CUT_SUSPECTS:
         s.fit.request.tol = p.request.eps if cutoff < 0 else cutoff
-    if <double>m * n > MAX_ENTRIES:
-        run_out(call, 8.0 * m * n)
-    while <double>m * n <= MAX_ENTRIES and laying_out(&s.arena, call):
+    while laying_out(&s.arena, call):
         s.result = new_result(take_rows(&s.arena, k, n, s.fit.kind), take_reals(&s.arena, k))
         s.stored = take(&s.arena, k)
         weighted = take_rows(&s.arena, m if m < n and s.given.weights.data else 0, n, s.fit.kind)

@@ -15,8 +15,6 @@ from machine.team cimport lock, unlock
 
 cdef enum:
     MAX_AXES = 66
-    # No machine holds a larger matrix, and sums of sizes would overflow.
-    MAX_ROWS = 1 << 26
 
 # What a failure leads to: the end of the call; NaN for its system; or the best that there is.
 cdef enum Errors:

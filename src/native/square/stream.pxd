@@ -19,7 +19,7 @@ from layout.operand cimport (
 from layout.problem cimport (
     CONTRADICTS, INDISTINCT, NO_FAILURE, OVERFLOW, REDUNDANT, Failure, Reason, failure_of,
 )
-from machine.scalar cimport Kind, cdouble, eps_of, modulus, pieces, pseudorandom, round_up, size_of
+from machine.scalar cimport cdouble, eps_of, modulus, pieces, pseudorandom, round_up, size_of
 from machine.team cimport Call, interrupted
 from machine.tuning cimport MANY_RHS, MAX_PANEL, PADDING
 from square.lq cimport RowFactoring, load_scaled_rows, open_factoring
@@ -31,7 +31,6 @@ cdef enum:
     STREAM_PIECE = 256
 
 ctypedef struct Stream:
-    Kind kind
     Py_ssize_t n, rank
     double tol, rcond
     # Enough for all the equations to come, of which only `rows` is set here.
@@ -49,7 +48,7 @@ cdef inline void count_segments(Stream* s) noexcept nogil:
 cdef inline Reason _verdict(Stream* s, RowFactoring* a, Operand* b, Py_ssize_t row) noexcept nogil:
     """What the equations so far say of one that depends on them."""
     cdef Py_ssize_t known = s.rank + row, rhs, j
-    cdef double eps = eps_of(s.kind), miss, norm, size, worst = 0
+    cdef double eps = eps_of(s.y.kind), miss, norm, size, worst = 0
     cdef cdouble given, rest, y
     if known < s.n:
         size = modulus(get_beta(&a.lq, row))
@@ -92,7 +91,7 @@ cdef inline Failure _judge_arrivals(Stream* s, RowFactoring* a, Operand* b) noex
 
 
 cdef inline void _keep_reflectors(Stream* s, LQ* f) noexcept nogil:
-    cdef Py_ssize_t size = size_of(s.kind), row, place
+    cdef Py_ssize_t size = size_of(s.y.kind), row, place
     cdef LQ* segment
     for row in range(f.factors.rows):
         segment = s.segments + s.rank // MAX_PANEL
@@ -142,7 +141,7 @@ cdef inline Failure extend_stream(
     cdef Py_ssize_t most = min(rows.rows, <Py_ssize_t>STREAM_PIECE), first = 0
     cdef Failure failure = failure_of(NO_FAILURE, 0)
     cdef RowFactoring a
-    if not open_factoring(&a, most, s.n, 0, s.rank + most, s.kind, threads, call):
+    if not open_factoring(&a, most, s.n, 0, s.rank + most, s.y.kind, threads, call):
         return failure
     count_segments(s)
     while first < rows.rows and not failure.reason and not (first and interrupted(call)):

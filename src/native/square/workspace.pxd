@@ -6,11 +6,11 @@ from layout.matrix cimport (
     take_rows,
 )
 from layout.operand cimport Operand
-from layout.problem cimport MAX_ROWS, Offsets, Problem, matrix_at
+from layout.problem cimport Offsets, Problem, matrix_at
 from layout.square cimport lay_out_team
 from machine.arena cimport Arena, exchange, laying_out, take, take_reals
 from machine.scalar cimport FOREIGN, Kind, pieces, size_of, widened
-from machine.team cimport Call, Team, new_team, run_out
+from machine.team cimport Call, Team, new_team
 from machine.tuning cimport BLOCKED_RHS, CHUNK_BYTES, MAX_PANEL, MIN_CHUNK
 from square.factors cimport FactorStore, apply_scales
 from square.refinement cimport Answer, Chunk, lay_out_chunk, no_answer
@@ -30,11 +30,9 @@ ctypedef struct Workspace:
 
 
 cdef inline void lay_out_factored(
-    Factored* out, Arena* arena, Py_ssize_t n, Py_ssize_t factor_bytes, Kind kind,
+    Factored* out, Arena* arena, Py_ssize_t room, Py_ssize_t n, Kind kind,
 ) noexcept nogil:
-    cdef char* factors = take(arena, factor_bytes)
-    out.lq = take_lq(arena, 0, n, n, kind)
-    out.lq.factors.data = factors
+    out.lq = take_lq(arena, room, n, n, kind)
     out.row_scale = take_reals(arena, n)
     out.column_scale = take_reals(arena, n)
 
@@ -57,10 +55,8 @@ cdef inline bint open_workspace(Workspace* w, Problem* p, bint owns_factors) noe
     cdef Py_ssize_t n = p.a.rows, row_bytes = stride_for(n) * size_of(kind), most
     # Only solves in blocks need scratch for more rows than a panel has.
     cdef Py_ssize_t rows = n if p.rhs.size >= BLOCKED_RHS else min(n, <Py_ssize_t>MAX_PANEL)
-    if n > MAX_ROWS:
-        run_out(w.team.call, <double>n * n * size_of(p.kind))
-    if n > MAX_ROWS or arena.block:
-        return arena.block != NULL
+    if arena.block:
+        return True
     w.store.wants_closer |= p.reports != NULL
     w.chunk.capacity = w.most_rhs
     if w.most_rhs > MIN_CHUNK:
@@ -69,7 +65,7 @@ cdef inline bint open_workspace(Workspace* w, Problem* p, bint owns_factors) noe
     # Large factors get a block of their own, to be exchanged if the precision rises.
     w.store.own_bytes = n * row_bytes if owns_factors and n * row_bytes <= CHUNK_BYTES else 0
     while laying_out(arena, w.team.call):
-        lay_out_factored(&w.store.own, arena, n, w.store.own_bytes, kind)
+        lay_out_factored(&w.store.own, arena, n if w.store.own_bytes else 0, n, kind)
         lay_out_ordering(&w.ordering, arena, n)
         w.store.guide = take_reals(arena, n)
         w.store.sizes = take_reals(arena, n)

@@ -7,11 +7,11 @@ from dense.fitting.gradient cimport (
 )
 from dense.rows cimport fetch_block, unless_weightless
 from layout.equations cimport Gradients, share_for, weight_of
-from layout.matrix cimport row_start, stride_for, take_rows
+from layout.matrix cimport row_start, stride_for
 from layout.operand cimport Operand
-from machine.arena cimport Arena, take
+from machine.arena cimport Arena, laying_out, take
 from machine.double_double cimport add_double_double, add_exactly
-from machine.scalar cimport Kind, field, parts_of, pieces, round_up, size_of
+from machine.scalar cimport field, parts_of, pieces, round_up
 from machine.team cimport interrupted, private_memory, run_typed_tasks
 from machine.tuning cimport PADDING
 from machine.vec cimport (
@@ -21,21 +21,6 @@ from machine.vec cimport (
 cdef enum:
     # The equations that are fetched at a time.
     SWEEP_BLOCK = 128
-
-
-cdef inline void lay_out_gradients(
-    Gradients* g, Arena* arena, Py_ssize_t nrhs, Kind kind,
-) noexcept nogil:
-    """All but t, t_low, v and rest. The equations and the team's size must be set."""
-    cdef Py_ssize_t n = g.equations.m.rows, count = g.equations.m.columns
-    g.share = share_for(count, SWEEP_BLOCK * max(16 // n, 1))
-    g.high = take_rows(arena, nrhs, n, kind)
-    g.low = take_rows(arena, nrhs, n, kind)
-    g.bounds = take_rows(arena, nrhs, n, kind)
-    g.unknowns = take(arena, nrhs * 2 * n * VECTOR_BYTES)
-    g.sums = take(arena, pieces(count, g.share) * nrhs * (n * SUM + 1) * VECTOR_BYTES)
-    g.team.private_bytes = (n + nrhs + 4) * stride_for(min(count, SWEEP_BLOCK)) * size_of(kind)
-    g.team.private = take(arena, g.team.threads * g.team.private_bytes)
 
 
 cdef inline void _fetch_scaled(
@@ -146,18 +131,25 @@ cdef inline void _gather(Gradients* g, Py_ssize_t rhs, Py_ssize_t shares, field*
 
 cdef inline void sweep_gradients(Gradients* g, field* _) noexcept nogil:
     """For the right-hand sides that are going, of the first g.high.rows."""
-    cdef Py_ssize_t n = g.equations.m.rows, nrhs = g.high.rows, shares = pieces(
-        g.equations.m.columns, g.share)
-    cdef Py_ssize_t rhs, j
+    cdef Py_ssize_t n = g.equations.m.rows, count = g.equations.m.columns, nrhs = g.high.rows
+    g.share = share_for(count, SWEEP_BLOCK * max(16 // n, 1))
+    g.team.private_bytes = (n + nrhs + 4) * stride_for(min(count, SWEEP_BLOCK)) * sizeof(field)
+    cdef Py_ssize_t shares = pieces(count, g.share), rhs, j
     cdef Vec[field]* t
+    cdef Arena arena
+    while laying_out(&arena, g.team.call):
+        g.unknowns = take(&arena, nrhs * 2 * n * VECTOR_BYTES)
+        g.sums = take(&arena, shares * nrhs * (n * SUM + 1) * VECTOR_BYTES)
+        g.team.private = take(&arena, g.team.threads * g.team.private_bytes)
+    if not arena.block:
+        return
     for rhs in range(nrhs):
         t = <Vec[field]*>g.unknowns + 2 * n * rhs
         for j in range(n):
             t[j] = splat(row_start(&g.t, rhs, _)[j])
             if g.t_low.data:
                 t[n + j] = splat(row_start(&g.t_low, rhs, _)[j])
-    run_typed_tasks(
-        &g.team, shares, 30.0 * n * g.equations.m.columns * nrhs, _sweep_task[field], g, _)
+    run_typed_tasks(&g.team, shares, 30.0 * n * count * nrhs, _sweep_task[field], g, _)
     for rhs in range(nrhs):
         if g.going[rhs] and not g.team.call.interrupted:
             _gather(g, rhs, shares, _)

@@ -21,12 +21,6 @@ from machine.vec cimport (
 )
 
 
-cdef inline Vec[field] _unit_scale(Vec[field] size) noexcept nogil:
-    """As unit_scale, for each part."""
-    size = choose(at_most(size, Vec[field](0.0)), Vec[field](1.0), size)
-    return inverse_binade(_normal[field](size))
-
-
 cdef inline Vec[field] _normal(Vec[field] size) noexcept nogil:
     return smaller(larger(size, Vec[field](DBL_MIN)), Vec[field](1 / DBL_MIN))
 
@@ -40,19 +34,15 @@ cdef inline void _choose_scales(
     cdef Vec[field] value
     for i in range(4):
         sizes[i] = Vec[field](0.0)
-    while not guide and j + width_of(rows[0]) <= columns:
-        for i in range(4):
-            sizes[i] = larger(absolute(load(rows[i] + j)), sizes[i])
-        j += width_of(rows[0])
-    for i in range(4):
-        sizes[i] = sizes[i] * scales[i]
     while j < columns:
         for i in range(4):
             value = absolute(load_first(rows[i] + j, columns - j)) * scales[i]
             sizes[i] = larger(scaled(value, guide + j) if guide else value, sizes[i])
         j += width_of(rows[0])
     for i in range(4):
-        scales[i] = _normal[field](scales[i] * _unit_scale[field](largest(sizes[i])))
+        value = largest(sizes[i])
+        value = choose(at_most(value, Vec[field](0.0)), Vec[field](1.0), _normal[field](value))
+        scales[i] = _normal[field](scales[i] * inverse_binade(value))
 
 
 cdef inline void _put(char* row, Py_ssize_t j, Vec[field] value, bint single) noexcept nogil:

@@ -89,15 +89,12 @@ def fit_gradients(state, a, b, out):
     cdef DistributedFit d = _distributed(state, &stored)
     cdef Matrix rows = _blocks(_written(out), &stored)
     cdef Py_ssize_t nrhs = e.rhs.rows, first = 0, i
-    cdef Arena arena
     cdef Call call
     cdef Gradients g
     g.equations = &e
     g.scales = d.scales
     g.team = new_team(1, &call)
     g.v.data = NULL
-    while laying_out(&arena, &call):
-        dense.lay_out_gradients(&g, &arena, min(nrhs, <Py_ssize_t>SWEEP_RHS), rows.kind)
     with nogil:
         while first < nrhs and not call.interrupted:
             g.t = _batch(&d.rows, SCALED, nrhs, first)
