@@ -237,3 +237,14 @@ def test_list_that_holds_itself():
     a += [a, a]
     with pytest.raises(ValueError, match="nests too deeply"):
         hh.inv(a)
+
+
+def test_the_answer_is_a_tensor_if_b_is():
+    torch = pytest.importorskip("torch")
+    a, b = torch.from_numpy(A), torch.from_numpy(B)
+    for matrix, side in (a, b), (A, b), (a, B):
+        x = hh.solve(matrix, side)
+        assert type(x) is type(side)
+        assert x.tolist() == [1, 2]
+    with pytest.raises(RuntimeError, match="requires grad"):
+        hh.solve(a.clone().requires_grad_(), b)
