@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 from numpy.testing import assert_allclose, assert_array_equal
+from support.matrices import built
 from support.matrices.basic import conditioned, random
 from support.oracles.measures import eps
+from support.oracles.promises import stable_error
 
 import householder as hh
 
@@ -52,6 +54,15 @@ def test_best_answer_has_a_small_residual(n, refine, rng):
         with pytest.warns(hh.IllConditionedWarning):
             x = hh.solve(a, b, errors="warn", refine=refine)
         assert (abs(b - a @ x).max(0) < 8 * n * eps(float) * abs(a).max() * abs(x).max(0)).all()
+
+
+@pytest.mark.full
+@pytest.mark.xfail(reason="corrections may diverge, so this inverse is unrefined: up to 4.4 n eps")
+def test_best_inverse_of_franks_matrix_has_a_residual_within_2_n_eps():
+    a = built.build("frank", np.random.default_rng(1), 480, "complex128")
+    with pytest.warns(hh.IllConditionedWarning):
+        x = hh.inv(a, errors="warn")
+    assert abs(a @ x - np.eye(len(a))).max() <= stable_error(a) * (abs(a) @ abs(x)).max()
 
 
 def test_tolerance_of_the_caller_warns_and_the_answer_is_right():
