@@ -21,6 +21,13 @@ import householder as hh
 # if complex) the first factorization is in single precision.
 SIZES = {"float32": [24], "float64": [17, 40, 73], "complex64": [18], "complex128": [20]}
 LARGE = {"float32": [73, 128], "float64": [100, 128], "complex128": [49, 88]}
+# The best answers for Frank's matrix have residuals near the bound, so rounding decides which of
+# them exceed it. test_nearly_singular.py has one that does so everywhere.
+FRANK_ON_WINDOWS = {
+    ("complex128", 88, "avx512"),
+    ("complex128", 88, "baseline"),
+    ("float64", 128, "baseline"),
+}
 each_size = pytest.mark.parametrize(
     ("dtype", "sizes"),
     [
@@ -64,10 +71,9 @@ def assert_kept(checks, truths):
 @each_size
 @pytest.mark.parametrize("name", built.FAMILIES)
 def test_family(name, dtype, sizes, request):
-    case = name, dtype, sizes[-1], platform.system(), hh.config()["isa"]
-    if case == ("frank", "complex128", 88, "Windows", "avx512"):
-        reason = "the best inverse has a residual of 2.02 n eps: see test_nearly_singular.py"
-        request.applymarker(pytest.mark.xfail(reason=reason))
+    case = dtype, sizes[-1], hh.config()["isa"]
+    if name == "frank" and platform.system() == "Windows" and case in FRANK_ON_WINDOWS:
+        request.applymarker(pytest.mark.xfail(reason="a best answer's residual is over 2 n eps"))
     truths = {label: Reference(a, b) for label, a, b in members(name, dtype, sizes)}
     assert_kept(promises.CHECKS, truths)
     if dtype == "float64":

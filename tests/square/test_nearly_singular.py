@@ -57,7 +57,7 @@ def test_best_answer_has_a_small_residual(n, refine, rng):
 
 
 @pytest.mark.full
-@pytest.mark.xfail(reason="corrections may diverge, so this inverse is unrefined: up to 4.4 n eps")
+@pytest.mark.xfail(reason="corrections may diverge, so this inverse is unrefined: about 4 n eps")
 def test_best_inverse_of_franks_matrix_has_a_residual_within_2_n_eps():
     a = built.build("frank", np.random.default_rng(1), 480, "complex128")
     with pytest.warns(hh.IllConditionedWarning):
