@@ -42,11 +42,11 @@ def test_the_batched_kernels_hand_back_what_they_cannot_finish(rng):
     ("n", "sides", "refine", "expected"),
     [
         (30, 1, "none", {"double"}),
-        (30, 1, "auto", {"double", "exact residual"}),
-        (30, 16, "auto", {"double", "exact residual"}),
+        (30, 1, "auto", {"double", "extended residual"}),
+        (30, 16, "auto", {"double", "extended residual"}),
         (30, 17, "auto", {"double", "residual"}),
-        (30, 17, "extra", {"double", "exact residual"}),
-        (200, 1, "auto", {"single", "exact residual"}),
+        (30, 17, "extra", {"double", "extended residual"}),
+        (200, 1, "auto", {"single", "extended residual"}),
         (200, 30, "auto", {"double", "residual"}),
     ],
 )
@@ -58,7 +58,7 @@ def test_a_plain_matrix_takes_no_detour(n, sides, refine, expected, rng):
 def test_single_precision_gives_way_to_double(rng):
     u, v = (np.linalg.qr(random(rng, (200, 200), float)).Q for _ in range(2))
     a = u * np.logspace(0, -9, 200) @ v
-    assert routes_of(hh.solve, a, np.ones(200)) == {"single", "double", "exact residual"}
+    assert routes_of(hh.solve, a, np.ones(200)) == {"single", "double", "extended residual"}
 
 
 @pytest.mark.parametrize(("n", "factors"), [(5, "double"), (30, "double"), (200, "single")])
@@ -91,7 +91,7 @@ def test_an_inverse_is_refined_only_if_it_fails_its_probe():
     autoregressive = 0.9 ** abs(np.subtract.outer(np.arange(50), np.arange(50)))
     assert routes_of(hh.inv, autoregressive) == {"double"}
     for a in decaying.propagator(None, 160), built.dorr(None, 73):
-        assert "exact residual" in routes_of(hh.inv, a)
+        assert "extended residual" in routes_of(hh.inv, a)
 
 
 def test_only_a_determinant_in_doubt_is_found_modulo_primes(rng):

@@ -78,7 +78,7 @@ cdef inline Vec[field] bound_rcond(
 
 cdef inline Vec[field] _residual_rows(
     Vec[field]* a, Vec[field]* b, Vec[field]* y, Vec[field]* y_low, Vec[field]* r, Py_ssize_t n,
-    bint exact, Vec[field] error, Py_ssize_t rows,
+    bint extended, Vec[field] error, Py_ssize_t rows,
 ) noexcept nogil:
     """Fill r for up to four rows; y_low may be NULL. Returns `error` raised to theirs."""
     cdef Py_ssize_t i, j, run
@@ -93,7 +93,7 @@ cdef inline Vec[field] _residual_rows(
     for j in range(n):
         for i in range(rows):
             bounds[i] = add_product_sizes[field](bounds[i], a[i * n + j], y[j])
-    if exact:
+    if extended:
         size = Vec[field](OFFSET_FACTOR)
         for i in range(rows):
             highs[i] = bounds[i] * size
@@ -126,7 +126,7 @@ cdef inline Vec[field] _residual_rows(
 
 
 cdef inline Vec[field] residual_in_lanes(
-    Vec[field]* a, Vec[field]* rhs, Py_ssize_t n, bint exact, bint corrected,
+    Vec[field]* a, Vec[field]* rhs, Py_ssize_t n, bint extended, bint corrected,
 ) noexcept nogil:
     """Fill the row R. Returns the backward error."""
     cdef Vec[field]* b = rhs + B * n
@@ -136,13 +136,13 @@ cdef inline Vec[field] residual_in_lanes(
     cdef Vec[field] error = Vec[field](0.0)
     cdef Py_ssize_t i = 0
     while i + 4 <= n:
-        error = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, exact, error, 4)
+        error = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, extended, error, 4)
         i += 4
     if n & 2:
-        error = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, exact, error, 2)
+        error = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, extended, error, 2)
         i += 2
     if n & 1:
-        error = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, exact, error, 1)
+        error = _residual_rows[field](a + i * n, b + i, y, y_low, r + i, n, extended, error, 1)
     return magnitude(error)
 
 

@@ -98,7 +98,7 @@ cdef inline void _refine(
     cdef int corrections = 0
     cdef bint going = False
     # Sizes up to SMALL want the last bit or nothing, so their code needs no other residual.
-    cdef bint exact = targets.goal >= LAST_BIT or unrolled is not One
+    cdef bint extended = targets.goal >= LAST_BIT or unrolled is not One
     for i in range(batch.size):
         own = measures + i * MEASURES
         own[GOING] = own[SOLVED]
@@ -114,7 +114,7 @@ cdef inline void _refine(
             if corrections:
                 change = change_in_lanes[field](rhs + i * n, m + COLUMN_SCALE * n, n)
             own[ERROR] = residual_in_lanes[field](
-                m + MATRIX * n, rhs + i * n, n, exact, corrections)
+                m + MATRIX * n, rhs + i * n, n, extended, corrections)
             going |= take_lane_residuals[field](own, targets, change, corrections)
         if not going:
             return

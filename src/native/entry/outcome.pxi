@@ -19,7 +19,7 @@ cdef dict _ROUTES = {
     VIA_MATCHING: "matching", VIA_SKEEL: "skeel", VIA_RESIDUAL: "residual",
     VIA_DOUBLE_DOUBLE: "double-double", VIA_FARTHEST_FIRST: "farthest first",
     VIA_PIVOTING: "pivoting", VIA_SUBSET: "subset", VIA_SVD: "svd", VIA_SERIES: "series",
-    VIA_EXACT_RESIDUAL: "exact residual", VIA_MODULAR: "modular", VIA_SURE_PATH: "sure path",
+    VIA_EXTENDED_RESIDUAL: "extended residual", VIA_MODULAR: "modular", VIA_SURE_PATH: "sure path",
 }
 
 

@@ -44,7 +44,7 @@ cdef enum Route:
     VIA_SVD = 2048
     VIA_SERIES = 4096
     # For the last bit; where one plain correction was not enough; or for a step of an inverse.
-    VIA_EXACT_RESIDUAL = 8192
+    VIA_EXTENDED_RESIDUAL = 8192
     # A determinant that was in doubt was sought modulo primes.
     VIA_MODULAR = 16384
     # Refinement with no rounding in it.

@@ -39,8 +39,8 @@ ctypedef struct Residual:
     double* column_scale
     Team* team
     Matrix b, y, r, bounds
-    bint exact
-    # If it has data, the solutions are y + y_low, and the residuals are exact.
+    bint extended
+    # If it has data, the solutions are y + y_low, and the residuals are extended.
     Matrix y_low
     # Whether the call has one right-hand side, and so is not worth packing the matrix for.
     bint lone

@@ -6,8 +6,8 @@ from libc.string cimport memset
 from householder._simd cimport dense
 from layout.matrix cimport Row, row_of
 from layout.problem cimport (
-    VIA_EXACT_RESIDUAL, VIA_RESIDUAL, Offsets, Problem, fail_rhs, failure_of, is_overtaken, locate,
-    report_at,
+    VIA_EXTENDED_RESIDUAL, VIA_RESIDUAL, Offsets, Problem, fail_rhs, failure_of, is_overtaken,
+    locate, report_at,
 )
 from layout.request cimport (
     BACKWARD, CONVERGED, EXTRA, LAST_BIT, NO_PROGRESS, SMALL, UNREFINED, Targets, sure_rounding_of,
@@ -18,7 +18,7 @@ from machine.team cimport interrupted, took
 from machine.tuning cimport BLOCKED_RHS, PADDING
 from square.factors cimport System
 from square.policy cimport (
-    LEADING_DIGITS, is_trusted, lift_for, may_diverge, needs_exact_residual, residual_doubt,
+    LEADING_DIGITS, is_trusted, lift_for, may_diverge, needs_extended_residual, residual_doubt,
     with_factors,
 )
 from square.refinement cimport (
@@ -74,21 +74,21 @@ cdef inline void solve_rows(Refinement* job, System* system) noexcept nogil:
 
 
 cdef inline void find_residuals(
-    Refinement* job, System* system, bint exact, bint corrected,
+    Refinement* job, System* system, bint extended, bint corrected,
 ) noexcept nogil:
     """Fill the rows r and bounds. Only solutions that have been corrected have a low half."""
     cdef Residual rows = Residual(
         system.a, row_scale=system.equations, column_scale=system.unknowns, team=job.team,
-        b=job.chunk.b, y=job.chunk.y, r=job.chunk.r, bounds=job.chunk.bounds, exact=exact,
+        b=job.chunk.b, y=job.chunk.y, r=job.chunk.r, bounds=job.chunk.bounds, extended=extended,
         y_low=job.chunk.y_low, lone=job.chunk.capacity == 1, flushed=job.targets.flushed)
-    if not (exact and corrected):
+    if not (extended and corrected):
         rows.y_low.data = NULL
     dense.compute_residuals(&rows)
 
 
 cdef inline void _refine(Workspace* w, Refinement* job, System* system) noexcept nogil:
     cdef int corrections = 0
-    cdef bint noisy = False, exact
+    cdef bint noisy = False, extended
     cdef Py_ssize_t i
     if job.going and not job.started:
         solve_rows(job, system)
@@ -97,9 +97,9 @@ cdef inline void _refine(Workspace* w, Refinement* job, System* system) noexcept
         for i in range(job.going):
             noisy = noisy or is_noisy(job, i)
     while job.going:
-        exact = needs_exact_residual(&job.targets, corrections, noisy)
-        took(w.team.call, VIA_EXACT_RESIDUAL if exact else VIA_RESIDUAL)
-        find_residuals(job, system, exact, corrections > 0)
+        extended = needs_extended_residual(&job.targets, corrections, noisy)
+        took(w.team.call, VIA_EXTENDED_RESIDUAL if extended else VIA_RESIDUAL)
+        find_residuals(job, system, extended, corrections > 0)
         take_residuals(job)
         if job.going:
             solve_rows(job, system)
@@ -132,7 +132,7 @@ cdef inline void _try_suspects(Refinement* job, System* system, Py_ssize_t size)
     if not count:
         return
     begin_refinement(job, count, resumed=True)
-    find_residuals(job, system, exact=True, corrected=False)
+    find_residuals(job, system, extended=True, corrected=False)
     solve_rows(job, system)
     for i in range(job.going):
         error = error_of(job, i)

@@ -234,7 +234,7 @@ cdef inline DeterminantProbe _probe(Workspace* w, Problem* p, System* system) no
     if not dense.is_finite(r):
         return DeterminantProbe(error=INFINITY, growth=INFINITY)
     copy_row(y, r)
-    find_residuals(&job, system, exact=False, corrected=False)
+    find_residuals(&job, system, extended=False, corrected=False)
     return DeterminantProbe(
         error=dense.backward_error_in_modulus(r, row_of(&job.chunk.bounds, 0)),
         growth=dense.largest_of(y))

@@ -2,8 +2,8 @@
 #
 # Refining every column would treble the cost, and most inverses do not need it. So beyond n = 16 a
 # probe checks the columns together, and only those with tiny entries get a residual of their own.
-# If either finds a fault, all columns take a step X + X (I - A X) on an exact residual. It has to
-# be all: a correction gives each column errors of its own, which averaging would spread.
+# If either finds a fault, all columns take a step X + X (I - A X) on an extended residual. It has
+# to be all: a correction gives each column errors of its own, which averaging would spread.
 #
 # A computed inverse X has a small residual A X - I. Averaging it with its transpose brings in
 # X A - I, which is small only if the columns of L do not far outgrow their diagonal entries.

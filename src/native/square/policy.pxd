@@ -83,7 +83,7 @@ cdef inline double largest_rhs(Py_ssize_t n, double rcond) noexcept nogil:
 
 
 cdef inline double least_error(Py_ssize_t n) noexcept nogil:
-    """The backward error that the rounding of an exact residual can hardly account for."""
+    """The backward error that the rounding of an extended residual can hardly account for."""
     return max(8.0, 2 * sqrt(<double>n)) * DBL_EPSILON * DBL_EPSILON
 
 
@@ -139,13 +139,13 @@ cdef inline Targets mending_targets(
     return t
 
 
-cdef inline bint needs_exact_residual(Targets* targets, int corrections, bint noisy) noexcept nogil:
+cdef inline bint needs_extended_residual(Targets* targets, int rounds, bint noisy) noexcept nogil:
     """A plain one is cheaper, and as a rule one correction from it gives 4 eps.
 
     But its own rounding would bring back the noise that a first solution may have.
     """
     if targets.goal == BACKWARD:
-        return noisy or (corrections > 0 and not targets.single)
+        return noisy or (rounds > 0 and not targets.single)
     return targets.goal != INVERSE
 
 

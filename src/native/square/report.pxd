@@ -78,7 +78,7 @@ cdef inline void assess(
         first += size
         if not job.going:
             continue
-        find_residuals(&job, system, exact=True, corrected=False)
+        find_residuals(&job, system, extended=True, corrected=False)
         for i in range(job.going):
             w.chunk.rhs[i].progress.error = dense.backward_error_in_modulus(
                 row_of(&job.chunk.r, i), row_of(&job.chunk.bounds, i))

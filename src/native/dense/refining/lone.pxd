@@ -57,17 +57,17 @@ cdef inline Vec[field] _unknowns(field* y, Py_ssize_t lane, bint by_columns) noe
     return splat(y[lane]) if by_columns else load(y)
 
 
-cdef inline inlined _take_terms(
+cdef inline inlined _add_terms(
     Vec[field]* entries, Vec[field]* bounds, Vec[field]* plain, RowProducts* job, field** cells,
-    Py_ssize_t top, Py_ssize_t j, Py_ssize_t count, bint exact, bint by_columns,
+    Py_ssize_t top, Py_ssize_t j, Py_ssize_t count, bint extended, bint by_columns,
 ) noexcept nogil:
-    """`count` terms from column j on, in each cell of a group. An exact sum keeps their entries."""
-    cdef field* rough = <field*>(job.y_low if exact else job.y)
+    """`count` terms from column j on, in a group's cells. An extended sum keeps their entries."""
+    cdef field* rough = <field*>(job.y_low if extended else job.y)
     cdef Py_ssize_t i, lane
     cdef Vec[field] entry
     for i in range(GROUP):
         lane = _lane(top, i, rough)
-        if not exact:
+        if not extended:
             _fetch_ahead(cells, i, j, job.stride, by_columns)
         if not by_columns:
             entry = load_first(cells[i] + j, count)
@@ -77,22 +77,22 @@ cdef inline inlined _take_terms(
             entry = Vec[field](0.0)
         bounds[i] = add_product_sizes[field](
             bounds[i], entry, _unknowns(<field*>job.y + j, lane, by_columns))
-        if job.y_low or not exact:
+        if job.y_low or not extended:
             plain[i] = mul_add(entry, _unknowns(rough + j, lane, by_columns), plain[i])
-        if exact:
+        if extended:
             entries[i] = entry
 
 
 cdef inline void _fetch_ahead(
     field** cells, Py_ssize_t i, Py_ssize_t j, Py_ssize_t stride, bint by_columns,
 ) noexcept nogil:
-    """For the next equations. An exact sum does this while it has no need of the memory itself."""
+    """For the next equations. An extended sum does this while it needs no memory itself."""
     prefetch(cells[i] + (
         j * stride + FETCH_ROWS + i * width_of(cells[i]) if by_columns else j + GROUP * stride))
 
 
 cdef inline inlined _sum_group(
-    Vec[field]* sums, RowProducts job, Py_ssize_t top, bint exact, bint by_columns,
+    Vec[field]* sums, RowProducts job, Py_ssize_t top, bint extended, bint by_columns,
 ) noexcept nogil:
     """For the cells from `top` on. Past the last row, that one is taken again."""
     cdef field* y = <field*>job.y
@@ -116,12 +116,12 @@ cdef inline inlined _sum_group(
         j = start
         kept = &entries[0]
         while j + width <= stop:
-            _take_terms[field](kept, bounds, plain, &job, cells, top, j, width, exact, by_columns)
+            _add_terms[field](kept, bounds, plain, &job, cells, top, j, width, extended, by_columns)
             j += width
             kept += GROUP
         if j < stop:
-            _take_terms[field](
-                kept, bounds, plain, &job, cells, top, j, stop - j, exact, by_columns)
+            _add_terms[field](
+                kept, bounds, plain, &job, cells, top, j, stop - j, extended, by_columns)
         for i in range(GROUP):
             sums[BOUND + i] = sums[BOUND + i] + bounds[i]
             highs[i] = bounds[i] = bounds[i] * Vec[field](OFFSET_FACTOR)
@@ -129,7 +129,7 @@ cdef inline inlined _sum_group(
                 sums[REST + i] = sums[REST + i] + plain[i]
         j = start
         kept = &entries[0]
-        while exact and j < stop:
+        while extended and j < stop:
             for i in range(GROUP):
                 _fetch_ahead(cells, i, j, job.stride, by_columns)
                 add_product_to_offset[field](
@@ -138,7 +138,7 @@ cdef inline inlined _sum_group(
             j += width
             kept += GROUP
         for i in range(GROUP):
-            if exact:
+            if extended:
                 plain[i] = highs[i] - bounds[i]
                 sums[LOW + i] = sums[LOW + i] + lows[i]
             if start:
@@ -149,14 +149,14 @@ cdef inline inlined _sum_group(
 
 
 cdef inline inlined _sum_in_precision(
-    Vec[field]* sums, RowProducts job, bint exact, bint by_columns,
+    Vec[field]* sums, RowProducts job, bint extended, bint by_columns,
 ) noexcept nogil:
     """The first two branches differ in what the compiler knows of y_low."""
     cdef Py_ssize_t top = 0
     while top < job.rows or top % width_of(<field*>NULL):
         if job.y_low:
             _sum_group[field](sums + top, job, top, True, by_columns)
-        elif exact:
+        elif extended:
             _sum_group[field](sums + top, job, top, True, by_columns)
         else:
             _sum_group[field](sums + top, job, top, False, by_columns)
@@ -164,15 +164,15 @@ cdef inline inlined _sum_in_precision(
 
 
 cdef inline isolated _sum_cells(
-    Vec[field]* sums, RowProducts* job, bint exact, bint by_columns,
+    Vec[field]* sums, RowProducts* job, bint extended, bint by_columns,
 ) noexcept nogil:
     """Leaves an equation in each cell."""
     cdef Py_ssize_t width = width_of(<field*>NULL), vectors = FETCH_ROWS // width, square, lane
     cdef Vec[field] turned[SUMS]
     if not by_columns:
-        _sum_in_precision[field](sums, job[0], exact, False)
+        _sum_in_precision[field](sums, job[0], extended, False)
         return
-    _sum_in_precision[field](turned, job[0], exact, True)
+    _sum_in_precision[field](turned, job[0], extended, True)
     for square in range(SUMS // width):
         for lane in range(width):
             sums[square * width + lane] = turned[
@@ -232,7 +232,7 @@ cdef inline void row_task(void* data, Py_ssize_t index, int thread, field* _) no
         a.conjugated = False
         products.a = <char*>fetch_rows(&a, top, rows, buffer + 2 * stride, &stride)
         products.stride = stride
-    _sum_cells[field](sums, &products, job.exact, by_columns)
+    _sum_cells[field](sums, &products, job.extended, by_columns)
     for i in range(FETCH_ROWS):
         row_scales[i] = job.row_scale[top + i] if i < rows else 0
     for i in range(pieces(rows, width)):

@@ -6,8 +6,8 @@
 # part has a bound of its own.
 #
 # Terms are added up in short *runs*, and the runs with no rounding error; or in strips, a few runs
-# at a time. An *exact* residual keeps every error, by starting each run's sum at an offset: see
-# `add_product_to_offset`. It is wrong by about eps^2 of the bound, and a plain one by about eps.
+# at a time. An *extended* residual keeps every error, by starting each run's sum at an offset:
+# see `add_product_to_offset`. It is wrong by about eps^2 of the bound, a plain one by about eps.
 
 from libc.float cimport DBL_EPSILON, DBL_MIN
 
@@ -39,7 +39,7 @@ cdef inline bint _compute_alone(Residual* job, double work, field* _) noexcept n
 
 cdef inline void compute_residuals(Residual* job, field* _) noexcept nogil:
     """Fill r and bounds, as far as a.rows; the padding of r is left alone or zeroed."""
-    cdef double work = area_of(&job.a) * sizeof(field) * (2 + job.y.rows * (1 + job.exact)) / 2
+    cdef double work = area_of(&job.a) * sizeof(field) * (2 + job.y.rows * (1 + job.extended)) / 2
     if not (job.lone and _compute_alone(job, work, _)):
         run_typed_tasks(job.team, strip_tasks(job, _), work, strip_task[field], job, _)
 

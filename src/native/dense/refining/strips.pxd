@@ -42,7 +42,7 @@ ctypedef struct PackedTerms:
     Py_ssize_t count, vectors
     # NULL; or if vectors of zeros have been left out, the unknown that each vector multiplies.
     unsigned char* places
-    bint exact
+    bint extended
 
 # Of a right-hand side: its sums, and the unknowns that a block multiplies. `low` may be NULL.
 ctypedef struct Side:
@@ -59,11 +59,11 @@ cdef inline Vec[double] _unknown(
 
 cdef inline inlined _add_terms(
     PackedTerms* terms, Side* y, unsigned char* places, Py_ssize_t vectors, Py_ssize_t sides,
-    bint exact, bint has_low,
+    bint extended, bint has_low,
 ) noexcept nogil:
     """For one or two right-hand sides. The last five arguments are constants once inlined.
 
-    An exact sum needs the bound of each run. Plain runs are first added up within the block.
+    An extended sum needs the bound of each run. Plain runs are first added up within the block.
     """
     cdef double* entries = terms.entries
     cdef Py_ssize_t width = width_of(entries), count = terms.count, start = 0, stop, t, v, k
@@ -84,13 +84,13 @@ cdef inline inlined _add_terms(
                 for k in range(sides):
                     size = absolute(_unknown(y[k].high, places, t, v))
                     bounds[k][v] = fma(absolute(entry), size, bounds[k][v])
-                    if has_low or not exact:
-                        size = _unknown(y[k].low if exact else y[k].high, places, t, v)
+                    if has_low or not extended:
+                        size = _unknown(y[k].low if extended else y[k].high, places, t, v)
                         plain[k][v] = fma(entry, size, plain[k][v])
         for k in range(sides):
             for v in range(vectors):
                 own = <Vec[double]*>y[k].sums + v
-                if exact:
+                if extended:
                     own[BOUND] = own[BOUND] + bounds[k][v]
                     highs[k][v] = bounds[k][v] = bounds[k][v] * Vec[double](OFFSET_FACTOR)
                 else:
@@ -98,7 +98,7 @@ cdef inline inlined _add_terms(
                 if has_low:
                     own[REST] = own[REST] + plain[k][v]
                 plain[k][v] = lows[k][v] = zero
-        for t in range(start, stop if exact else start):
+        for t in range(start, stop if extended else start):
             for v in range(vectors):
                 entry = load_once(entries + (t * STRIP_VECTORS + v) * width)
                 for k in range(sides):
@@ -107,7 +107,7 @@ cdef inline inlined _add_terms(
         for k in range(sides):
             for v in range(vectors):
                 own = <Vec[double]*>y[k].sums + v
-                if exact:
+                if extended:
                     own[LOW] = own[LOW] + lows[k][v]
                     add_exactly[double](own + HIGH, own + LOW, highs[k][v] - bounds[k][v])
                     bounds[k][v] = zero
@@ -125,15 +125,15 @@ cdef inline inlined _add_for_all(
     while count:
         step = sides if count >= sides and not y.low else 1
         if y.low:
-            _add_terms(terms, y, places, vectors, sides=1, exact=True, has_low=True)
-        elif terms.exact and step == 2:
-            _add_terms(terms, y, places, vectors, sides, exact=True, has_low=False)
-        elif terms.exact:
-            _add_terms(terms, y, places, vectors, sides=1, exact=True, has_low=False)
+            _add_terms(terms, y, places, vectors, sides=1, extended=True, has_low=True)
+        elif terms.extended and step == 2:
+            _add_terms(terms, y, places, vectors, sides, extended=True, has_low=False)
+        elif terms.extended:
+            _add_terms(terms, y, places, vectors, sides=1, extended=True, has_low=False)
         elif step == 2:
-            _add_terms(terms, y, places, vectors, sides, exact=False, has_low=False)
+            _add_terms(terms, y, places, vectors, sides, extended=False, has_low=False)
         else:
-            _add_terms(terms, y, places, vectors, sides=1, exact=False, has_low=False)
+            _add_terms(terms, y, places, vectors, sides=1, extended=False, has_low=False)
         y += step
         count -= step
 
@@ -286,7 +286,7 @@ cdef inline void _pass_over(
     """Add a block of `count` real unknowns, from this column on, for sides first..last."""
     cdef Py_ssize_t vectors = terms.vectors, taken = 0, rhs
     # With this, all that is skipped stays far under the rounding of the residual.
-    cdef double margin = 8 * job.a.columns / DBL_EPSILON / (DBL_EPSILON if job.exact else 1)
+    cdef double margin = 8 * job.a.columns / DBL_EPSILON / (DBL_EPSILON if job.extended else 1)
     cdef Vec[double] largest[STRIP_VECTORS]
     cdef bint shows, measured = False
     cdef double* y
@@ -343,7 +343,7 @@ cdef inline void _find_strip(
         block.columns = min(extent.end - column, depth)
         _pack[field](entries, &block, row_scales, job.column_scale + column, lift, <field*>buffer)
         terms = PackedTerms(
-            <double*>entries, block.columns * parts_of(_), vectors, places=NULL, exact=job.exact)
+            <double*>entries, block.columns * parts_of(_), vectors, NULL, extended=job.extended)
         if job.a.extents:
             _leave_out_zeros(&terms, places)
         mode = flush_if(job.flushed)

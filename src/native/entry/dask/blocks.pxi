@@ -52,7 +52,7 @@ def solve_l(np.ndarray rows, panel, bint adjoint):
 
 
 def residuals(a, row_scale, column_scale, y, y_low, rows):
-    """`rows` holds b, and gets r and the bounds as residual.pxd describes, exactly."""
+    """`rows` holds b, and gets the extended r and the bounds that residual.pxd describes."""
     cdef Operand source = _source(a)
     cdef Kind kind = _kind(_written(rows))
     cdef Py_ssize_t m = source.rows, n = source.columns
@@ -61,7 +61,7 @@ def residuals(a, row_scale, column_scale, y, y_low, rows):
         a=source, row_scale=_reals(row_scale, m),
         column_scale=_reals(column_scale, round_up(n, PADDING)), team=&crew.team,
         b=_matrix(rows[0], kind, m), y=_matrix(y, kind, n), r=_matrix(rows[1], kind, m),
-        bounds=_matrix(rows[2], kind, m), exact=True, y_low=_matrix(y_low, kind, n),
+        bounds=_matrix(rows[2], kind, m), extended=True, y_low=_matrix(y_low, kind, n),
         lone=len(y) == 1, flushed=False)
     _open_crew(&crew, kind, 0, n)
     with nogil:
