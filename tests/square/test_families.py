@@ -317,4 +317,7 @@ def test_hermitian_determinant_is_real(n, dtype, rng):
     a = a + a.conj().mT
     for values in hh.det(a), hh.det(a[0]), hh.factor(a[0]).det(), hh.slogdet(a).sign:
         assert_array_equal(values.imag, 0)
-    assert_allclose(hh.det(a), np.linalg.det(a), rtol=1e5 * np.finfo(dtype).eps)
+    # On aarch64 NumPy's complex determinant raises floating-point flags for no reason.
+    with np.errstate(all="ignore"):
+        expected = np.linalg.det(a)
+    assert_allclose(hh.det(a), expected, rtol=1e5 * np.finfo(dtype).eps)
