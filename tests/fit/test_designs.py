@@ -195,6 +195,37 @@ def test_singular_values_that_fall_gradually(m, n):
         assert np.linalg.norm(fit.x) <= 10 * np.linalg.norm(peer)
 
 
+@pytest.mark.parametrize("shape", [(40, 16), (60, 24)])
+@pytest.mark.parametrize("form", ["tall", "wide", "weighted", "complex"])
+def test_refinement_that_diverges_does_not_spoil_the_fit(form, shape, rng):
+    """Heavy equations that nearly depend on each other leave rounding errors that it cannot fit."""
+    m, n = shape
+    for _ in range(150):
+        a, sizes = np.exp(-np.outer(rng.random(m), np.arange(n))), 10.0 ** rng.integers(-20, 20, m)
+        roots = sizes if form == "weighted" else 1
+        a = a * (sizes / roots)[:, None]
+        a = a.T if form == "wide" else a * 1j ** np.arange(n) if form == "complex" else a
+        b = np.column_stack([a.sum(1), a[:, 0]])
+        options = {"weights": roots**2 if form == "weighted" else None, "tol": m * 2.0**-52}
+        refined, unrefined = (
+            abs(roots * (a @ hh.lstsq(a, b, refine=refine, **options).x - b).T).max(1)
+            for refine in ("auto", "none")
+        )
+        # Where the rank is short, the shortest solution may cancel some more.
+        assert (refined <= 1000 * unrefined + 1e-8 * abs(roots * b.T).max(1)).all()
+
+
+def test_refinement_stops_when_its_corrections_grow(rng):
+    """Two in three of these then have the last bit of their largest entry; else one in four."""
+    hits = 0
+    for _ in range(200):
+        bells = np.exp(-8 * np.subtract.outer(np.linspace(0, 1, 6), rng.random(12)) ** 2)
+        a, b = bells * 10.0 ** rng.integers(-100, 100, 12), random(rng, 6)
+        exact = exact_fit(a, b).x
+        hits += abs(hh.lstsq(a, b, tol=0).x - exact).max() <= 2.0**-52 * abs(exact).max()
+    assert hits > 100
+
+
 @designs.keeps_suspects
 def test_refinement_keeps_the_small_entries_of_a_wide_solution():
     a = np.array([[0, 0, 0, 20], [0.1, 2e-16, 0, 2e9], [1e12, 2e-16, 2e-10, 0]])

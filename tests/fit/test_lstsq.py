@@ -98,6 +98,17 @@ def test_a_row_of_rounding_errors_adds_no_rank():
     assert hh.lstsq(a, t).rank == 1
 
 
+@pytest.mark.parametrize("n", [3, 4, 6])
+def test_scaling_up_the_rows_of_a_projector_adds_no_rank(n, rng):
+    """A square matrix gets no more rank than it does with a row of zeros, which scales none."""
+    u = random(rng, (500, n, 1))
+    a = np.eye(n) - u @ u.mT / (u.mT @ u)
+    a = a[a.diagonal(0, 1, 2).min(1) > 0.05]
+    tall = np.pad(a, ((0, 0), (0, 1), (0, 0)))
+    square, padded = (hh.lstsq(each, each[..., :1], tol=n * 2.0**-52).rank for each in (a, tall))
+    assert (square <= padded).all()
+
+
 @pytest.mark.parametrize("n", [2, 3, 4, 10])
 def test_rank_of_singular_integer_matrices(n, rng):
     a = singular_integers(rng, n, 300)

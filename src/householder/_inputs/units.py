@@ -18,9 +18,6 @@ class Quantity(NamedTuple):
     # Whether zero in this unit is nothing, unlike zero degrees Celsius or zero decibels.
     is_proportional: bool
 
-    def is_number(self) -> bool:
-        return self.is_proportional and bool(self.unit == self.unit**0)
-
 
 def _is_a(value: object, module: str, name: str) -> bool:
     """Until a class exists, as while another thread imports its module, it has no instances."""

@@ -41,7 +41,8 @@ def _computed(value: Any) -> Any:
 def _parts(value: Any) -> tuple[Any, Any, Any]:
     """Its unit, its mask and what it holds, each or None."""
     if quantity := as_quantity(value):
-        return None if quantity.is_number() else quantity.unit, None, quantity.numbers
+        is_number = quantity.is_proportional and quantity.unit == quantity.unit**0
+        return None if is_number else quantity.unit, None, quantity.numbers
     # These leave out the labels that pandas and xarray answer to as if they were attributes.
     kind: Any = type(value)
     names = _declared(kind) | (getattr(value, "__dict__", {}).keys() & _NAMES)

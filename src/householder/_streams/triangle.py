@@ -65,11 +65,7 @@ class Triangle(Record):
         return self._followed_by(arrays, other.equations, other.observations, forget)
 
     def _followed_by(
-        self,
-        arrays: tuple[Array, Array, Array, Array],
-        rows: int,
-        observations: float,
-        forget: float,
+        self, arrays: "driver._Arrays", rows: int, observations: float, forget: float
     ) -> "Triangle":
         observations += self.observations * forget**rows
         return Triangle(*arrays, self.equations + rows, observations)

@@ -76,7 +76,7 @@ def begin(plan: Plan, b: Array, summaries: list[Any], *earlier: State) -> State:
     if plan.continues:
         x, records = earlier[0].x, driver.stalled_records(plan, earlier[0].records, 0)[0]
     probe = blank_rows(1, plan.n, dtype=np.dtype(np.float64))
-    probe[0, : plan.n] = driver.probes(plan.n)
+    probe[0, : plan.n] = [driver.probe_entry(i) for i in range(plan.n)]
     parts, dependent, singular = zip(*summaries, strict=True)
     norms = padded_scales(plan.n, np.concatenate(parts))
     row = next((row for row in dependent if row >= 0), -1)

@@ -1,10 +1,5 @@
 # NumPy arrays as the kernels' structures.
 
-def padded_length(Py_ssize_t columns):
-    """The row length to allocate for working storage with this many columns."""
-    return stride_for(columns)
-
-
 def misalignment(np.ndarray array):
     """The bytes from the start of the array to the next cache line, or 0 if on one."""
     return -<size_t>array.data % CACHE_LINE

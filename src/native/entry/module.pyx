@@ -75,6 +75,8 @@ from square.workspace cimport Workspace, begin_workspace, lay_out_factored, open
 
 np.import_array()
 dense.list_primes()
+# Cython wraps these for Python as they are.
+padded_length, is_vanishing, probe_entry = stride_for, has_vanished, pseudorandom
 
 include "arguments.pxi"
 include "arrays.pxi"

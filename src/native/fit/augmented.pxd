@@ -17,14 +17,15 @@ from fit.problem cimport Fit, FitResult
 from fit.tsqr cimport TSQR
 from householder._simd cimport dense
 from layout.equations cimport (
-    RSS_NOISE, SWEEP_RHS, Equations, Gradients, Triangle, imbalance_of, swap_entries, weight_of,
+    RSS_NOISE, SWEEP_RHS, Equations, Gradients, Triangle, imbalance_of, rows_as_operand,
+    swap_entries, weight_of,
 )
 from layout.matrix cimport (
-    BADLY_SCALED, Matrix, Row, clear_row, clear_rows, fill_padded, padded_matrix, real_row, row_of,
+    BADLY_SCALED, Matrix, Row, clear_row, clear_rows, copy_row, fill_padded, real_row, row_of,
     some_rows, start_of_row, take_rows,
 )
 from layout.operand cimport get_beta, get_entry, rows_from, set_entry
-from layout.request cimport EXTRA, LAST_BIT, NO_PROGRESS, Progress, Request, Targets
+from layout.request cimport EXTRA, LAST_BIT, NO_PROGRESS, ROUNDING_LEVEL, Progress, Request, Targets
 from machine.arena cimport Arena, laying_out, take_reals
 from machine.scalar cimport Kind, cdouble, exponent_of, modulus, shifted, two_sum
 from machine.team cimport Team, new_team
@@ -41,8 +42,8 @@ ctypedef struct FitRefinement:
     double rcond
     bint augmented
     Progress* progresses
-    # The scaled answers, their low halves and what is dropped; and the other of t and v.
-    Matrix x, low, dropped, other
+    # The scaled answers, now and at first; low halves; what is dropped; and the other of t and v.
+    Matrix x, unrefined, low, dropped, other
     # The low half of t, if v is wanted in double-double precision. Otherwise it has no rows.
     Matrix other_low
     # The scales of the answer's entries, as a padded row.
@@ -72,6 +73,7 @@ cdef inline bint open_fit_refinement(
         r.gradients.bounds = take_rows(arena, nrhs, n, kind)
         r.low = take_rows(arena, nrhs, out.x.columns, kind)
         r.dropped = take_rows(arena, nrhs, out.x.columns, kind)
+        r.unrefined = take_rows(arena, nrhs * r.augmented, out.x.columns, kind)
         r.other = take_rows(arena, nrhs * r.augmented, other, kind)
         r.other_low = take_rows(arena, nrhs if out.x_low.rows else 0, other, kind)
         r.gradients.rest = take_rows(arena, nrhs * r.augmented, count, kind)
@@ -174,16 +176,17 @@ cdef inline void _correct_other(FitRefinement* r, Fit* fit, Py_ssize_t i) noexce
         high[j] = two_sum(high[j], low[j] + (<double*>d.data)[j], low + j)
 
 
-cdef inline void _find_gradients(FitRefinement* r, Fit* fit, Py_ssize_t first) noexcept nogil:
+cdef inline void _sweep(FitRefinement* r, Fit* fit, Py_ssize_t first, Matrix x) noexcept nogil:
+    """Find the gradients at these answers, for those that r.gradients has as going."""
+    cdef Gradients* g = &r.gradients
     cdef Py_ssize_t i
-    clear_rows(&r.gradients.high)
-    clear_rows(&r.gradients.rest)
-    for i in range(r.x.rows):
-        r.gradients.going[i] = is_going(&r.progresses[i])
-        if fit.minimum_norm:
-            load_target(
-                fit, r.triangle, r.triangle.scales, first + i, some_rows(&r.gradients.high, i, 1))
-    dense.sweep_gradients(&r.gradients)
+    g.t = r.other if fit.minimum_norm else x
+    g.v = x if fit.minimum_norm else r.other
+    clear_rows(&g.high)
+    clear_rows(&g.rest)
+    for i in range(x.rows if fit.minimum_norm else 0):
+        load_target(fit, r.triangle, r.triangle.scales, first + i, some_rows(&g.high, i, 1))
+    dense.sweep_gradients(g)
 
 
 cdef inline void _start_other(FitRefinement* r, Fit* fit, Py_ssize_t first) noexcept nogil:
@@ -197,10 +200,27 @@ cdef inline void _start_other(FitRefinement* r, Fit* fit, Py_ssize_t first) noex
         for i in range(r.x.rows):
             dense.subtract_row(row_of(&r.gradients.rest, i), row_of(&r.x, i), 1)
     else:
-        _find_gradients(r, fit, first)
+        _sweep(r, fit, first, r.x)
     _solve_augmented(r)
     for i in range(r.x.rows):
         _correct_other(r, fit, i)
+
+
+cdef inline void _undo_harm(FitRefinement* r, Fit* fit, Py_ssize_t first) noexcept nogil:
+    """Corrections that stall may have left a far larger residual than the stable first answer."""
+    cdef Matrix* residuals = &r.gradients.high if fit.minimum_norm else &r.gradients.rest
+    cdef double refined[SWEEP_RHS]
+    cdef Py_ssize_t i
+    clear_rows(&r.other)
+    _sweep(r, fit, first, r.x)
+    for i in range(r.x.rows):
+        refined[i] = dense.largest_of(row_of(residuals, i))
+    _sweep(r, fit, first, r.unrefined)
+    for i in range(r.x.rows):
+        if refined[i] > ROUNDING_LEVEL * dense.largest_of(row_of(residuals, i)):
+            copy_row(row_of(&r.x, i), row_of(&r.unrefined, i))
+            if not fit.minimum_norm:
+                r.triangle.rss[first + i] = dense.square_of(residuals, i, 0)
 
 
 cdef inline void _correct(
@@ -269,26 +289,26 @@ cdef inline bint refine_batch(
 ) noexcept nogil:
     """Refine the scaled answers that are still going, and their rss. False if one stalls."""
     cdef Gradients* g = &r.gradients
-    cdef bint going = True, converged = True
+    cdef bint going = True, converged = True, stalled
     cdef Py_ssize_t i
     cdef double rest
+    cdef Progress* c = r.progresses
     r.x = some_rows(&out.x, first, count)
     if out.x_low.rows:
         r.low.data = row_of(&out.x_low, first).data
     g.high.rows = r.low.rows = count
-    g.rest.rows = r.other.rows = count * r.augmented
+    g.rest.rows = r.other.rows = r.unrefined.rows = count * r.augmented
     g.first_rhs = -1 if fit.minimum_norm else first
-    g.t = r.other if fit.minimum_norm else r.x
-    g.v = r.x if fit.minimum_norm else r.other
-    g.t_low = r.other_low if r.other_low.rows else padded_matrix(NULL, fit.kind, 0, 0)
+    g.t_low = r.other_low
+    for i in range(count):
+        g.going[i] = is_going(c + i)
     if r.augmented:
         _start_other(r, fit, first)
-    else:
-        g.v.data = NULL
     if fit.minimum_norm:
         _weigh(&r.x, &fit.equations, undo=True)
+    dense.fetch_matrix(rows_as_operand(&r.x, 0, r.unrefined.rows), r.unrefined)
     while going:
-        _find_gradients(r, fit, first)
+        _sweep(r, fit, first, r.x)
         if fit.call.interrupted:
             break
         going = correct_batch(r, fit)
@@ -296,14 +316,18 @@ cdef inline bint refine_batch(
             if g.going[i] and not fit.minimum_norm:
                 rest = g.squares[i] - (0 if r.augmented else r.images[i])
                 r.triangle.rss[first + i] = rest if rest * RSS_NOISE > g.squares[i] else 0
+            g.going[i] = is_going(c + i)
         if not r.augmented:
             g.t_low = r.low
-    if fit.minimum_norm:
-        # After a stall no round brings back the entries of heavy equations, dropped as noise.
-        for i in range(count):
-            if r.progresses[i].state == NO_PROGRESS and r.progresses[i].corrections:
-                dense.subtract_row(row_of(&r.x, i), row_of(&r.dropped, i), -1)
-        _weigh(&r.x, &fit.equations, undo=False)
     for i in range(count):
-        converged &= not fit_has_stalled(r, fit, r.progresses + i, final=r.augmented)
+        # After a stall no round brings back the entries of heavy equations, dropped as noise.
+        if fit.minimum_norm and c[i].state == NO_PROGRESS and c[i].corrections:
+            dense.subtract_row(row_of(&r.x, i), row_of(&r.dropped, i), -1)
+        stalled = fit_has_stalled(r, fit, c + i, final=r.augmented)
+        g.going[i] = stalled and c[i].state == NO_PROGRESS
+        converged &= not stalled
+    if r.augmented and not converged:
+        _undo_harm(r, fit, first)
+    if fit.minimum_norm:
+        _weigh(&r.x, &fit.equations, undo=False)
     return converged

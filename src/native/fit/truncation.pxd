@@ -10,7 +10,7 @@ from fit.problem cimport Fit, FitResult
 from householder._simd cimport dense
 from layout.equations cimport SVD, Triangle
 from layout.matrix cimport (
-    Matrix, Row, clear_rows, padded_matrix, real_row, row_of, take_lq, take_rows,
+    Matrix, Row, clear_rows, fill_padded, padded_matrix, real_row, row_of, take_lq, take_rows,
 )
 from layout.operand cimport conjugate_of, get_entry, set_entry
 from layout.problem cimport VIA_SVD
@@ -112,8 +112,7 @@ cdef inline void _divide_by_values(
     cdef Row row
     cdef int shift
     cdef double floor = fit.cutoff * dense.largest_of(real_row(s.svd.values, n))
-    for rhs in range(nrhs):
-        s.lost[rhs] = 0
+    fill_padded(s.lost, nrhs, 0)
     for i in range(n):
         row = row_of(&s.svd.rhs, i)
         larger = 0

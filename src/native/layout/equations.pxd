@@ -42,7 +42,7 @@ ctypedef struct Gradients:
     Py_ssize_t first_rhs
     bint going[SWEEP_RHS]
     Matrix t, t_low
-    # With data, the gradient is that of v in place of r, and `rest` gets the weighted r - v.
+    # With rows, the gradient is that of v in place of r, and `rest` gets the weighted r - v.
     Matrix v, rest
     # In: where the sums start. Out: the sums less the gradient, in double-double precision.
     Matrix high, low, bounds

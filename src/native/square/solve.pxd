@@ -25,7 +25,7 @@ from square.factors cimport (
 from square.policy cimport MAX_RESCALINGS, NEAR_TOL, accepts_any_answer, rcond_floor, targets_for
 from square.refinement cimport ACCEPTABLE, Refinement
 from square.report cimport assess
-from square.sure cimport solve_surely
+from square.sure cimport store_answer, take_sure_path
 from square.workspace cimport Workspace, list_answers, read_matrix
 
 
@@ -114,7 +114,7 @@ cdef inline System solve_with(
     """Solve for the first `count` of w.answers, starting with this system. Returns the last one."""
     count = attempt(w, p, at, &system, targets, count, resumed)
     if count and system.condition.single and targets.goal == EXACT:
-        count = solve_surely(w, p, at, &system, count)
+        count = take_sure_path(w, p, at, &system, count, store_answer)
     if count and system.condition.single:
         system = _judged(w, p, at, _own_order(w, p, &system))
         if system.failure.reason:
@@ -123,13 +123,13 @@ cdef inline System solve_with(
     cdef double rcond = system.condition.rcond
     cdef int scalings = 0
     if count and is_guarded(p, &system):
-        count = solve_surely(w, p, at, &system, count)
+        count = take_sure_path(w, p, at, &system, count, store_answer)
     # Only a matrix near or under `tol` gets this far. Each new scaling has other rounding errors.
     while count and p.request.goal == EXTRA and scalings < MAX_RESCALINGS:
         system = _scaled_by_solution(w, p, system, seed=scalings)
         if system.failure.reason:
             return system
-        count = solve_surely(w, p, at, &system, count)
+        count = take_sure_path(w, p, at, &system, count, store_answer)
         scalings += 1
     if count and p.request.goal == EXACT and rcond < NEAR_TOL * DBL_EPSILON:
         targets.goal = LAST_BIT

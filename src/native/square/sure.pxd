@@ -89,7 +89,7 @@ cdef inline cdouble answer_at(Problem* p, Side* side, Py_ssize_t j) noexcept nog
     return value
 
 
-cdef inline void _store_answer(Problem* p, Py_ssize_t x, Side* side, double rcond) noexcept nogil:
+cdef inline void store_answer(Problem* p, Py_ssize_t x, Side* side, double rcond) noexcept nogil:
     cdef double largest = 0
     cdef cdouble value
     cdef Py_ssize_t j
@@ -101,9 +101,3 @@ cdef inline void _store_answer(Problem* p, Py_ssize_t x, Side* side, double rcon
         fail_rhs(p, x, failure_of(OVERFLOW, rcond))
     elif p.reports:
         report_at(p, x).refinements = side.rounds
-
-
-cdef inline Py_ssize_t solve_surely(
-    Workspace* w, Problem* p, Offsets at, System* system, Py_ssize_t count,
-) noexcept nogil:
-    return take_sure_path(w, p, at, system, count, _store_answer)

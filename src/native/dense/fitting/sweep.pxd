@@ -80,8 +80,8 @@ cdef inline void _sweep_block(
             t = <Vec[field]*>g.unknowns + 2 * n * rhs
             find_residual[field](
                 &block, f + rhs * stride if g.first_rhs >= 0 else NULL, t,
-                t + n if g.t_low.data else NULL)
-            if g.v.data:
+                t + n if g.t_low.rows else NULL)
+            if g.v.rows:
                 _take_v[field](
                     &block, <Vec[field]*>(row_start(&g.v, rhs, nothing) + start),
                     <Vec[field]*>(row_start(&g.rest, rhs, nothing) + start), weights)
@@ -147,7 +147,7 @@ cdef inline void sweep_gradients(Gradients* g, field* _) noexcept nogil:
         t = <Vec[field]*>g.unknowns + 2 * n * rhs
         for j in range(n):
             t[j] = splat(row_start(&g.t, rhs, _)[j])
-            if g.t_low.data:
+            if g.t_low.rows:
                 t[n + j] = splat(row_start(&g.t_low, rhs, _)[j])
     run_typed_tasks(&g.team, shares, 30.0 * n * count * nrhs, _sweep_task[field], g, _)
     for rhs in range(nrhs):

@@ -1,11 +1,6 @@
 # Entry points for single kernels on blocks of rows, from which Python builds the Dask
 # graph. Dask has threads of its own, so a call stays on the calling one.
 
-def probes(Py_ssize_t n):
-    """From the condition estimate's pseudo-random sequence."""
-    return [pseudorandom(i) for i in range(n)]
-
-
 def copy_rows(a, panel, row_scale, column_scale, bint choose, np.ndarray guide):
     """Scale `a` into the panel's rows, as scaling/copy.pxd has it. Returns the column sizes."""
     cdef Operand source = _source(a)

@@ -94,7 +94,7 @@ def fit_gradients(state, a, b, out):
     g.equations = &e
     g.scales = d.scales
     g.team = new_team(1, &call)
-    g.v.data = NULL
+    g.v.rows = 0
     with nogil:
         while first < nrhs and not call.interrupted:
             g.t = _batch(&d.rows, SCALED, nrhs, first)

@@ -31,10 +31,6 @@ def overrules(plan, double rcond, double before):
     return is_far_better(&request, rcond, before)
 
 
-def is_vanishing(double column_size):
-    return has_vanished(column_size)
-
-
 def guide(np.ndarray y, np.ndarray unknowns, Py_ssize_t n):
     """For a scaling by the solution y times `unknowns`, both padded rows; or None."""
     cdef Py_ssize_t length = round_up(n, PADDING)
